@@ -1,0 +1,70 @@
+"""``python -m pymc_lmeasure``: compare saved fits, or run the demo."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+import pymc_lmeasure as lm
+from pymc_lmeasure._compat import Fit, read_fit
+from pymc_lmeasure.examples import FAMILIES
+from pymc_lmeasure.plots.common import scale_label
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="python -m pymc_lmeasure",
+        description="Compare saved fits by the L measure. With no files, run a demo.",
+    )
+    parser.add_argument("files", nargs="*", type=Path, help="fits saved as netCDF")
+    parser.add_argument("--nu", type=float, default=0.5, help="weight of the squared bias")
+    parser.add_argument("--horizon", type=float, help="score min(T, horizon)")
+    parser.add_argument("--plot", type=Path, default=Path("lmeasure.png"), help="image to write")
+    options = parser.parse_args(arguments)
+    horizon = "auto" if options.horizon is None else options.horizon
+    try:
+        fits = _read(options.files) if options.files else _fit_demo(horizon)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", lm.LMeasureWarning)  # printed below the table
+            table = lm.compare(fits, nu=options.nu, horizon=horizon)
+        print(f"L measure, nu = {options.nu:g}, {scale_label(table.attrs)}; smaller is better")
+        print(table.to_string(float_format="{:.2f}".format))
+        for note in table.attrs["notes"]:
+            print(f"Note: {note}")
+        for name, doubts in table.attrs["warnings"].items():
+            for doubt in doubts:
+                print(f"Warning: {name}: {doubt}", file=sys.stderr)
+        lm.plot_compare(table).figure.savefig(options.plot, dpi=150)
+    except (ValueError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    print(f"Saved the plot to {options.plot}")
+    return 0
+
+
+def _read(paths: list[Path]) -> dict[str, Fit]:
+    stems_differ = len({path.stem for path in paths}) == len(paths)
+    fits = {}
+    for path in paths:
+        if not path.is_file():
+            raise ValueError(f"there is no file {path}.")
+        try:
+            fits[path.stem if stems_differ else str(path)] = read_fit(path)
+        except OSError as error:
+            raise ValueError(f"{path} is not netCDF. Save fits with idata.to_netcdf.") from error
+    return fits
+
+
+def _fit_demo(horizon: float | str) -> dict[str, Fit]:
+    fits = {}
+    for family in FAMILIES:
+        print(f"Fitting the {family} model to the lung cancer trial (137 patients)")
+        model, idata = lm.example_fit(family)
+        fits[family] = lm.compute_predictive(idata, model=model, horizon=horizon)
+    return fits
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,93 @@
+"""All that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+
+from __future__ import annotations
+
+import warnings
+from os import PathLike
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+ARVIZ_0 = az.__version__.startswith("0.")
+
+Fit = Any  # an InferenceData or a DataTree
+
+
+def is_fit(candidate: object) -> bool:
+    return isinstance(candidate, xr.DataTree) or type(candidate).__name__ == "InferenceData"
+
+
+def get_group(idata: Fit, name: str) -> xr.Dataset | None:
+    if not is_fit(idata):
+        raise TypeError(
+            f"expected a fit (InferenceData or DataTree), not {type(idata).__name__}. "
+            "Pass what pm.sample returned."
+        )
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    return idata[name] if name in idata.groups() else None
+
+
+def set_group(idata: Fit, name: str, dataset: xr.Dataset) -> None:
+    if isinstance(idata, xr.DataTree):
+        idata[name] = xr.DataTree(dataset)
+        return
+    if name in idata.groups():
+        delattr(idata, name)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
+        idata.add_groups({name: dataset})
+
+
+def make_fit(**groups: xr.Dataset) -> Fit:
+    return az.InferenceData(**groups) if ARVIZ_0 else xr.DataTree.from_dict(groups)
+
+
+def read_fit(path: str | PathLike[str]) -> Fit:
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        return tree.load()
+
+
+def smooth_log_weights(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smooth along the last axis: normalized log weights, and Pareto k."""
+    flat = log_weights.reshape(-1, log_weights.shape[-1])
+    smoothed = flat - flat.max(axis=1, keepdims=True)
+    tail = tail_length(flat.shape[1])
+    # A tail without spread needs no smoothing, and ArviZ cannot fit one.
+    spread = np.partition(smoothed, -tail, axis=1)[:, -tail] < -1e-9
+    pareto_k = np.zeros(len(flat))
+    if tail < 5:
+        pareto_k[spread] = np.inf
+    elif spread.any():
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            smoothed[spread], pareto_k[spread] = _psislw(np.maximum(smoothed[spread], -1e300))
+    smoothed -= np.log(np.exp(smoothed).sum(axis=1, keepdims=True))
+    pareto_k[np.isnan(pareto_k)] = np.inf
+    return smoothed.reshape(log_weights.shape), pareto_k.reshape(log_weights.shape[:-1])
+
+
+def tail_length(n_draws: int) -> int:
+    """The most draws that PSIS treats as the tail."""
+    return int(np.ceil(min(n_draws / 5, 3 * np.sqrt(n_draws))))
+
+
+def _psislw(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if ARVIZ_0:
+        return az.psislw(log_weights)
+    from arviz_stats.base import array_stats
+
+    return array_stats.psislw(-log_weights)  # ArviZ 1 expects a log-likelihood
+
+
+def hdi(values: np.ndarray, probability: float) -> np.ndarray:
+    return np.asarray(az.hdi(values, **{"hdi_prob" if ARVIZ_0 else "prob": probability}))
+
+
+def effective_size(series: np.ndarray) -> float:
+    """Effective sample size of the mean of a (chain, draw) series."""
+    if series.shape[1] < 4 or np.ptp(series) == 0:
+        return float(series.size)
+    return float(az.ess((series - series.mean()) / series.std(), method="mean"))

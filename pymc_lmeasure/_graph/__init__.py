@@ -1,0 +1,6 @@
+"""Evaluate PyTensor graphs over many draws at once."""
+
+from pymc_lmeasure._graph.batching import Batched, evaluate, stabilize, substitute
+from pymc_lmeasure._graph.program import Program
+
+__all__ = ["Batched", "Program", "evaluate", "stabilize", "substitute"]

@@ -1,0 +1,73 @@
+"""Turn the graph of one draw into a function of many."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.graph.basic import Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor.rewriting.shape import ShapeFeature
+
+from pymc_lmeasure._graph.program import Program
+
+
+def substitute(outputs: Sequence[Variable], replacements: Mapping[Any, Any]) -> list[Variable]:
+    """Copy a graph with some variables replaced, letting static shapes grow sharper."""
+    copies = dict(replacements)
+    for node in toposort(outputs, blockers=list(replacements)):
+        inputs = [copies.get(variable, variable) for variable in node.inputs]
+        if any(new is not old for new, old in zip(inputs, node.inputs)):
+            clone = node.clone_with_new_inputs(inputs, strict=False)
+            for old, new in zip(node.outputs, clone.outputs):
+                copies.setdefault(old, new)
+    return [copies.get(variable, variable) for variable in outputs]
+
+
+def stabilize(outputs: Sequence[Variable]) -> list[Variable]:
+    """A copy after PyTensor's numerical rewrites, where invalid parameters give -inf."""
+    inputs = [x for x in graph_inputs(outputs) if not hasattr(x, "data")]
+    graph = FunctionGraph(inputs, list(outputs), copy_inputs=False, features=[ShapeFeature()])
+    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    rewrite_graph(graph, include=("merge1", "canonicalize", "stabilize", "merge2"))
+    return list(graph.outputs)
+
+
+def evaluate(value: Any) -> Any:
+    """The current value of data given as a tensor; anything else passes through."""
+    return np.asarray(Program([], [value])()[0]) if isinstance(value, Variable) else value
+
+
+class Batched:
+    """``outputs`` as a function of ``inputs`` that carry leading batch axes.
+
+    ``batch_shapes`` gives each input's static batch shape (1 where it is shared), and defaults
+    to one axis for all. Every result has all the batch axes, of length 1 where it is constant.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        batch_shapes: Sequence[tuple[int | None, ...]] | None = None,
+    ) -> None:
+        batch_shapes = batch_shapes or [(None,)] * len(inputs)
+        batched = [
+            pt.tensor(dtype=x.dtype, shape=(*batch, *x.type.shape))
+            for x, batch in zip(inputs, batch_shapes)
+        ]
+        n_batch_axes = len(batch_shapes[0]) if inputs else 1
+        self._ndims = [output.ndim + n_batch_axes for output in outputs]
+        vectorized = vectorize_graph(stabilize(outputs), dict(zip(inputs, batched)))
+        self._program = Program(batched, stabilize(vectorized))
+
+    def __call__(self, *values: np.ndarray) -> list[np.ndarray]:
+        results = map(np.asarray, self._program(*values))
+        return [x[(None,) * (ndim - x.ndim)] for x, ndim in zip(results, self._ndims)]

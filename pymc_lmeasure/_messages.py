@@ -1,0 +1,81 @@
+"""Warnings, and errors that name the model they are about."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+_PACKAGE = os.path.dirname(__file__)
+
+
+class LMeasureWarning(UserWarning):
+    """A result was computed, but there is a reason to doubt it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", lm.LMeasureWarning)  # make every doubt an error
+    """
+
+
+def warn(message: str, name: object = None) -> None:
+    """Warn, pointing at the user's line however deep the call is."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(_about(name, message), LMeasureWarning, stacklevel=level)
+
+
+@contextmanager
+def naming(name: object, noun: str = "Model") -> Iterator[None]:
+    """Put a name in front of every input error raised inside."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if error.args and isinstance(error.args[0], str):
+            error.args = (_about(name, error.args[0], noun), *error.args[1:])
+        raise
+
+
+def _about(name: object, message: str, noun: str = "Model") -> str:
+    return message if name is None or name == "" else f"{noun} {name!r}: {message}"
+
+
+def some_rows(mask: np.ndarray) -> str:
+    """Say where a mask is true, as in "2 rows (positions 3, 17)"."""
+    rows = np.flatnonzero(mask)
+    if len(rows) == 1:
+        return f"1 row (position {rows[0]})"
+    shown = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
+    return f"{len(rows)} rows (positions {shown})"
+
+
+def quoted(names: Iterable[object]) -> str:
+    return ", ".join(repr(name) for name in names)
+
+
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    if not any(value is c or (isinstance(value, str) and value == c) for c in choices):
+        raise ValueError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
+
+
+def check_nu(nu: float) -> float:
+    if isinstance(nu, bool) or not isinstance(nu, int | float | np.number):
+        raise TypeError(f"nu must be one number from 0 to 1, not {nu!r}.")
+    if not 0 <= nu <= 1:
+        raise ValueError(f"nu weighs the squared bias and must be from 0 to 1, not {nu}.")
+    return float(nu)
+
+
+def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
+    """One name, several or none, as a tuple."""
+    if names is None:
+        return ()
+    listed = [names] if isinstance(names, str) or hasattr(names, "owner") else list(names)
+    return tuple(getattr(name, "name", name) for name in listed)

@@ -1,0 +1,1 @@
+"""Criteria from predictive summaries. The arithmetic is plain NumPy."""

@@ -1,0 +1,122 @@
+"""Check that models were scored on the same data and the same scale."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_lmeasure.criteria.l_measure import horizons_of
+from pymc_lmeasure.predictive.summary import Scored, Summary
+
+
+def aligned(summary: Summary, reference: Summary) -> Summary:
+    """The summary with its variables in the reference's order, if they have the same names."""
+    by_name = {scored.name: scored for scored in summary.variables}
+    if set(by_name) != {scored.name for scored in reference.variables}:
+        return summary
+    variables = tuple(by_name[scored.name] for scored in reference.variables)
+    return Summary(**{**vars(summary), "variables": variables})
+
+
+def check_agreement(summaries: Mapping[Any, Summary], horizons: Mapping[Any, Any]) -> None:
+    (first_name, first), *others = summaries.items()
+    for name, other in others:
+        problem = _data_problem(first, other) or _measure_problem(first, other)
+        if problem is None:
+            limits = [
+                _scaled_horizons(s, horizons[n]) for n, s in ((first_name, first), (name, other))
+            ]
+            if not _close(*limits):
+                problem = (
+                    "have different horizons. Give them one horizon=; a model of log time takes "
+                    "its log, in a dict by model."
+                )
+        if problem:
+            raise ValueError(f"Models {first_name!r} and {name!r} {problem}")
+
+
+def jacobian_corrections(summaries: Mapping[Any, Summary]) -> dict[Any, np.ndarray]:
+    """Per value, what moves each model's log density to one common scale of the raw response.
+
+    That scale is the one furthest from the scored scale, so a model of log t moves to t.
+    """
+    slopes = {name: _joined(summary, "log_jacobian") for name, summary in summaries.items()}
+    common = max(slopes.values(), key=lambda slope: np.abs(slope).sum())
+    return {name: common - slope for name, slope in slopes.items()}
+
+
+def _joined(summary: Summary, field: str) -> np.ndarray:
+    return np.concatenate([getattr(scored, field) for scored in summary.variables])
+
+
+def _values(summary: Summary, prefix: str) -> np.ndarray:
+    """As (row, left or right or entry)."""
+
+    def columns(scored: Scored) -> np.ndarray:
+        left, right, entry = (getattr(scored, prefix + end) for end in ("left", "right", "entry"))
+        from_origin = not len(entry) or (scored.transform != "identity" and not scored.entry.any())
+        return np.column_stack([left, right, np.full(len(left), -np.inf) if from_origin else entry])
+
+    return np.concatenate([columns(scored) for scored in summary.variables])
+
+
+def _close(first: np.ndarray, second: np.ndarray) -> bool:
+    size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
+    return first.shape == second.shape and np.allclose(first, second, 1e-6, 1e-9 * size)
+
+
+def _sorted(values: np.ndarray) -> np.ndarray:
+    return values[np.lexsort(values.T)]
+
+
+def _scales(summary: Summary) -> str:
+    return ", ".join(dict.fromkeys(scored.transform for scored in summary.variables))
+
+
+def _data_problem(first: Summary, other: Summary) -> str | None:
+    one_hot = [any(s.kind == "categorical" for s in x.variables) for x in (first, other)]
+    if one_hot[0] != one_hot[1]:
+        return "score one response as categories and as numbers. Give both one kind of likelihood."
+    scaled, raw = ([_values(s, prefix) for s in (first, other)] for prefix in ("scaled_", ""))
+    if len(raw[0]) != len(raw[1]):
+        return (
+            f"were fitted to different data: {len(raw[0])} and {len(raw[1])} values are scored. "
+            "Fit both to the same rows, choose with var_names=, or describe rows that sit in a "
+            "Potential with response=."
+        )
+    if _close(*scaled):
+        return None
+    if _close(*raw):
+        return (
+            f"are scored on different scales ({_scales(first)}; {_scales(other)}). Give both the "
+            "same transform=, here or in lm.compute_predictive."
+        )
+    if _close(*map(_sorted, raw)):
+        return "have their rows in a different order. Sort the data alike and fit again."
+    with np.errstate(all="ignore"):
+        if any(_close(np.log(a[:, 1]), b[:, 1]) for a, b in (raw, raw[::-1])):
+            return (
+                "are of t and of log t. Score both on the log scale with transform={name of the "
+                "model of t: 'log', name of the model of log t: 'identity'}."
+            )
+    return (
+        "were fitted to different data: their values, censoring or entry times differ. Fit both "
+        "to the same outcome in the same unit."
+    )
+
+
+def _measure_problem(first: Summary, other: Summary) -> str | None:
+    for key in ("loss", "weight", "weight_by_draw", "variance_floor"):
+        if first.measure[key] != other.measure[key]:
+            return f"were summarized with a different {key}. Give both the same {key}=."
+    return None
+
+
+def _scaled_horizons(summary: Summary, chosen: Any) -> np.ndarray:
+    limits = []
+    for scored, horizon in zip(summary.variables, horizons_of(summary, chosen)):
+        index = scored.index_of(horizon)
+        limits += [np.nan if index is None else scored.scaled_horizons[index]] * len(scored.left)
+    return np.array(limits)

@@ -1,0 +1,273 @@
+"""Conditional predictive ordinates and their sum, the log pseudo-marginal likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import scipy.sparse
+import xarray as xr
+from scipy.special import logsumexp
+
+from pymc_lmeasure._compat import Fit, get_group
+from pymc_lmeasure._messages import check_choice, naming, warn
+from pymc_lmeasure.criteria.labels import labelled
+from pymc_lmeasure.outcomes import read_labels
+from pymc_lmeasure.predictive.compute import is_stale, narrowed
+from pymc_lmeasure.predictive.from_draws import NEEDS_MODEL, stored_log_likelihood
+from pymc_lmeasure.predictive.kernel import LawKernel, chunks
+from pymc_lmeasure.predictive.leave_one_out import LeaveOutStream, LeftOut
+from pymc_lmeasure.predictive.new_clusters import NewClusters
+from pymc_lmeasure.predictive.plan import Plan, make_plan
+from pymc_lmeasure.predictive.posterior import resolve_model
+from pymc_lmeasure.predictive.response import Response
+from pymc_lmeasure.predictive.settings import Settings, settings_from
+from pymc_lmeasure.predictive.stream import check_likelihood, seed_from
+from pymc_lmeasure.predictive.summary import Summary, load
+
+_EFFECT_DRAWS = 128  # a whole cluster's likelihood is more peaked in its effect than one row's
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CPO:
+    """The result of :func:`cpo`. Larger is better.
+
+    Attributes
+    ----------
+    lpml, se : float
+        Sum of the log CPOs, and its standard error over the left-out units.
+    alpml : float
+        ``lpml`` per row, for studies of different sizes.
+    pointwise, pareto_k : xarray.DataArray
+        Log CPO of each left-out unit, and the Pareto k that says whether to trust it.
+    method : str
+        "psis" or "harmonic".
+    unit : str
+        What is left out: "row" or "cluster".
+    warnings : tuple of str
+        Reasons to doubt the result.
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("weibull")
+    >>> lm.cpo(idata, model=model).unit
+    'row'
+    """
+
+    lpml: float
+    alpml: float
+    se: float
+    pointwise: xr.DataArray
+    pareto_k: xr.DataArray
+    method: str
+    unit: str
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"CPO leaving out each of {self.pointwise.size} {self.unit}s ({self.method})",
+            f"  LPML              {self.lpml:.6g} (se {self.se:.3g})",
+            f"  ALPML             {self.alpml:.6g}",
+            f"  largest Pareto k  {float(self.pareto_k.max()):.2f}",
+        ]
+        return "\n".join([*lines, *(f"Warning: {w}" for w in self.warnings)])
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """What is known of one variable's likelihood terms besides their values."""
+
+    name: str
+    unit_of_row: np.ndarray
+    censored: np.ndarray | None = None
+
+
+def cpo(
+    idata: Fit,
+    *,
+    model: pm.Model | None = None,
+    method: str = "psis",
+    groups: Any = None,
+    var_names: str | list[str] | None = None,
+    marginalize: str | list[str] | None = None,
+    response: Response | None = None,
+    prior_potentials: str | list[str] | None = None,
+    random_seed: Any = 0,
+) -> CPO:
+    """Each observation's density given all the others, and LPML, the sum of their logs.
+
+    Under :class:`GammaFrailty` and :class:`StableFrailty` whole clusters are left out. The rows
+    of a :class:`PowerPrior` never count.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit. With no model it needs a stored summary or a ``log_likelihood`` group.
+    model : pymc.Model, optional
+        Its model. By default that of the enclosing ``with`` block, if there is one.
+    method : {"psis", "harmonic"}
+        Pareto-smoothed importance sampling as in ``az.loo``, or the plain harmonic mean.
+    groups : array-like, optional
+        One label per row. All the rows with one label are left out together.
+    marginalize : str or list of str, optional
+        With ``groups``: effects of the groups to integrate out, which tames Pareto k.
+    var_names, response, prior_potentials, random_seed
+        See :func:`compute_predictive`.
+
+    Returns
+    -------
+    CPO
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("weibull")
+    >>> lm.cpo(idata, model=model)
+    CPO leaving out each of 137 rows (psis)
+    ...
+    """
+    settings = settings_from(locals())
+    check_choice("method", method, ("psis", "harmonic"))
+    resolved = resolve_model(model)
+    name = None if resolved is None else resolved.name
+    with naming(name):
+        if settings.marginalize and (groups is None or resolved is None):
+            raise ValueError(
+                "marginalize= needs the model, and groups= to say who shares an effect."
+            )
+        stored = load(idata)
+        usable = stored is not None and groups is None and response is None
+        if usable and stored and set(settings.var_names) <= {s.name for s in stored.variables}:
+            stale = is_stale(idata, stored)
+            if resolved is None or not stale:
+                summary = narrowed(stored, settings.var_names, stale)
+                return _announce(cpo_of(idata, summary, method, summary.doubts), name)
+        return _announce(_computed(idata, resolved, settings, groups, method), name)
+
+
+def cpo_of(idata: Fit, summary: Summary, method: str, doubts: list[str]) -> CPO:
+    variables = summary.variables
+    terms = [_Terms(s.name, s.unit_of_row, ~s.outcome.exact) for s in variables]
+    left_out = [LeftOut(s.log_cpo, s.log_cpo_harmonic, s.pareto_k) for s in variables]
+    return _result(idata, terms, left_out, variables[0].influence[0, 0].size, method, doubts)
+
+
+def pareto_doubts(pareto_k: np.ndarray, n_draws: int, unit: str) -> list[str]:
+    limit = min(0.7, 1 - 1 / np.log10(max(n_draws, 11)))
+    count = int((pareto_k > limit).sum())
+    if not count:
+        return []
+    return [
+        f"Pareto k is above {limit:.2f} for {count} of {pareto_k.size} {unit}s, so LPML is "
+        "unreliable and probably too high (L is not affected). Look at those in "
+        "lm.cpo(...).pareto_k; draw more samples, or integrate random effects out."
+    ]
+
+
+def _announce(result: CPO, name: object) -> CPO:
+    for doubt in result.warnings:
+        warn(doubt, name)
+    return result
+
+
+def _result(
+    idata: Fit,
+    terms: list[_Terms],
+    left_out: list[LeftOut],
+    n_draws: int,
+    method: str,
+    doubts: list[str],
+) -> CPO:
+    by_row = [np.array_equal(t.unit_of_row, np.arange(len(t.unit_of_row))) for t in terms]
+    censored = [
+        t.censored
+        if rows and t.censored is not None and len(t.censored) == len(t.unit_of_row)
+        else None
+        for t, rows in zip(terms, by_row)
+    ]
+    unit = "row" if all(by_row) else "cluster"
+    names = [t.name if unit == "row" else f"clusters of {t.name}" for t in terms]
+    pointwise = labelled(idata, names, [getattr(x, method) for x in left_out], censored, "log_cpo")
+    pareto_k = labelled(idata, names, [x.pareto_k for x in left_out], censored, "pareto_k")
+    values = pointwise.to_numpy()
+    lpml, n_rows = float(values.sum()), sum(len(t.unit_of_row) for t in terms)
+    doubts = [*doubts, *pareto_doubts(pareto_k.to_numpy(), n_draws, unit)]
+    se = float(np.sqrt(values.size * values.var()))
+    return CPO(lpml, lpml / n_rows, se, pointwise, pareto_k, method, unit, tuple(doubts))
+
+
+def _computed(
+    idata: Fit, model: pm.Model | None, settings: Settings, groups: Any, method: str
+) -> CPO:
+    if model is None:
+        names = settings.var_names or list(map(str, get_group(idata, "log_likelihood") or ()))
+        arrays = [stored_log_likelihood(idata, name) for name in names]
+        stored = [array for array in arrays if array is not None]
+        if not names or len(stored) < len(names):
+            raise ValueError(f"the fit has no log_likelihood for this. {NEEDS_MODEL}")
+        terms = [_Terms(name, np.arange(array.shape[1])) for name, array in zip(names, stored)]
+        source, n_draws, doubts = iter([stored]), len(stored[0]), list[str]()
+    else:
+        plan = make_plan(idata, model, settings)
+        n_draws, doubts = plan.posterior.n_draws, plan.doubts
+        source = _stream(plan)
+        terms = [
+            _Terms(t.name, t.unit_of_row(x.shape[1]), ~t.outcome.exact)
+            for t, x in zip(plan.targets, next(_stream(plan, first_only=True)))
+        ]
+    repeats = _EFFECT_DRAWS if settings.marginalize else 1
+    if groups is not None:
+        codes, labels = read_labels(groups, "groups")
+        gather = scipy.sparse.vstack([_membership(t, codes) for t in terms])
+        source = ([_pooled(np.hstack(arrays) @ gather, repeats)] for arrays in source)
+        terms = [_Terms("groups", np.tile(codes, len(terms)))]
+    streams = [LeaveOutStream(int(t.unit_of_row.max()) + 1, n_draws) for t in terms]
+    for arrays in source:
+        for stream, array, described in zip(streams, arrays, terms):
+            check_likelihood(array, described.name)
+            stream.add(array)
+    result = _result(idata, terms, [stream.result() for stream in streams], n_draws, method, doubts)
+    if groups is None:
+        return result
+    by_group = {
+        name: xr.DataArray(getattr(result, name).to_numpy().ravel(), {"group": labels}, "group")
+        for name in ("pointwise", "pareto_k")
+    }
+    return CPO(**{**vars(result), **by_group, "unit": "cluster"})
+
+
+def _stream(plan: Plan, first_only: bool = False) -> Iterator[list[np.ndarray]]:
+    posterior, names = plan.posterior, plan.settings.marginalize
+    graph = posterior.graph
+    kernel = LawKernel(
+        graph, [], [target.observed_log_likelihood(graph) for target in plan.targets]
+    )
+    fresh = NewClusters(graph, names, _EFFECT_DRAWS) if names else None
+    seed = seed_from(plan.settings.random_seed)
+    n_rows = sum(len(target.outcome) for target in plan.targets) * (_EFFECT_DRAWS if fresh else 1)
+    for chunk in chunks(1 if first_only else posterior.n_draws, n_rows):
+        draws = {name: values[chunk] for name, values in posterior.draws.items()}
+        if fresh:
+            draws = fresh(draws, ((seed, i) for i in range(chunk.start, chunk.stop)))
+        count = len(next(iter(draws.values())))
+        yield [np.broadcast_to(x, (count, x.shape[1])) for x in kernel(draws)[1]]
+
+
+def _pooled(log_likelihood: np.ndarray, repeats: int) -> np.ndarray:
+    by_repeat = log_likelihood.reshape(-1, repeats, log_likelihood.shape[1])
+    return log_likelihood if repeats == 1 else logsumexp(by_repeat, axis=1) - np.log(repeats)
+
+
+def _membership(terms: _Terms, codes: np.ndarray) -> Any:
+    """A (unit, group) matrix that adds up each group's terms."""
+    if len(codes) != len(terms.unit_of_row):
+        raise ValueError(
+            f"groups has {len(codes)} labels but {terms.name!r} has {len(terms.unit_of_row)} rows. "
+            "Give one label per row; for a shared frailty, pass the model too."
+        )
+    units, owners = np.unique(np.column_stack([terms.unit_of_row, codes]), axis=0).T
+    if len(units) > len(set(units)):
+        raise ValueError("groups splits a cluster whose rows share a frailty. Keep clusters whole.")
+    return scipy.sparse.csr_array((np.ones(len(units)), (units, owners)))

@@ -1,0 +1,218 @@
+"""The L measure of one fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_lmeasure._compat import Fit, effective_size
+from pymc_lmeasure._messages import check_nu, naming, warn
+from pymc_lmeasure.criteria.labels import labelled
+from pymc_lmeasure.predictive.compute import summary_for
+from pymc_lmeasure.predictive.posterior import resolve_model
+from pymc_lmeasure.predictive.response import Response
+from pymc_lmeasure.predictive.settings import settings_from
+from pymc_lmeasure.predictive.summary import Scored, Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LMeasure:
+    """The result of :func:`l_measure`. Smaller is better.
+
+    Attributes
+    ----------
+    value : float
+        ``variance + nu * bias``.
+    variance, bias : float
+        Predictive variance and squared bias, summed over the rows.
+    mcse : float
+        Monte Carlo standard error of ``value``.
+    pointwise : xarray.DataArray
+        Each row's share of ``value``, with a coordinate that marks censored rows.
+    nu : float
+        Weight of the squared bias.
+    transform : str
+        Name of the scale.
+    horizon : float, dict or None
+        The horizon used; a dict by variable if they differ.
+    notes, warnings : tuple of str
+        How to read the result, and reasons to doubt it.
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("weibull")
+    >>> result = lm.l_measure(idata, model=model)
+    >>> bool(np.isclose(result.pointwise.sum(), result.value))
+    True
+    """
+
+    value: float
+    variance: float
+    bias: float
+    mcse: float
+    pointwise: xr.DataArray
+    nu: float
+    transform: str
+    horizon: float | dict[str, float] | None
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        limit = "" if self.horizon is None else f", horizon {self.horizon}"
+        lines = [
+            f"L measure of {self.pointwise.size} rows ({self.transform} scale{limit})",
+            f"  L         {self.value:.6g} (mcse {self.mcse:.2g})",
+            f"  variance  {self.variance:.6g}",
+            f"  bias      {self.bias:.6g} (nu = {self.nu:g})",
+        ]
+        return "\n".join([*lines, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
+
+
+def l_measure(
+    idata: Fit,
+    *,
+    model: pm.Model | None = None,
+    nu: float = 0.5,
+    var_names: str | list[str] | None = None,
+    transform: Any = "auto",
+    horizon: float | str | None = "auto",
+    marginalize: str | list[str] | None = None,
+    response: Response | None = None,
+    loss: str = "quadratic",
+    weight: Any = None,
+    link: str | None = None,
+    weight_by_draw: bool = False,
+    variance_floor: float = 0.0,
+    prior_potentials: str | list[str] | None = None,
+    random_seed: Any = 0,
+    progressbar: bool = False,
+) -> LMeasure:
+    """Predictive variance plus ``nu`` times squared bias, right under censoring.
+
+    It uses the summary that :func:`compute_predictive` stored, else the model, else the
+    fit's ``posterior_predictive`` draws, which cannot see censoring.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit. It is not changed.
+    model : pymc.Model, optional
+        Its model. By default that of the enclosing ``with`` block, if there is one.
+    nu : float, default 0.5
+        Weight of the squared bias, from 0 to 1.
+    var_names, transform, horizon, marginalize, response, prior_potentials
+        What is scored and on which scale; see :func:`compute_predictive`.
+    loss, weight, link, weight_by_draw, variance_floor
+        Measures for categorical data; see :func:`compute_predictive`.
+    random_seed, progressbar
+        See :func:`compute_predictive`.
+
+    Returns
+    -------
+    LMeasure
+
+    References
+    ----------
+    Ibrahim, Chen and Sinha (2001). Criterion-based methods for Bayesian model assessment.
+    Statistica Sinica 11, 419-443.
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("weibull")
+    >>> lm.l_measure(idata, model=model)
+    L measure of 137 rows (log scale)
+    ...
+    """
+    settings, nu = settings_from(locals()), check_nu(nu)
+    resolved = resolve_model(model)
+    name = None if resolved is None else resolved.name
+    with naming(name):
+        summary = summary_for(idata, resolved, settings, progressbar)
+        chosen = effective_horizon(summary, settings.horizon, has_cure(summary))
+        result = measure(idata, summary, nu, horizons_of(summary, chosen))
+    for doubt in result.warnings:
+        warn(doubt, name)
+    return result
+
+
+def has_cure(summary: Summary) -> bool:
+    return any(scored.cure for scored in summary.variables)
+
+
+def effective_horizon(
+    summary: Summary, asked: float | str | None, cure: bool
+) -> float | str | None:
+    """A time, None, or "auto" for the last follow-up."""
+    if asked != "auto":
+        return asked
+    return summary.horizon if summary.horizon is not None else "auto" if cure else None
+
+
+def horizons_of(summary: Summary, chosen: float | str | None) -> list[float]:
+    """Each variable's horizon, where inf stands for none."""
+    any_timed = any(scored.timed for scored in summary.variables)
+    return [
+        np.inf
+        if chosen is None or (any_timed and not scored.timed)
+        else scored.outcome.last_follow_up
+        if isinstance(chosen, str)
+        else chosen
+        for scored in summary.variables
+    ]
+
+
+def parts_at(summary: Summary, horizons: list[float], nu: float) -> list[np.ndarray]:
+    """For each variable, the rows' variance and squared bias."""
+    return [s.parts[_index(s, horizon)] for s, horizon in zip(summary.variables, horizons)]
+
+
+def measure(idata: Fit, summary: Summary, nu: float, horizons: list[float]) -> LMeasure:
+    variables, parts = summary.variables, parts_at(summary, horizons, nu)
+    variance, bias = (float(sum(part[i].sum() for part in parts)) for i in range(2))
+    influence = sum(s.influence[_index(s, horizon)] for s, horizon in zip(variables, horizons))
+    series = np.tensordot([1.0, nu], influence, 1)
+    censored = [~s.outcome.exact if len(s.left) == s.parts.shape[2] else None for s in variables]
+    names = [scored.name for scored in variables]
+    limits = {name: float(h) for name, h in zip(names, horizons) if h < np.inf}
+    doubts = [doubt for s, h in zip(variables, horizons) for doubt in _extrapolation(s, h, nu)]
+    return LMeasure(
+        value=variance + nu * bias,
+        variance=variance,
+        bias=bias,
+        mcse=float(series.std() / np.sqrt(effective_size(series))),
+        pointwise=labelled(idata, names, [part[0] + nu * part[1] for part in parts], censored, "l"),
+        nu=nu,
+        transform=", ".join(dict.fromkeys(scored.transform for scored in variables)),
+        horizon=limits if len(set(limits.values())) > 1 else next(iter(limits.values()), None),
+        notes=tuple(summary.notes),
+        warnings=(*summary.doubts, *doubts),
+    )
+
+
+def _index(scored: Scored, horizon: float) -> int:
+    index = scored.index_of(horizon)
+    if index is None:
+        raise ValueError(
+            f"the summary has no L for the horizon {horizon:g}. Pass the model, or give every "
+            "model's lm.compute_predictive the same horizon=."
+        )
+    return index
+
+
+def _extrapolation(scored: Scored, horizon: float, nu: float) -> list[str]:
+    outcome = scored.outcome
+    within = scored.index_of(outcome.last_follow_up)
+    if horizon < np.inf or within is None or not outcome.right_censored.any():
+        return []
+    totals = scored.parts.sum(axis=2) @ [1.0, nu]
+    share = 1 - totals[within] / totals[_index(scored, np.inf)]
+    if share <= 0.5:
+        return []
+    return [
+        f"{share:.0%} of L comes from extrapolation past the last follow-up, where no data can "
+        f"check the model. Pass horizon={outcome.last_follow_up:.10g} to score only what was seen."
+    ]

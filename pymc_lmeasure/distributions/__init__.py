@@ -1,0 +1,1 @@
+"""Survival building blocks and the reading of PyMC distributions."""

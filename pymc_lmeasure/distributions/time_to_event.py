@@ -1,0 +1,159 @@
+"""Event times under any censoring as one observed variable."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_dims
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
+
+from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure._messages import naming, some_rows
+from pymc_lmeasure.distributions.backend import as_float
+from pymc_lmeasure.distributions.law import Law
+from pymc_lmeasure.distributions.likelihood import Censoring, log_likelihood
+from pymc_lmeasure.distributions.random_variable import LawRV, base_law, checked, draw_times
+from pymc_lmeasure.distributions.reading import static_shape
+from pymc_lmeasure.outcomes import Outcome, read_outcome
+
+
+class TimeToEventRV(LawRV):
+    """After the law's parameters come left, right and, with delayed entry, entry."""
+
+    @classmethod
+    def draw(cls, law: Law, data: list[Variable], shape: Any, rng: Any) -> tuple[Any, Variable]:
+        return draw_times(law, data[2] if len(data) > 2 else None, shape, rng)
+
+
+@_logprob.register(TimeToEventRV)
+def _time_to_event_logp(op: TimeToEventRV, values: Any, *inputs: Any, **_: Any) -> Variable:
+    law = op.skeleton.with_parameters(inputs[2:])
+    left, right, entry = (*op.data(inputs), None)[:3]
+    exact = pt.eq(left, right)
+    left, right = pt.where(exact, values[0], left), pt.where(exact, values[0], right)
+    return checked(law, log_likelihood(law, left, right, entry, op.details))
+
+
+def outcome_for(law: Law, dist: Variable, **keywords: Any) -> Outcome:
+    """Read the outcome keywords, and check that the distribution can describe them."""
+    outcome = read_outcome(**{name: evaluate(value) for name, value in keywords.items()})
+    shape = static_shape(dist)
+    if shape not in ((), (1,), (len(outcome),)):
+        raise ValueError(
+            f"the distribution has shape {shape} but the outcome has {len(outcome)} rows. Build "
+            "both from the same rows."
+        )
+    if law.positive:
+        outcome = outcome.on_positive_times()
+    at_zero = outcome.exact & (outcome.left == 0)
+    if at_zero.any() and not law.dense_at_zero:
+        raise ValueError(
+            f"an event at time 0 in {some_rows(at_zero)}, where this distribution's density is 0 "
+            "or infinite. Give those rows as left-censored (left=0, right= the first time they "
+            "could have been seen), or drop them from every model."
+        )
+    return outcome
+
+
+class TimeToEvent:
+    """Observed event times with right, left or interval censoring and delayed entry.
+
+    The variable has one log-likelihood term per subject (per cluster under a shared frailty),
+    so ``az.loo`` works. Its predictive draws are uncensored. The event flag is stored in
+    ``constant_data`` under the variable's name, where ArviZ's ``kaplan_meier`` looks for it.
+
+    Parameters
+    ----------
+    name : str
+        Name of the observed variable.
+    dist : TensorVariable
+        Distribution of the event time, made with ``.dist()``. It needs a ``logcdf``.
+    observed : array-like, optional
+        Times that were all observed exactly.
+    time, event : array-like, optional
+        Follow-up time, with 1 or True for an event and 0 or False for right censoring.
+    left, right : array-like, optional
+        The event lies in (left, right]. Equal ends mean an exact time, ``left=0`` left
+        censoring, and a ``right`` of inf, NaN or None right censoring.
+    entry : array-like, optional
+        Time of delayed entry. Likelihood and predictions are conditional on surviving it.
+    dims : str, optional
+        Name of the dimension that runs over subjects.
+
+    Returns
+    -------
+    TensorVariable
+        The observed variable. Its observed value is ``time``, or ``left`` for an interval.
+
+    Examples
+    --------
+    >>> lung = lm.datasets.load("veteran")
+    >>> with pm.Model() as model:
+    ...     shape, scale = pm.LogNormal("shape"), pm.LogNormal("scale", 5, 1)
+    ...     t = lm.TimeToEvent(
+    ...         "t", pm.Weibull.dist(shape, scale), time=lung["time"], event=lung["status"]
+    ...     )
+    >>> model.observed_RVs
+    [t]
+    """
+
+    def __new__(
+        cls,
+        name: str,
+        dist: Variable,
+        *,
+        observed: Any = None,
+        time: Any = None,
+        event: Any = None,
+        left: Any = None,
+        right: Any = None,
+        entry: Any = None,
+        dims: Any = None,
+    ) -> Variable:
+        model = pm.modelcontext(None)
+        keywords = {"observed": observed, "time": time, "event": event, "left": left}
+        keywords |= {"right": right, "entry": entry}
+        with naming(name, "TimeToEvent"):
+            law = base_law(dist, "TimeToEvent")
+            outcome = outcome_for(law, dist, **keywords)
+            value, data, kinds = _as_tensors(outcome, keywords)
+            rv = TimeToEventRV.build("TimeToEvent", law, data, kinds, size=tuple(value.shape))
+            pm.logp(rv, value)  # a kind of censoring that the law cannot take fails here
+            dims = convert_dims(dims)
+            if dims and dims[0] in model.dim_lengths:
+                length = int(evaluate(model.dim_lengths[dims[0]]))
+                if length != len(outcome):
+                    raise ValueError(f"{dims[0]!r} has {length} labels for {len(outcome)} rows.")
+        rv = model.register_rv(rv, name, observed=value, dims=dims)
+        # The flag must share the variable's name, so it cannot be a named variable of the model.
+        model.data_vars.append(pt.constant(outcome.exact.astype("int64"), name=rv.name))
+        return rv
+
+
+def _as_tensors(
+    outcome: Outcome, keywords: dict[str, Any]
+) -> tuple[Variable, tuple[Variable, ...], Censoring]:
+    """The observed value and the bounds, following any ``pm.Data`` that they came from."""
+    live = {name: x for name, x in keywords.items() if isinstance(x, Variable)}
+    kinds = Censoring.of(outcome)
+    left, right = as_float(outcome.left), as_float(outcome.right)
+    value = as_float(np.where(np.isfinite(outcome.left), outcome.left, outcome.last_seen))
+    for name in {"observed", "time", "left"} & set(live):
+        value, left = live[name], as_float(live[name])
+    if "observed" in live:
+        right = left
+    elif live.keys() & {"time", "event"}:
+        right = pt.where(live.get("event", outcome.exact), left, np.inf)
+        kinds = Censoring(exact=True, right=True, bracketed=False)
+    elif live.keys() & {"left", "right"}:
+        right = as_float(live.get("right", right))
+        right = pt.where(pt.isnan(right), np.inf, right)
+        kinds = Censoring(exact=True, right=True, bracketed=True)
+    if outcome.entry is None:
+        return value, (left, right), kinds
+    entry = as_float(live.get("entry", outcome.entry))
+    return value, (pt.maximum(left, entry), right, entry), kinds

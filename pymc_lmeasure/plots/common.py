@@ -1,0 +1,81 @@
+"""What the plots share."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pymc_lmeasure.criteria.compare import compare
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
+_SAFE_COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+_DASHES = ("-", "--", ":", "-.")
+_MARKERS = ("o", "s", "D", "P")
+
+
+def new_axes(ax: Axes | None, n_rows: int = 0) -> Axes:
+    """The given axes, or a new figure tall enough for some labelled rows."""
+    import matplotlib.pyplot as plt  # slow to import, and only plots need it
+
+    if ax is not None:
+        return ax
+    height = max(2.8, 1.5 + 0.4 * n_rows) if n_rows else 4.5
+    return plt.subplots(figsize=(8, height), layout="constrained")[1]
+
+
+def palette() -> list[Any]:
+    """The active style's colours, unless they are Matplotlib's defaults."""
+    import matplotlib as mpl
+
+    cycle = mpl.rcParams["axes.prop_cycle"]
+    unstyled = cycle == mpl.rcParamsDefault["axes.prop_cycle"]
+    return list(_SAFE_COLORS if unstyled else cycle.by_key().get("color", _SAFE_COLORS))
+
+
+def color(index: int) -> Any:
+    colors = palette()
+    return colors[index % len(colors)]
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Colour first, then dashes, so that many lines stay distinct."""
+    return {"color": color(index), "linestyle": _DASHES[index // len(palette()) % len(_DASHES)]}
+
+
+def marker(index: int) -> str:
+    return _MARKERS[index // len(palette()) % len(_MARKERS)]
+
+
+def wrapped(name: object, width: int = 28) -> str:
+    return textwrap.fill(str(name), width, max_lines=2, placeholder="...")
+
+
+def side_legend(ax: Axes, **options: Any) -> None:
+    ax.legend(
+        loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small", **options
+    )
+
+
+def comparison_table(comparison: Any) -> pd.DataFrame:
+    """The table of ``compare``, computed here if given fits that can be compared as they are."""
+    if isinstance(comparison, Mapping):
+        return compare(comparison)
+    if not isinstance(comparison, pd.DataFrame) or "details" not in comparison.attrs:
+        raise TypeError("pass the table that lm.compare returned, or a dict of fits.")
+    return comparison
+
+
+def scale_label(attrs: Mapping[Any, Any]) -> str:
+    if attrs.get("loss") == "deviance":
+        return "deviance loss"
+    if attrs.get("weight") is not None:
+        return f"weight {attrs['weight']}"
+    horizon = attrs.get("horizon")
+    limit = f", horizon {horizon:g}" if isinstance(horizon, float) else ""
+    return f"{attrs['transform']} scale{limit}"

@@ -1,0 +1,194 @@
+"""Plots of the table that ``compare`` returns."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_lmeasure.plots.common import (
+    color,
+    comparison_table,
+    line_style,
+    marker,
+    new_axes,
+    scale_label,
+    side_legend,
+    wrapped,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_compare(comparison: Any, *, ax: Axes | None = None) -> Axes:
+    """Each model's L as variance plus weighted bias, with the error of its distance from the best.
+
+    Parameters
+    ----------
+    comparison : pandas.DataFrame or dict
+        The result of :func:`compare`, or fits that hold their summaries.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fits = {name: lm.example_fit(name)[1] for name in ("weibull", "lognormal")}
+    >>> ax = lm.plot_compare(lm.compare(fits))
+    """
+    table = comparison_table(comparison)
+    ax, rows, nu = new_axes(ax, len(table)), np.arange(len(table)), table.attrs["nu"]
+    ax.barh(rows, table["variance"], 0.6, color=color(0), label="variance")
+    ax.barh(
+        rows, nu * table["bias"], 0.6, table["variance"], color=color(1), label=f"{nu:g} × bias²"
+    )
+    ax.axvline(table["l"].min(), color="0.3", linestyle="--", linewidth=1, label="best L")
+    others = (table["rank"] > 0).to_numpy()
+    if others.any():
+        ax.errorbar(
+            table["l"][others],
+            rows[others],
+            xerr=table["dse"][others],
+            fmt="o",
+            color="black",
+            markersize=4,
+            capsize=3,
+            label="± se of the\ndifference",
+        )
+    flags = np.where(table["warning"], " (!)", "")
+    ax.set_yticks(rows, [wrapped(name) + flag for name, flag in zip(table.index, flags)])
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.set_ylabel("model; (!) has a warning" if table["warning"].any() else "model")
+    ax.set_xlabel(f"L ({scale_label(table.attrs)}); smaller is better")
+    side_legend(ax)
+    return ax
+
+
+def plot_nu(comparison: Any, *, ax: Axes | None = None) -> Axes:
+    """Each model's distance from the best L as ``nu`` runs from 0 to 1.
+
+    Lines that cross mean that the ranking depends on ``nu``.
+
+    Parameters
+    ----------
+    comparison : pandas.DataFrame or dict
+        The result of :func:`compare`, or fits that hold their summaries.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fits = {name: lm.example_fit(name)[1] for name in ("weibull", "lognormal")}
+    >>> ax = lm.plot_nu(lm.compare(fits))
+    """
+    table = comparison_table(comparison)
+    ax, curves = new_axes(ax), _detail(table, "l_by_nu")
+    grid = np.linspace(0, 1, curves.shape[1])
+    for index, (name, curve) in enumerate(zip(table.index, curves)):
+        ax.plot(grid, curve - curves[0], label=wrapped(name), **line_style(index))
+    ax.axvline(table.attrs["nu"], color="0.5", linewidth=1, linestyle=":")
+    ax.set(xlabel="ν, the weight of the squared bias", xlim=(0, 1))
+    ax.set_ylabel(f"L − L of {wrapped(table.index[0])}\n(lowest line is best)")
+    side_legend(ax)
+    return ax
+
+
+def plot_pointwise(comparison: Any, *, ax: Axes | None = None) -> Axes:
+    """Each row's share of L, relative to the best model. Censored rows are open triangles.
+
+    Parameters
+    ----------
+    comparison : pandas.DataFrame, dict or LMeasure
+        The result of :func:`compare`, fits that hold their summaries, or one :class:`LMeasure`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fits = {name: lm.example_fit(name)[1] for name in ("weibull", "lognormal")}
+    >>> ax = lm.plot_pointwise(lm.compare(fits))
+    """
+    return _by_row(comparison, "l", "L", "L − L of {best}\n(above 0 favours it)", 1, ax)
+
+
+def plot_cpo(comparison: Any, *, ax: Axes | None = None) -> Axes:
+    """Log ratios of the best model's CPO to each other's. Censored rows are open triangles.
+
+    Parameters
+    ----------
+    comparison : pandas.DataFrame, dict or CPO
+        The result of :func:`compare`, fits that hold their summaries, or one :class:`CPO`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fits = {name: lm.example_fit(name)[1] for name in ("weibull", "lognormal")}
+    >>> ax = lm.plot_cpo(lm.compare(fits))
+    """
+    label = "log CPO ratio of {best}\nto each model (above 0 favours it)"
+    return _by_row(comparison, "log_cpo", "log CPO", label, -1, ax)
+
+
+def _detail(table: pd.DataFrame, key: str) -> np.ndarray:
+    """Values by model, in the order of a table that the user may have sorted or cut."""
+    details = table.attrs["details"]
+    return np.array([details[key][details["names"].index(name)] for name in table.index])
+
+
+def _by_row(
+    comparison: Any, key: str, alone: str, relative: str, sign: int, ax: Axes | None
+) -> Axes:
+    if hasattr(comparison, "pointwise"):
+        pointwise, unit = comparison.pointwise, getattr(comparison, "unit", "row")
+        names, values, label = [alone], pointwise.to_numpy().reshape(1, -1), alone
+        censored = np.ravel(pointwise.coords.get("censored", np.zeros(pointwise.size, bool)))
+    else:
+        table = comparison_table(comparison)
+        names, values, label = list(table.index), _detail(table, key), alone
+        unit = "row" if key == "l" else table.attrs["details"]["unit"]
+        censored = np.array(table.attrs["details"]["censored"] if unit == "row" else False)
+        censored = np.broadcast_to(censored, values.shape[1])
+        if np.isnan(values).any():
+            raise ValueError("some fits have no CPO. Give them a log_likelihood, or pass models=.")
+        if len(names) > 1:
+            label = relative.format(best=wrapped(names[0]))
+            names, values = names[1:], sign * (values[1:] - values[0])
+    ax, rows = new_axes(ax), np.arange(values.shape[1])
+    for index, (name, row) in enumerate(zip(names, values), start=label != alone):
+        shade = color(index)
+        ax.scatter(
+            rows[~censored],
+            row[~censored],
+            14,
+            color=shade,
+            marker=marker(index),
+            label=wrapped(name),
+        )
+        ax.scatter(
+            rows[censored], row[censored], 24, marker="^", facecolors="none", edgecolors=shade
+        )
+    if censored.any():
+        ax.scatter([], [], 24, marker="^", facecolors="none", edgecolors="black", label="censored")
+    if label != alone:
+        ax.axhline(0, color="0.3", linewidth=1)
+    ax.set(xlabel=unit, ylabel=label)
+    side_legend(ax)
+    return ax

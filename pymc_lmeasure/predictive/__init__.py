@@ -1,0 +1,1 @@
+"""From a model and its draws to a summary of its predictions."""

@@ -1,0 +1,68 @@
+"""Undo what Bambi does to a posterior after sampling.
+
+Bambi samples an intercept for centered predictors and then stores the uncentered one, and it
+drops the standardized group effects. Its stored draws therefore do not fit its PyMC model.
+"""
+
+from __future__ import annotations
+
+import gc
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+
+def pymc_model_of(model: Any) -> pm.Model:
+    if isinstance(model, pm.Model):
+        return model
+    inner = getattr(getattr(model, "backend", None), "model", None)
+    if not isinstance(inner, pm.Model):
+        raise TypeError(f"model must be a PyMC or a built Bambi model, not {type(model).__name__}.")
+    return inner
+
+
+def as_sampled(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
+    """The draws as the sampler made them. The fit itself is left alone."""
+    if posterior.attrs.get("modeling_interface") != "bambi":
+        return posterior
+    spec = _owner_of(model)
+    posterior = posterior.copy()
+    for rv in model.free_RVs:
+        effect = rv.name.removesuffix("_offset")
+        if rv.name not in posterior and effect in posterior and f"{effect}_sigma" in posterior:
+            posterior[rv.name] = posterior[effect] / posterior[f"{effect}_sigma"]
+    if not spec.center_predictors:
+        return posterior
+    for component in spec.distributional_components.values():
+        if component.intercept_term is None or not component.common_terms:
+            continue
+        prefix = "" if component.is_parent else f"{component.alias or component.name}_"
+        intercept = _stored_name(component.intercept_term, prefix, posterior)
+        for term in component.common_terms.values():
+            slopes = posterior[_stored_name(term, prefix, posterior)]
+            own = [dim for dim in slopes.dims if dim not in posterior[intercept].dims]
+            means = np.asarray(term.data).mean(axis=0).reshape([slopes.sizes[d] for d in own])
+            posterior[intercept] = posterior[intercept] + (
+                slopes * xr.DataArray(means, dims=own)
+            ).sum(own)
+    return posterior
+
+
+def _stored_name(term: Any, prefix: str, posterior: xr.Dataset) -> str:
+    name = term.alias or term.name
+    return prefix + name if prefix + name in posterior and not name.startswith(prefix) else name
+
+
+def _owner_of(model: pm.Model) -> Any:
+    # Only the Bambi model knows the predictors' means, and the PyMC model has no link to it.
+    for candidate in gc.get_objects():
+        kind = type(candidate)
+        is_bambi = kind.__name__ == "Model" and kind.__module__.startswith("bambi.")
+        if is_bambi and getattr(candidate.backend, "model", None) is model:
+            return candidate
+    raise ValueError(
+        "this fit is from Bambi, which shifts the intercept after sampling, and the Bambi model "
+        "that could undo the shift no longer exists. Keep it, and pass it as model=."
+    )

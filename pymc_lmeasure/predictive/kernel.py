@@ -1,0 +1,117 @@
+"""The one kernel: from draws, weights and an outcome to the two parts of L."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_lmeasure._graph import Batched
+from pymc_lmeasure.distributions.law import DRAW_INDEX, WHOLE, Law
+from pymc_lmeasure.outcomes import Outcome
+from pymc_lmeasure.predictive.model_graph import ModelGraph
+from pymc_lmeasure.predictive.scorer import Feature, Scorer
+
+CHUNK_ELEMENTS = 500_000  # (draw, row) elements of the model's graph evaluated at once
+BLOCK_ELEMENTS = 50_000  # and scored at once
+MAX_CHUNK_DRAWS = 256
+
+
+class LawKernel:
+    """Evaluates some laws, and further expressions, for a batch of draws."""
+
+    def __init__(
+        self, graph: ModelGraph, laws: Sequence[Law], extras: Sequence[Variable] = ()
+    ) -> None:
+        outputs = [*(value for law in laws for value in law.parameters), *extras]
+        self.names = graph.used_by(outputs)
+        self._skeletons = [law.skeleton() for law in laws]
+        self._function = Batched([graph.inputs[name] for name in self.names], outputs)
+
+    def __call__(self, draws: Mapping[str, np.ndarray]) -> tuple[list[Law], list[np.ndarray]]:
+        values = iter(self._function(*(draws[name] for name in self.names)))
+        n_draws = len(next(iter(draws.values())))
+        return [bind(law, values, n_draws) for law in self._skeletons], list(values)
+
+
+def bind(skeleton: Law, values: Iterator[np.ndarray], n_draws: int) -> Law:
+    """A numeric law whose parameters have the axes (draw, row), taking values as it needs them."""
+
+    def shaped(_: object, core: int) -> np.ndarray:
+        value = next(values)
+        if core == DRAW_INDEX:
+            return np.arange(n_draws)[:, None]
+        return value if core == WHOLE or value.ndim > core + 1 else value[:, None]
+
+    return skeleton.map(shaped)
+
+
+def chunks(n_draws: int, n_rows: int) -> Iterator[slice]:
+    step = min(max(CHUNK_ELEMENTS // n_rows, 8), MAX_CHUNK_DRAWS)
+    return (slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step))
+
+
+@dataclass
+class Tally:
+    """Weighted sums of a scorer's features, for several sets of weights at once."""
+
+    scorer: Scorer
+    outcome: Outcome
+    n_weightings: int = 1
+    repeats: int = 1
+
+    def __post_init__(self) -> None:
+        self.sums = np.zeros(
+            (self.n_weightings, self.scorer.n_features, self.scorer.n_rows(self.outcome))
+        )
+
+    def blocks(self, law: Law, n_draws: int) -> Iterator[tuple[slice, list[Feature]]]:
+        """Features of successive blocks of rows, each with one value per draw."""
+        n_rows = self.sums.shape[2]
+        width = len(self.outcome) // n_rows
+        step = max(BLOCK_ELEMENTS // (n_draws * self.repeats), 64)
+        step = -(-n_rows // -(-n_rows // step))  # equal blocks, with no small remainder
+        for start in range(0, n_rows, step):
+            rows = slice(start, min(start + step, n_rows))
+            outcome = self.outcome[rows.start * width : rows.stop * width]
+            with np.errstate(all="ignore"):
+                features = self.scorer.take(rows).features(
+                    law.take(slice(None), rows), outcome, n_draws * self.repeats, self.repeats
+                )
+            count = np.empty(rows.stop - rows.start, bool)
+            yield rows, [(np.broadcast_to(x, (n_draws, len(count[at]))), at) for x, at in features]
+
+    def add(self, law: Law, weights: np.ndarray, slopes: np.ndarray | None = None) -> np.ndarray:
+        """Add draws with (weighting, draw) weights. Return each draw's influence on the parts.
+
+        ``slopes`` is the derivative of the parts, as (horizon, part, feature, row).
+        """
+        n_draws = weights.shape[1]
+        influence = np.zeros((0 if slopes is None else len(slopes), 2, n_draws))
+        for rows, features in self.blocks(law, n_draws):
+            for index, (values, at) in enumerate(features):
+                with np.errstate(all="ignore"):
+                    self.sums[:, index, rows][:, at] += weights @ values
+                    for horizon, slope in enumerate(() if slopes is None else slopes):
+                        if slope[:, index, rows].any():
+                            influence[horizon] += slope[:, index, rows][:, at] @ values.T
+        return influence
+
+    def parts(self) -> np.ndarray:
+        """As (weighting, horizon, variance or bias, row), if the weights summed to one."""
+        with np.errstate(all="ignore"):
+            return np.array([self.scorer.parts(means, self.outcome) for means in self.sums])
+
+    def slopes(self) -> np.ndarray:
+        """Derivative of the parts with respect to the mean features, by central differences."""
+        means = self.sums[0]
+        steps, slopes = self.scorer.steps(means), []
+        with np.errstate(all="ignore"):
+            for index, step in enumerate(steps):
+                shift = np.zeros_like(means)
+                shift[index] = step
+                up, down = (self.scorer.parts(means + s * shift, self.outcome) for s in (1, -1))
+                slopes.append(np.nan_to_num((up - down) / (2 * step), posinf=0.0, neginf=0.0))
+        return np.stack(slopes, axis=2)

@@ -1,0 +1,104 @@
+"""A model's graph with its random variables cut out, so that draws can be fed in."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_lmeasure._graph import evaluate, substitute
+from pymc_lmeasure.distributions.reading import static_shape
+
+# Endings of the names under which a power prior records itself in the model and the fit.
+POWER_LOGLIK, POWER_NORM = "_power_loglik", "_power_normalizer"
+
+
+class ModelGraph:
+    """Builds copies of a model's expressions in which draws are inputs and data are constants.
+
+    ``stand_ins`` names Deterministics that become inputs too, for fits that store those in
+    place of the variables behind them. The user's model is only read.
+    """
+
+    def __init__(self, model: pm.Model, stand_ins: Collection[str] = ()) -> None:
+        self.model = model
+        self.inputs: dict[str, Variable] = {}
+        self._replacements: dict[Variable, Variable] = {}
+        cut = {*model.free_RVs, *(model[name] for name in stand_ins)}
+        observed = set(model.observed_RVs)
+        for node in toposort([*model.basic_RVs, *cut]):
+            for variable in node.outputs:
+                if variable in cut:
+                    shape = static_shape(self.distribution_of(variable))
+                    holder = pt.tensor(variable.name, dtype=variable.dtype, shape=shape)
+                    self.inputs[variable.name] = self._replacements[variable] = holder
+                elif variable in observed:
+                    data = evaluate(model.rvs_to_values[variable])
+                    self._replacements[variable] = pt.constant(data.astype(variable.dtype))
+
+    def detach(self, variables: Sequence[Variable]) -> list[Variable]:
+        """Copies that depend on ``inputs`` and on nothing else of the model."""
+        for leaf in ancestors(variables, blockers=list(self._replacements)):
+            is_data = isinstance(leaf, SharedVariable) and isinstance(leaf, pt.TensorVariable)
+            if is_data and leaf not in self._replacements:
+                self._replacements[leaf] = pt.constant(leaf.get_value())
+        return substitute(variables, self._replacements)
+
+    def distribution_of(self, rv: Variable) -> Variable:
+        """A copy of a variable that keeps its own node and has its parents detached."""
+        parents = rv.owner.inputs
+        return substitute([rv], dict(zip(parents, self.detach(parents))))[0]
+
+    def log_density(self, rv: Variable, value: Variable) -> Variable:
+        """logp of a model variable at a value, given the inputs."""
+        return self.detach([pm.logp(self.distribution_of(rv), value, warn_rvs=False)])[0]
+
+    @cached_property
+    def value_inputs(self) -> dict[Variable, Variable]:
+        """For each of the model's value variables, an input of known shape to stand for it."""
+        inputs = {}
+        for rv in self.model.free_RVs:
+            value = self.model.rvs_to_values[rv]
+            shape = static_shape(self.unconstrained(rv))
+            inputs[value] = pt.tensor(value.name, dtype=value.dtype, shape=shape)
+        return inputs
+
+    def unconstrained(self, rv: Variable) -> Variable:
+        """The value that a sampler sees, in terms of ``inputs``."""
+        transform, holder = self.model.rvs_to_transforms.get(rv), self.inputs[rv.name]
+        free = holder if transform is None else transform.forward(holder, *rv.owner.inputs)
+        return self.detach([free])[0]
+
+    def with_values(self, expressions: Sequence[Variable]) -> list[Variable]:
+        """Copies of expressions of the value variables, such as logp, on ``value_inputs``."""
+        return self.detach(substitute(expressions, self.value_inputs))
+
+    def used_by(self, outputs: Iterable[Variable]) -> list[str]:
+        """Names of the inputs that detached outputs depend on."""
+        reached = set(ancestors(list(outputs)))
+        return [name for name, holder in self.inputs.items() if holder in reached]
+
+
+def free_ancestors(model: pm.Model, variables: Iterable[Variable]) -> list[Variable]:
+    """The free variables behind some of a model's expressions, hyperparameters included."""
+    reached = set(ancestors(list(variables), blockers=model.observed_RVs))
+    return [rv for rv in model.free_RVs if rv in reached]
+
+
+def power_prior_names(names: Iterable[object]) -> list[str]:
+    """The power priors that left their record among a model's or a posterior's variables."""
+    return [str(n).removesuffix(POWER_LOGLIK) for n in names if str(n).endswith(POWER_LOGLIK)]
+
+
+def unknown_potentials(model: pm.Model, declared: Collection[str]) -> list[Variable]:
+    """Potentials that are neither ours nor declared to be part of the prior."""
+    names = [potential.name for potential in model.potentials]
+    for name in set(declared) - set(names):
+        raise ValueError(f"prior_potentials names {name!r}, but the Potentials are {names}.")
+    ours = {name + end for name in power_prior_names(model.named_vars) for end in ("", POWER_NORM)}
+    return [p for p in model.potentials if p.name not in ours and p.name not in declared]

@@ -1,0 +1,155 @@
+"""Decide how each of a fit's variables is scored, and what there is to doubt about it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._messages import naming, quoted
+from pymc_lmeasure.distributions.backend import as_float
+from pymc_lmeasure.distributions.combinations import Atom
+from pymc_lmeasure.distributions.law import Law
+from pymc_lmeasure.distributions.reading import family_of
+from pymc_lmeasure.predictive.kernel import LawKernel
+from pymc_lmeasure.predictive.model_graph import unknown_potentials
+from pymc_lmeasure.predictive.posterior import Posterior, read_posterior, sampling_doubts
+from pymc_lmeasure.predictive.response import Target, find_targets, is_imputed_covariate
+from pymc_lmeasure.predictive.scorer import QuadraticScorer, Scorer
+from pymc_lmeasure.predictive.settings import Settings
+from pymc_lmeasure.scales import IDENTITY, LOG, Transform
+
+CURE_NEEDS_HORIZON = (
+    "a cure model predicts infinite times, so it has no L measure without a horizon. Pass "
+    'horizon="auto" or a time, to score min(T, horizon).'
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """A target with the law that is scored and the scale it is scored on."""
+
+    target: Target
+    law: Law
+    transform: Transform
+    kind: str
+    takes_horizon: bool
+    fixed_scorer: Scorer | None = None
+
+    def scorer(self, horizons: tuple[float, ...]) -> Scorer:
+        return self.fixed_scorer or QuadraticScorer(self.transform, horizons)
+
+    def horizon(self, chosen: float | str | None) -> float:
+        """The horizon for "auto" under a cure fraction, for None, or for a time."""
+        if chosen is None and self.law.cure:
+            raise ValueError(CURE_NEEDS_HORIZON)
+        if chosen is None or not self.takes_horizon:
+            return np.inf
+        horizon = self.target.outcome.last_follow_up if isinstance(chosen, str) else chosen
+        if not np.isfinite(self.transform(horizon)) or (self.law.positive and horizon <= 0):
+            raise ValueError(f"horizon must be a time that can be reached, not {horizon}.")
+        return horizon
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    posterior: Posterior
+    settings: Settings
+    targets: list[Target]
+    doubts: list[str]
+
+    @property
+    def has_cure(self) -> bool:
+        return any(target.law is not None and target.law.cure for target in self.targets)
+
+    def scorings(self) -> list[Scoring]:
+        any_timed = any(target.timed for target in self.targets)
+        result = []
+        for target in self.targets:
+            with naming(target.name, "variable"):
+                result.append(self._scoring(target, target.timed or not any_timed))
+        return result
+
+    def _scoring(self, target: Target, takes_horizon: bool) -> Scoring:
+        law = target.law or Atom(as_float(0), "int" in target.latent.dtype)
+        transform = self.settings.transform
+        if transform is None:
+            transform = LOG if target.timed and self._is_positive(law) else IDENTITY
+        transform.of_outcome(target.outcome)
+        kind = "count" if law.discrete else "continuous"
+        return Scoring(target, law, transform, kind, takes_horizon)
+
+    def _is_positive(self, law: Law) -> bool:
+        if law.positive:
+            return True
+        kernel = LawKernel(self.posterior.graph, [law])
+        picks = self.posterior.spread_out(4)
+        [numeric], _ = kernel({name: x[picks] for name, x in self.posterior.draws.items()})
+        with np.errstate(all="ignore"):
+            return bool(np.all(numeric.support()[0] >= 0)) and not _has_atom(law)
+
+
+def make_plan(idata: Fit, model: pm.Model, settings: Settings) -> Plan:
+    posterior = read_posterior(idata, model)
+    targets = find_targets(posterior.graph, settings.var_names, settings.response)
+    for target in targets:
+        for name in posterior.graph.used_by([target.observed_log_likelihood(posterior.graph)]):
+            posterior.values(name)
+    stored = [rv.name for rv in model.free_RVs if rv.name in posterior.draws]
+    doubts = sampling_doubts(idata, stored) + _likelihood_doubts(posterior, targets, settings)
+    return Plan(posterior, settings, targets, doubts)
+
+
+def _has_atom(law: Law) -> bool:
+    return isinstance(law, Atom) or any(map(_has_atom, law.parts))
+
+
+def _likelihood_doubts(
+    posterior: Posterior, targets: list[Target], settings: Settings
+) -> list[str]:
+    if settings.response is not None:
+        gap = response_gap(posterior, targets[0], settings)
+        return [] if gap < 1e-3 else [RESPONSE_MISMATCH.format(gap=gap)]
+    doubts = []
+    if unknown := unknown_potentials(posterior.graph.model, settings.prior_potentials):
+        doubts.append(
+            f"the Potential {quoted(p.name for p in unknown)} may hold part of the likelihood, "
+            "such as censored rows, and is not scored. If it does, pass response=lm.Response(...); "
+            "if it is a prior, name it in prior_potentials=."
+        )
+    for target in targets:
+        values = target.outcome.left
+        is_poisson = family_of(target.latent) == "PoissonRV"
+        if is_poisson and len(values) >= 30 and values.max() == 1:
+            doubts.append(
+                f"{target.name!r} is Poisson but holds only 0 and 1. If this is the Poisson trick, "
+                "its cells were scored and not the event times: pass response=lm.Response("
+                "lm.PiecewiseExponential.dist(hazards, cuts), time=, event=)."
+            )
+    return doubts
+
+
+RESPONSE_MISMATCH = (
+    "the Response's log-likelihood departs from the model's by {gap:.3g} across draws, so it "
+    "describes another model than was fitted. Check its parameters and outcome, and name any "
+    "Potential that is a prior in prior_potentials=."
+)
+
+
+def replaced_by_response(model: pm.Model, settings: Settings) -> list[object]:
+    """The observed variables and Potentials that a Response stands for."""
+    observed = [rv for rv in model.observed_RVs if not is_imputed_covariate(model, rv)]
+    return [*observed, *unknown_potentials(model, settings.prior_potentials)]
+
+
+def response_gap(posterior: Posterior, target: Target, settings: Settings) -> float:
+    """How far a Response's likelihood is from being proportional to the model's."""
+    graph, model = posterior.graph, posterior.graph.model
+    difference = target.observed_log_likelihood(graph).sum()
+    for term in replaced_by_response(model, settings):
+        [detached] = graph.detach([term])
+        is_potential = term in model.potentials
+        difference -= (detached if is_potential else graph.log_density(term, detached)).sum()
+    return float(np.ptp(posterior.evaluate([difference], posterior.spread_out(12))[0]))

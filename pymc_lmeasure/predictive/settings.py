@@ -1,0 +1,110 @@
+"""The scoring keywords, validated once for every function that takes them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_lmeasure._messages import as_names, check_choice
+from pymc_lmeasure.outcomes import read_column
+from pymc_lmeasure.predictive.response import Response
+from pymc_lmeasure.scales import Transform, read_horizon, read_transform
+
+LINKS = ("logit", "probit", "cloglog", "softmax")
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    var_names: tuple[str, ...] = ()
+    transform: Transform | None = None  # None stands for "auto"
+    horizon: float | str | None = "auto"
+    marginalize: tuple[str, ...] = ()
+    response: Response | None = None
+    loss: str = "quadratic"
+    weight: np.ndarray | None = None
+    link: str | None = None
+    weight_by_draw: bool = False
+    variance_floor: float = 0.0
+    prior_potentials: tuple[str, ...] = ()
+    random_seed: Any = 0
+
+    @property
+    def measure(self) -> dict[str, Any]:
+        """What defines a stored summary besides its variables and scale, as plain JSON."""
+        return {
+            "marginalize": sorted(self.marginalize),
+            "loss": self.loss,
+            "weight": None if self.weight is None else self.weight.tolist(),
+            "link": self.link,
+            "weight_by_draw": self.weight_by_draw,
+            "variance_floor": self.variance_floor,
+        }
+
+
+def read_settings(
+    var_names: Any = None,
+    transform: Any = "auto",
+    horizon: Any = "auto",
+    marginalize: Any = None,
+    response: Response | None = None,
+    loss: str = "quadratic",
+    weight: Any = None,
+    link: str | None = None,
+    weight_by_draw: bool = False,
+    variance_floor: float = 0.0,
+    prior_potentials: Any = None,
+    random_seed: Any = 0,
+) -> Settings:
+    check_choice("loss", loss, ("quadratic", "deviance"))
+    check_choice("link", link, (None, *LINKS))
+    if weight is not None:
+        weight = read_column(weight, "weight")
+        if not ((weight >= 0) & (weight <= 1)).all():
+            raise ValueError("weight shrinks the linear predictor and must be from 0 to 1.")
+        if loss == "deviance":
+            raise ValueError('the weighted measure is quadratic: drop weight= or loss="deviance".')
+    elif link is not None or weight_by_draw or variance_floor:
+        raise ValueError("link, weight_by_draw and variance_floor only apply with weight=.")
+    if not 0 <= variance_floor < 0.25:
+        raise ValueError(f"variance_floor must be from 0 to under 0.25, not {variance_floor}.")
+    return Settings(
+        as_names(var_names),
+        read_transform(transform),
+        read_horizon(horizon),
+        as_names(marginalize),
+        response,
+        loss,
+        weight,
+        link,
+        bool(weight_by_draw),
+        float(variance_floor),
+        as_names(prior_potentials),
+        random_seed,
+    )
+
+
+def settings_from(arguments: dict[str, Any]) -> Settings:
+    """Pick the scoring keywords out of a public function's ``locals()``."""
+    return read_settings(**{k: v for k, v in arguments.items() if k in Settings.__annotations__})
+
+
+def settings_by_model(arguments: dict[str, Any], names: list[Any]) -> dict[Any, Settings]:
+    """The same for several models, where any keyword may be a dict by model."""
+    from_user = {k: v for k, v in arguments.items() if k in Settings.__annotations__}
+    if isinstance(from_user.get("response"), Response):
+        raise TypeError("a Response belongs to one model: pass response={name: lm.Response(...)}.")
+    for keyword, value in from_user.items():
+        if isinstance(value, dict) and not set(value) <= set(names):
+            raise ValueError(f"{keyword} has the keys {list(value)}, but the models are {names}.")
+    return {
+        name: read_settings(
+            **{
+                keyword: value[name] if isinstance(value, dict) else value
+                for keyword, value in from_user.items()
+                if not isinstance(value, dict) or name in value
+            }
+        )
+        for name in names
+    }
