@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
+from collections.abc import Callable
+from functools import wraps
 from os import PathLike
 from typing import Any
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 ARVIZ_0 = az.__version__.startswith("0.")
@@ -48,6 +52,27 @@ def make_fit(**groups: xr.Dataset) -> Fit:
 def read_fit(path: str | PathLike[str]) -> Fit:
     with xr.open_datatree(path, engine="h5netcdf") as tree:
         return tree.load()
+
+
+def extend_constant_data(source: Callable[[pm.Model], dict]) -> Callable[[pm.Model], dict]:
+    """Make PyMC add ``source(model)`` to ``constant_data``, for which it offers no hook."""
+    original = pm.backends.arviz.find_constants
+
+    @wraps(original)
+    def find_constants(model: pm.Model) -> dict:
+        return original(model) | source(model)
+
+    for name, module in list(sys.modules.items()):
+        if name.startswith("pymc.") and vars(module).get("find_constants") is original:
+            vars(module)["find_constants"] = find_constants
+    return source
+
+
+def logcdf(rv: Any, value: Any, **options: Any) -> Any:
+    try:
+        return pm.logcdf(rv, value, **options)
+    except TypeError:  # PyMC 5 hands name= to the function of a CustomDist
+        return pm.logprob.abstract._logcdf(rv.owner.op, value, *rv.owner.inputs)
 
 
 def smooth_log_weights(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -24,10 +24,14 @@ def substitute(outputs: Sequence[Variable], replacements: Mapping[Any, Any]) -> 
     copies = dict(replacements)
     for node in toposort(outputs, blockers=list(replacements)):
         inputs = [copies.get(variable, variable) for variable in node.inputs]
-        if any(new is not old for new, old in zip(inputs, node.inputs)):
+        if not hasattr(node, "clone_with_new_inputs"):  # PyTensor 3 freezes inner graphs
+            clone = node.op.make_node(*inputs)
+        elif any(new is not old for new, old in zip(inputs, node.inputs)):
             clone = node.clone_with_new_inputs(inputs, strict=False)
-            for old, new in zip(node.outputs, clone.outputs):
-                copies.setdefault(old, new)
+        else:
+            continue
+        for old, new in zip(node.outputs, clone.outputs):
+            copies.setdefault(old, new)
     return [copies.get(variable, variable) for variable in outputs]
 
 

@@ -17,6 +17,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
+from pymc_lmeasure._compat import logcdf
 from pymc_lmeasure._graph import Batched, substitute
 from pymc_lmeasure._graph.kernels import kernel_for
 from pymc_lmeasure.distributions.backend import NUMPY, Array
@@ -149,6 +150,8 @@ class GraphLaw(Law):
         # A hand-written logp often leaves out its bound: below 0 it is NaN, or grows forever.
         near, far = self.logpdf(np.array([-1.0, -1e6])[:, None, None])
         lives_below_zero = np.isfinite(near) & ~(far >= near)
+        if self.has_cdf:
+            lives_below_zero = lives_below_zero & (self.logcdf(np.zeros((1, 1))) > -np.inf)
         return (-np.inf if lives_below_zero.any() else 0.0), np.inf
 
     @property
@@ -168,8 +171,8 @@ def graph_functions(rv: Variable) -> tuple[GraphFunction, ...]:
     """Cut logp and logcdf of a univariate random variable at the nodes that touch its value."""
     functions = [_cut(rv, pm.logp)]
     try:
-        return (*functions, _cut(rv, pm.logcdf))
-    except (NotImplementedError, AttributeError):
+        return (*functions, _cut(rv, logcdf))
+    except (NotImplementedError, AttributeError, TypeError):  # TypeError: scalars only
         return tuple(functions)
 
 

@@ -181,7 +181,10 @@ def take(value: Array, draws: Any, rows: Any) -> Array:
         if n_draws == n_rows == 1:
             return value
         return value[draws if n_draws > 1 else 0, rows if n_rows > 1 else 0][None]
-    return value[draws if n_draws > 1 else slice(None), rows if n_rows > 1 else slice(None)]
+    value = value[draws] if n_draws > 1 else value
+    if n_rows == 1:
+        return value
+    return value.take(rows, axis=1) if isinstance(rows, np.ndarray) else value[:, rows]
 
 
 class _Inversion(Op):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc.distributions.shape_utils import convert_dims
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 
+from pymc_lmeasure._compat import extend_constant_data
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import naming, some_rows
 from pymc_lmeasure.distributions.backend import as_float
@@ -128,10 +130,19 @@ class TimeToEvent:
                 length = int(evaluate(model.dim_lengths[dims[0]]))
                 if length != len(outcome):
                     raise ValueError(f"{dims[0]!r} has {length} labels for {len(outcome)} rows.")
-        rv = model.register_rv(rv, name, observed=value, dims=dims)
-        # The flag must share the variable's name, so it cannot be a named variable of the model.
-        model.data_vars.append(pt.constant(outcome.exact.astype("int64"), name=rv.name))
-        return rv
+        return model.register_rv(rv, name, observed=value, dims=dims)
+
+
+@extend_constant_data
+def event_flags(model: pm.Model) -> dict[str, np.ndarray]:
+    """1 where a time is exact, under the variable's own name, which no pm.Data could have."""
+    flags = {}
+    for rv in model.observed_RVs:
+        if isinstance(rv.owner.op, TimeToEventRV):
+            left, right = rv.owner.op.data(rv.owner.inputs)[:2]
+            with suppress(ValueError):  # only the times were set anew, to predict
+                flags[rv.name] = evaluate(pt.eq(left, right)).astype("int64")
+    return flags
 
 
 def _as_tensors(

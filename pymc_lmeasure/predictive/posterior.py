@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._graph import Batched, evaluate
 from pymc_lmeasure._messages import quoted
+from pymc_lmeasure.distributions.time_to_event import event_flags
 from pymc_lmeasure.predictive.bambi_fits import as_sampled, pymc_model_of
 from pymc_lmeasure.predictive.model_graph import ModelGraph
 
@@ -145,12 +146,12 @@ def sampling_doubts(idata: Fit, names: list[str]) -> list[str]:
 def _check_data(idata: Fit, model: pm.Model) -> None:
     current = {
         "observed_data": {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs},
-        "constant_data": {variable.name: variable for variable in model.data_vars},
+        "constant_data": {x.name: x for x in model.data_vars} | event_flags(model),
     }
     for group_name, variables in current.items():
         group = get_group(idata, group_name) or {}
         for name in set(variables) & set(group):
-            now, then = evaluate(variables[name]).ravel(), group[name].to_numpy().ravel()
+            now, then = np.ravel(evaluate(variables[name])), group[name].to_numpy().ravel()
             if now.size != then.size or not np.allclose(now, then, 1e-6, 0, equal_nan=True):
                 raise ValueError(
                     f"the data {name!r} differ between the model and the fit. {_SAME_MODEL}; "

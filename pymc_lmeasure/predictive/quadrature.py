@@ -88,7 +88,7 @@ class _Integral:
             f = np.where(f < np.inf, f, -np.inf)
             scale = f.max(axis=0)
         scale = np.maximum(scale, -1e300)
-        f -= scale
+        f = np.subtract(f, scale, order="C")  # so that ``flat`` below is a view
         np.exp(f, out=f)
         d = z if g is None else g(t) - self.reference
         if not np.isfinite(d).all():

@@ -159,7 +159,7 @@ def _check_total(law: Law, whole: Piece, outcome: Outcome) -> None:
     total = np.exp(gap.flat[np.nanargmax(np.abs(gap))])
     name = law.name if isinstance(law, GraphLaw) else "the distribution"
     raise ValueError(
-        f"the density of {name} integrates to {total:.4g}, not 1. If its logp handles censoring "
-        "or leaves out a constant, say what was observed with response=lm.Response(dist, time=, "
-        "event=), or write it with lm.TimeToEvent."
+        f"the density of {name} integrates to {total:.4g}, not 1. Its logp must keep its "
+        "constants and be -inf outside its support. If it handles censoring, say what was observed "
+        "with response=lm.Response(dist, time=, event=), or write it with lm.TimeToEvent."
     )

@@ -1,0 +1,9 @@
+"""Run every benchmark, each in a process of its own: python -m benchmarks [name ...]"""
+
+import subprocess
+import sys
+
+NAMES = ["scoring"]
+
+for name in sys.argv[1:] or NAMES:
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -1,0 +1,93 @@
+"""Fits built from given draws, and an L measure that shares no code with the package."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import integrate
+
+import pymc_lmeasure as lm
+from pymc_lmeasure._compat import make_fit
+
+TRIAL_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def trial_data(name):
+    path = TRIAL_DATA / f"{name}.csv"
+    if not path.exists():
+        pytest.skip(f"needs ../shared/data/{name}.csv, which may not be redistributed")
+    return pd.read_csv(path)
+
+
+def draws_dataset(chains=1, **draws):
+    variables = {}
+    for name, values in draws.items():
+        values = np.asarray(values)
+        dims = ["chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 1))]
+        variables[name] = (dims, values.reshape(chains, -1, *values.shape[1:]))
+    dataset = xr.Dataset(variables)
+    return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+
+
+def fit_from(chains=1, **draws):
+    return make_fit(posterior=draws_dataset(chains, **draws))
+
+
+def sample(model, draws=1000, **options):
+    options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False} | options
+    return pm.sample(draws, model=model, compute_convergence_checks=False, **options)
+
+
+def quadrature_l(density, left, right, *, g, entry=None, horizon=np.inf, start=0.0, cured=None,
+                 points=(), nu=0.5):  # fmt: skip
+    """L by SciPy's quad. ``density(t, row)`` and ``cured(row)`` return one value per draw."""
+
+    def moments(row, low, high):
+        def integrand(x):
+            t = np.exp(x) if start == 0 else x
+            value = g(min(t, horizon))
+            f = density(t, row) * (t if start == 0 else 1)
+            return np.array([f, f * value, f * value**2])
+
+        cuts = [c for c in sorted({*points, horizon, 1.0}) if low < c < high]
+        with np.errstate(all="ignore"):
+            edges = np.array([low, *cuts, high])
+            edges = np.clip(np.log(edges), -200, 150) if start == 0 else edges
+            sums = sum(
+                integrate.quad_vec(lambda x: np.nan_to_num(integrand(x)), a, b, epsrel=1e-8)[0]
+                for a, b in zip(edges[:-1], edges[1:])
+            )
+        if cured is not None and high == np.inf:
+            sums = sums + np.outer(g(horizon) ** np.arange(3), cured(row))
+        return (sums[1:] / sums[0]).mean(axis=1)
+
+    total = 0.0
+    for row, (low, high) in enumerate(zip(left, right)):
+        first, second = moments(row, start if entry is None else entry[row], np.inf)
+        if low == high:
+            bias = (first - g(min(low, horizon))) ** 2
+        else:
+            floor = start if entry is None else entry[row]
+            seen_first, seen_second = moments(row, max(low, floor), high)
+            bias = first**2 - 2 * first * seen_first + seen_second
+        total += second - first**2 + nu * bias
+    return total
+
+
+def exponential_study(n=60, seed=0):
+    rng = np.random.default_rng(seed)
+    times, limits = rng.exponential(2.0, n), rng.uniform(2, 8, n)
+    return np.minimum(times, limits), times <= limits
+
+
+def exponential_fit(time, event, draws=1000, seed=1, prior=(2.0, 2.0), chains=1):
+    """A censored exponential model with draws from its conjugate posterior."""
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", *prior)
+        lm.TimeToEvent("t", pm.Exponential.dist(rate), time=time, event=event)
+    shape, exposure = prior[0] + np.sum(event), prior[1] + np.sum(time)
+    rates = np.random.default_rng(seed).gamma(shape, 1 / exposure, draws)
+    return model, fit_from(chains, rate=rates)

@@ -1,0 +1,22 @@
+import pytest
+
+import pymc_lmeasure as lm
+
+# Rows and events as the R packages document them.
+KNOWN = {
+    "veteran": (137, "status == 1", 128),
+    "pbc": (418, "status == 2", 161),
+    "bcdeter": (95, "upper == upper", 58),
+}
+
+
+@pytest.mark.parametrize("name", lm.datasets.available().index)
+def test_counts_and_credit(name):
+    data, (rows, query, count) = lm.datasets.load(name), KNOWN[name]
+    assert (len(data), len(data.query(query))) == (rows, count)
+    assert data.attrs["credit"] and data.attrs["licence"]
+
+
+def test_an_unknown_name_lists_the_choices():
+    with pytest.raises(ValueError, match="'veteran'"):
+        lm.datasets.load("lung")
