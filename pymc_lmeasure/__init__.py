@@ -1,32 +1,52 @@
 """The L measure, power priors and calibrated model comparison for PyMC."""
 
-from pymc_lmeasure import datasets
+from pymc_lmeasure import datasets, hazards
 from pymc_lmeasure._messages import LMeasureWarning
 from pymc_lmeasure.criteria.compare import compare
 from pymc_lmeasure.criteria.cpo import CPO, cpo
 from pymc_lmeasure.criteria.l_measure import LMeasure, l_measure
+from pymc_lmeasure.distributions.cox import CoxPartialLikelihood
+from pymc_lmeasure.distributions.cure import MixtureCure, PromotionTimeCure
+from pymc_lmeasure.distributions.frailty import GammaFrailty, StableFrailty
+from pymc_lmeasure.distributions.hazard_operations import CompetingRisks, ProportionalHazards
+from pymc_lmeasure.distributions.log_logistic import LogLogistic
+from pymc_lmeasure.distributions.piecewise import PiecewiseExponential
 from pymc_lmeasure.distributions.time_to_event import TimeToEvent
 from pymc_lmeasure.examples import example_fit
 from pymc_lmeasure.plots.comparison import plot_compare, plot_cpo, plot_nu, plot_pointwise
+from pymc_lmeasure.plots.survival import plot_survival
 from pymc_lmeasure.predictive.compute import compute_predictive
+from pymc_lmeasure.predictive.frailties import posterior_frailty
 from pymc_lmeasure.predictive.response import Response
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CPO",
+    "CompetingRisks",
+    "CoxPartialLikelihood",
+    "GammaFrailty",
     "LMeasure",
     "LMeasureWarning",
+    "LogLogistic",
+    "MixtureCure",
+    "PiecewiseExponential",
+    "PromotionTimeCure",
+    "ProportionalHazards",
     "Response",
+    "StableFrailty",
     "TimeToEvent",
     "compare",
     "compute_predictive",
     "cpo",
     "datasets",
     "example_fit",
+    "hazards",
     "l_measure",
     "plot_compare",
     "plot_cpo",
     "plot_nu",
     "plot_pointwise",
+    "plot_survival",
+    "posterior_frailty",
 ]

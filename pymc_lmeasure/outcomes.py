@@ -121,7 +121,7 @@ def read_events(event: Any, name: str = "event") -> np.ndarray:
 def read_column(values: Any, name: str) -> np.ndarray:
     """A copy of a column as floats, with NaN for whatever is missing."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     array = np.atleast_1d(np.asarray(values))
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

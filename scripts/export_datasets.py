@@ -42,6 +42,27 @@ TABLES = {
         "treat 2 = with chemotherapy.",
         "Finkelstein and Wolfe (1985), in Klein and Moeschberger (1997)",
     ),
+    "kidney": (
+        "survival",
+        "kidney",
+        76,
+        "Days to catheter infection, twice for each id. status 1 = infection; sex 2 = female.",
+        "McGilchrist and Aisbett (1991)",
+    ),
+    "rats": (
+        "KMsurv",
+        "rats",
+        150,
+        "Weeks to a tumour in 50 litters of three. tumor 1 = event; trt 1 = drug.",
+        "Mantel, Bohidar and Ciminera (1977), in Klein and Moeschberger (1997)",
+    ),
+    "colon": (
+        "survival",
+        "colon",
+        929,
+        "Adjuvant therapy for colon cancer, recurrence rows. time in days; status 1 = recurrence.",
+        "Moertel and others (1990)",
+    ),
 }
 
 

@@ -7,6 +7,9 @@ KNOWN = {
     "veteran": (137, "status == 1", 128),
     "pbc": (418, "status == 2", 161),
     "bcdeter": (95, "upper == upper", 58),
+    "kidney": (76, "status == 1", 58),
+    "rats": (150, "tumor == 1", 40),
+    "colon": (929, "status == 1", 468),
 }
 
 

@@ -114,15 +114,16 @@ def compare(
     return table
 
 
-def check_names(idata_dict: Any, models: Any) -> None:
+def check_names(idata_dict: Any, models: Any, need_models: bool = False) -> None:
     if is_fit(idata_dict) or not isinstance(idata_dict, Mapping):
         raise TypeError("pass the fits as a dict by name, such as {'weibull': idata}.")
     if not idata_dict:
         raise ValueError("there are no fits to compare: the dict is empty.")
     if models is not None and not isinstance(models, Mapping):
         raise TypeError("models must be a dict with the same names as the fits.")
-    if not set(models or ()) <= set(idata_dict):
-        raise ValueError(f"models has the names {list(models)}, but the fits {list(idata_dict)}.")
+    names = list(models or ())
+    if not set(names) <= set(idata_dict) or (need_models and len(names) < len(idata_dict)):
+        raise ValueError(f"models has the names {names}, but the fits {list(idata_dict)}.")
 
 
 def announce(table: pd.DataFrame) -> None:

@@ -203,8 +203,8 @@ def _computed(
 ) -> CPO:
     if model is None:
         names = settings.var_names or list(map(str, get_group(idata, "log_likelihood") or ()))
-        arrays = [stored_log_likelihood(idata, name) for name in names]
-        stored = [array for array in arrays if array is not None]
+        found = [stored_log_likelihood(idata, name) for name in names]
+        stored = [array for array in found if array is not None]
         if not names or len(stored) < len(names):
             raise ValueError(f"the fit has no log_likelihood for this. {NEEDS_MODEL}")
         terms = [_Terms(name, np.arange(array.shape[1])) for name, array in zip(names, stored)]

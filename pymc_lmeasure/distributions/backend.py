@@ -48,8 +48,8 @@ NUMPY = SimpleNamespace(
 SYMBOLIC = SimpleNamespace(
     **{name: getattr(pt, name) for name in (*_SHARED, *_SPECIAL)},
     equal=pt.eq,
-    at_least=lambda x, bound: pt.where(x < bound, bound, x),
-    at_most=lambda x, bound: pt.where(x > bound, bound, x),
+    at_least=lambda x, bound: pt.where(pt.lt(x, bound), bound, x),
+    at_most=lambda x, bound: pt.where(pt.gt(x, bound), bound, x),
     softplus=pt.softplus,
     log1mexp=pt.log1mexp,
     logaddexp=lambda a, b: pt.where(a > b, a, b) + pt.softplus(-pt.abs(a - b)),

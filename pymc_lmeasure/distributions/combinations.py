@@ -43,7 +43,7 @@ class Atom(Law):
 @dataclass(frozen=True, eq=False)
 class Mixture(Law):
     weights: Array = parameter(core=1)
-    components: tuple[Law, ...]
+    components: tuple[Law, ...] = ()
 
     def log_weight(self, index: int) -> Array:
         return self.xp.log(self.weights[..., index])

@@ -113,7 +113,7 @@ class Law:
         """Times at which the hazard jumps."""
         return tuple(sorted({time for part in self.parts for time in part.breaks}))
 
-    def after(self, start: float) -> Law:
+    def after(self, start: Array) -> Law:
         """A simpler law that equals this one from ``start`` to the next break."""
         return self._rebuilt(lambda part: part.after(start), lambda value, _: value)
 
@@ -167,6 +167,16 @@ class Law:
             if "static" not in f.metadata
         }
         return replace(self, **changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Wrapper(Law):
+    """A change to the hazard of one other law."""
+
+    base: Law
+
+    def support(self) -> tuple[Array, Array]:
+        return self.base.support()
 
 
 def take(value: Array, draws: Any, rows: Any) -> Array:

@@ -41,6 +41,10 @@ def cumhaz_from_start(law: Law, t: Array) -> Array:
 def log_probability(law: Law, left: Array, right: Array) -> Array:
     """log P(left < T <= right), where right = inf includes the cured."""
     xp = law.xp
+    if hasattr(law, "scaled_part"):  # near its plateau, the survival function has no digits left
+        part, log_share = law.scaled_part()
+        finite = log_share + log_probability(part, left, right)
+        return xp.where(right >= np.inf, -cumhaz_from_start(law, left), finite)
     open_left, open_right = before_support(law, left), right >= np.inf
     empty = (right <= left) | before_support(law, right)
     unused = open_right | empty

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,11 @@ from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pymc.util import check_dist_not_registered
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure.distributions.backend import Array, as_float
 from pymc_lmeasure.distributions.law import WHOLE, Law
 from pymc_lmeasure.distributions.likelihood import before_support, cumhaz_from_start
@@ -99,7 +103,7 @@ def draw_times(law: Law, entry: Array, shape: Any, rng: Any) -> tuple[Any, Varia
     """Invert the cumulative hazard at a unit exponential, counted from the time of entry."""
     rng, level = random_node(pt.random.exponential, 1.0, size=shape, rng=rng)
     if hasattr(law, "draw_frailties"):
-        rng, frailty = law.draw_frailties(entry, level.shape, rng)
+        rng, frailty = law.draw_frailties(entry, rng)
         law, level = law.parts[0], level / frailty
     if entry is not None:
         level = level + cumhaz_from_start(law, entry)
@@ -183,12 +187,22 @@ class LawDistribution(Distribution):
     """Base of the public distributions; ``dist`` builds a law and hands it to ``from_law``."""
 
     @classmethod
-    def from_law(cls, law: Law, shape: Any = None, size: Any = None, rng: Any = None) -> Variable:
+    def from_law(
+        cls,
+        law: Law,
+        inner: Sequence[Variable] = (),
+        shape: Any = None,
+        size: Any = None,
+        rng: Any = None,
+    ) -> Variable:
+        """``inner`` are the distributions that the law was read from, which may set its shape."""
         if shape is not None and size is not None:
             raise ValueError("pass shape= or size=, not both.")
         size = size if shape is None else shape
-        if size is not None and np.ndim(size) == 0 and not isinstance(size, tuple):
+        if size is not None and not isinstance(size, tuple | list) and np.ndim(size) == 0:
             size = (size,)
+        if size is None and any(dist.ndim > len(batch_shape(law)) for dist in inner):
+            size = tuple(pt.broadcast_shape(pt.zeros(batch_shape(law)), *inner))
         return LawRV.build(cls.__name__, law, size=size, rng=rng)
 
 
@@ -202,3 +216,33 @@ def base_law(dist: Variable, user: str) -> Law:
     if not law.has_cdf:
         raise ValueError(f"{user} needs a distribution with a logcdf. Give pm.CustomDist one.")
     return law
+
+
+def inner_law(dist: Variable, user: str) -> Law:
+    """The same for a distribution that goes inside another."""
+    law = base_law(dist, user)
+    if hasattr(law, "codes"):
+        raise ValueError(
+            f"a shared frailty must be the outermost distribution: put {user} inside it instead."
+        )
+    return law
+
+
+def is_random(value: Any) -> bool:
+    """Whether a value depends on anything but constants and data."""
+    if not isinstance(value, Variable):
+        return False
+    leaves = (x for x in ancestors([value]) if x.owner is None)
+    return any(
+        isinstance(x.type, RandomType) or not (hasattr(x, "data") or hasattr(x, "get_value"))
+        for x in leaves
+    )
+
+
+def check_fixed(value: Variable, valid: Callable[[np.ndarray], Any], rule: str) -> Variable:
+    """Check a parameter now if it is known. A random one is checked by logp."""
+    if not is_random(value):
+        known = np.ravel(evaluate(value))
+        if not np.all(valid(known)):
+            raise ValueError(f"{rule}, but is {known[~valid(known)][0]:g}.")
+    return value

@@ -84,7 +84,7 @@ class TimeToEvent:
     entry : array-like, optional
         Time of delayed entry. Likelihood and predictions are conditional on surviving it.
     dims : str, optional
-        Name of the dimension that runs over subjects.
+        Name of the dimension that runs over subjects. A shared frailty does not keep it.
 
     Returns
     -------
@@ -130,6 +130,8 @@ class TimeToEvent:
                 length = int(evaluate(model.dim_lengths[dims[0]]))
                 if length != len(outcome):
                     raise ValueError(f"{dims[0]!r} has {length} labels for {len(outcome)} rows.")
+        # PyMC would label the log-likelihood of clusters with the rows' dimension, and fail.
+        dims = None if hasattr(law, "codes") else dims
         return model.register_rv(rv, name, observed=value, dims=dims)
 
 

@@ -45,7 +45,11 @@ def color(index: int) -> Any:
 
 def line_style(index: int) -> dict[str, Any]:
     """Colour first, then dashes, so that many lines stay distinct."""
-    return {"color": color(index), "linestyle": _DASHES[index // len(palette()) % len(_DASHES)]}
+    return {"color": color(index), "linestyle": dashes(index // len(palette()))}
+
+
+def dashes(index: int) -> str:
+    return _DASHES[index % len(_DASHES)]
 
 
 def marker(index: int) -> str:

@@ -14,7 +14,7 @@ from pymc_lmeasure.outcomes import Outcome
 from pymc_lmeasure.predictive.model_graph import ModelGraph
 from pymc_lmeasure.predictive.scorer import Feature, Scorer
 
-CHUNK_ELEMENTS = 500_000  # (draw, row) elements of the model's graph evaluated at once
+CHUNK_ELEMENTS = 100_000  # (draw, row) elements of the model's graph evaluated at once
 BLOCK_ELEMENTS = 50_000  # and scored at once
 MAX_CHUNK_DRAWS = 256
 
@@ -49,7 +49,7 @@ def bind(skeleton: Law, values: Iterator[np.ndarray], n_draws: int) -> Law:
 
 
 def chunks(n_draws: int, n_rows: int) -> Iterator[slice]:
-    step = min(max(CHUNK_ELEMENTS // n_rows, 8), MAX_CHUNK_DRAWS)
+    step = min(max(CHUNK_ELEMENTS // n_rows, 12), MAX_CHUNK_DRAWS)
     return (slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step))
 
 

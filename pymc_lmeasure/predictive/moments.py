@@ -12,8 +12,9 @@ from pymc_lmeasure.distributions.combinations import Atom, Mixture, Truncated
 from pymc_lmeasure.distributions.families import Exponential, Gamma, LocationScale
 from pymc_lmeasure.distributions.graph_law import GraphLaw
 from pymc_lmeasure.distributions.law import Law
-from pymc_lmeasure.predictive.pieces import EMPTY, Piece, merge, scatter, select
+from pymc_lmeasure.predictive.pieces import EMPTY, Piece, merge, merge_runs, scatter, select
 from pymc_lmeasure.predictive.quadrature import integrate
+from pymc_lmeasure.predictive.row_grid import row_grids
 from pymc_lmeasure.predictive.summation import add_up
 from pymc_lmeasure.predictive.tails import standard_piece
 from pymc_lmeasure.scales import Transform
@@ -58,14 +59,8 @@ def _between(law: Law, low: Array, high: Array, rows: Rows) -> Piece:
         part, log_share = law.scaled_part()
         return between(part, low, high, rows).weighted(log_share)
     if law.breaks:
-        edges = (0.0, *law.breaks, np.inf)
-        return merge(
-            [
-                between(law.after(start), np.maximum(low, start), np.minimum(high, end), rows)
-                for start, end in zip(edges[:-1], edges[1:])
-            ]
-        )
-    law = law.after(0.0)  # folds proportional hazards into a base that can take them
+        return _across_breaks(law, low, high, rows)
+    original, law = law, law.after(0.0)  # folds proportional hazards into a base that can take them
     if g.lowest > -np.inf and np.any(np.maximum(law.support()[0], low) < g.lowest):
         raise ValueError(
             f"the {g.name} transform is undefined for values that the model can predict. Use "
@@ -76,7 +71,65 @@ def _between(law: Law, low: Array, high: Array, rows: Rows) -> Piece:
         return closed
     if law.discrete:
         return add_up(law, low, high, g, rows.near)
+    if np.ptp(np.clip(low, -1e300, 1e300)) == np.ptp(np.clip(high, -1e300, 1e300)) == 0:
+        for grid in row_grids(original):
+            near = np.full(grid.size, np.median(rows.near))
+            piece = integrate(grid.law, np.min(low), np.min(high), g, near, rows.n_draws)
+            if (series := grid.series(piece)) is not None:
+                return grid.at_rows(series)
     return integrate(law, low, high, g, rows.near, rows.n_draws)
+
+
+def _across_breaks(law: Law, low: Array, high: Array, rows: Rows) -> Piece:
+    """Between two breaks the law is a simpler one."""
+    edges, low = np.array([0.0, *law.breaks, np.inf]), np.maximum(low, 0.0)
+    if np.ndim(low) < 2 and np.ndim(high) < 2:
+        low, high = (np.broadcast_to(x, rows.near.shape) for x in (low, high))
+        edges = np.union1d(edges, [x[0] for x in (low, high) if (x == x[0]).all()])
+        first, last = np.searchsorted(edges, low), np.searchsorted(edges, high, "right") - 1
+        whole = _whole_intervals(law, edges, first, last, rows)
+        if whole is not None:
+            head_end = np.minimum(edges[first], high)
+            ends = (low, head_end), (np.maximum(edges[last], head_end), high)
+            partial = [between(law.after(a), a, b, rows) for a, b in ends if (a < b).any()]
+            return merge([whole, *partial])
+    return merge(
+        [
+            between(law.after(start), np.maximum(low, start), np.minimum(high, end), rows)
+            for start, end in zip(edges[:-1], edges[1:])
+        ]
+    )
+
+
+def _whole_intervals(
+    law: Law, edges: np.ndarray, first: np.ndarray, last: np.ndarray, rows: Rows
+) -> Piece | None:
+    """Each row's piece from edge ``first`` to edge ``last``, if it can be interpolated."""
+    if not (first < last).any():
+        return EMPTY
+    runs, run_of_row = np.unique(first * len(edges) + last, return_inverse=True)
+    runs = np.column_stack(np.divmod(runs, len(edges)))
+    filled = np.flatnonzero(runs[:, 0] < runs[:, 1])
+    used = np.arange(runs[filled, 0].min(), runs[filled, 1].max())
+    members = (runs[filled, :1] <= used) & (used < runs[filled, 1:])
+    for grid in row_grids(law):
+        # All the intervals at all the nodes, side by side as rows.
+        starts, ends = (np.repeat(edges[used + k], grid.size) for k in (0, 1))
+        tiled = grid.law.take(slice(None), np.tile(np.arange(grid.size), len(used)))
+        nodes = replace(rows, near=np.where(ends < np.inf, ends, starts))
+        flat = between(tiled.after(starts), starts, ends, nodes)
+        shape = (rows.n_draws, len(starts))
+        pieces = Piece(*(np.broadcast_to(x, shape).reshape(-1, len(used), grid.size) for x in flat))
+        series = grid.series(merge_runs(pieces, members))
+        if series is None:
+            continue
+        result = np.zeros((3, rows.n_draws, len(first)))
+        result[0] = -np.inf
+        for run, coefficients in zip(filled, series):
+            chosen = np.flatnonzero(run_of_row == run) if len(runs) > 1 else slice(None)
+            result[:, :, chosen] = grid.at_rows(coefficients, chosen)
+        return Piece(*result)
+    return None
 
 
 def _closed_form(law: Law, low: Array, high: Array, g: Transform) -> Piece | None:

@@ -41,7 +41,7 @@ class NewClusters:
 
     def __init__(self, graph: ModelGraph, names: Sequence[str], repeats: int = REPEATS) -> None:
         self._repeats = repeats
-        self._effects = []
+        self._effects: list[tuple[str, tuple[int, ...], list[str], Simulator | Batched]] = []
         for rv in _effects(graph.model, names):
             prior, shape = graph.distribution_of(rv), graph.inputs[rv.name].type.shape
             level = pt.tensor(shape=shape)
@@ -52,7 +52,7 @@ class NewClusters:
                 continue
             parents = graph.used_by([quantile])
             inputs = [level, *(graph.inputs[name] for name in parents)]
-            self._effects.append((rv.name, shape, parents, Batched(inputs, [quantile])))  # type: ignore[arg-type]
+            self._effects.append((rv.name, shape, parents, Batched(inputs, [quantile])))
 
     def __call__(
         self, draws: Mapping[str, np.ndarray], seeds: Iterable[Sequence[int]]

@@ -46,6 +46,19 @@ def merge(pieces: Sequence[Piece]) -> Piece:
     return Piece(largest + np.log(total), mean, spread * share)
 
 
+def merge_runs(pieces: Piece, members: np.ndarray) -> Piece:
+    """Unions of (draw, piece, row) arrays, one for each row of a (union, piece) mask."""
+    # Masses are taken relative to the largest. A union so slight that it underflows becomes NaN.
+    largest = pieces.log_mass.max(axis=1, keepdims=True)
+    center = pieces.mean[:, -1:]
+    mass, offset = np.exp(pieces.log_mass - largest), pieces.mean - center
+    terms = mass, mass * offset, mass * (pieces.variance + offset**2)
+    total, first, second = (members.astype(float) @ x for x in terms)
+    mean = first / np.where(total > 1e-290, total, np.nan)
+    moments = largest + np.log(total), center + mean, second / total - mean**2
+    return Piece(*(x.swapaxes(0, 1) for x in moments))
+
+
 def pool(piece: Piece, n_draws: int, repeats: int) -> Piece:
     """Average over each run of ``repeats`` consecutive draws, as over a random effect."""
     if repeats == 1:

@@ -74,6 +74,8 @@ class Plan:
 
     def _scoring(self, target: Target, takes_horizon: bool) -> Scoring:
         law = target.law or Atom(as_float(0), "int" in target.latent.dtype)
+        if target.outcome.entry is not None and hasattr(law, "given_entry"):
+            law = law.given_entry(as_float(target.outcome.entry))
         transform = self.settings.transform
         if transform is None:
             transform = LOG if target.timed and self._is_positive(law) else IDENTITY

@@ -177,10 +177,10 @@ def _read_target(graph: ModelGraph, original: Variable) -> Target:
         exact = Outcome(values, values)
         if isinstance(rv.owner.op, TimeToEventRV):
             law = rv.owner.op.law(rv.owner)
-            left, right, entry = [*map(evaluate, rv.owner.op.data(rv.owner.inputs)), None][:3]
+            left, right, *rest = map(evaluate, rv.owner.op.data(rv.owner.inputs))
             if left.shape != values.shape:
                 raise ValueError("its times and event flags differ in length. Set both together.")
-            outcome = read_outcome(left=left, right=right, entry=entry)
+            outcome = read_outcome(left=left, right=right, entry=rest[0] if rest else None)
             return Target(name, outcome, law, rv, True, True, data.shape)
         if family == "MvNormalRV":
             mean, covariance = rv.owner.op.dist_params(rv.owner)

@@ -16,8 +16,8 @@ from pymc_lmeasure.predictive.moments import Rows, between
 from pymc_lmeasure.predictive.pieces import EMPTY, Piece, merge, pool, scatter, select
 from pymc_lmeasure.scales import Transform
 
-Feature = tuple[Array, slice | np.ndarray]  # (draw, row) values, and the rows they belong to
-ALL = slice(None)
+Feature = tuple[Array, Array]  # (draw, row) values, and the rows they belong to
+ALL: Array = slice(None)
 
 
 class Scorer(Protocol):

@@ -1,0 +1,18 @@
+"""Reproduce every published figure: python -m benchmarks.figures [module ...]"""
+
+import importlib
+import sys
+
+import pytest
+
+from benchmarks.common import heading
+
+MODULES = ["cure_and_frailty"]
+
+for name in sys.argv[1:] or MODULES:
+    for figure in importlib.import_module(f"benchmarks.figures.{name}").FIGURES:
+        heading(figure.__doc__)
+        try:
+            print(figure().to_string(float_format="{:.3f}".format), flush=True)
+        except pytest.skip.Exception as reason:
+            print(f"skipped: {reason}")
