@@ -14,7 +14,12 @@ from pymc_lmeasure.distributions.piecewise import PiecewiseExponential
 from pymc_lmeasure.distributions.time_to_event import TimeToEvent
 from pymc_lmeasure.examples import example_fit
 from pymc_lmeasure.plots.comparison import plot_compare, plot_cpo, plot_nu, plot_pointwise
+from pymc_lmeasure.plots.power import plot_power_curve
 from pymc_lmeasure.plots.survival import plot_survival
+from pymc_lmeasure.power.conflict import power_conflict
+from pymc_lmeasure.power.curve import power_curve, tipping_point
+from pymc_lmeasure.power.prior import PowerPrior
+from pymc_lmeasure.power.weights import PowerWeights, power_weights
 from pymc_lmeasure.predictive.compute import compute_predictive
 from pymc_lmeasure.predictive.frailties import posterior_frailty
 from pymc_lmeasure.predictive.response import Response
@@ -31,6 +36,8 @@ __all__ = [
     "LogLogistic",
     "MixtureCure",
     "PiecewiseExponential",
+    "PowerPrior",
+    "PowerWeights",
     "PromotionTimeCure",
     "ProportionalHazards",
     "Response",
@@ -47,6 +54,11 @@ __all__ = [
     "plot_cpo",
     "plot_nu",
     "plot_pointwise",
+    "plot_power_curve",
     "plot_survival",
     "posterior_frailty",
+    "power_conflict",
+    "power_curve",
+    "power_weights",
+    "tipping_point",
 ]

@@ -1,30 +1,34 @@
-"""Fitted models of the Veterans Administration lung cancer trial, to try things on."""
+"""Fitted models of real data, to try things on."""
 
 from __future__ import annotations
 
 from functools import cache
+from typing import Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_lmeasure import datasets
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import check_choice
 from pymc_lmeasure.distributions.time_to_event import TimeToEvent
+from pymc_lmeasure.power.prior import PowerPrior
 from pymc_lmeasure.predictive.compute import compute_predictive
 
 FAMILIES = ("exponential", "weibull", "lognormal")
 
 
-def example_fit(family: str) -> tuple[pm.Model, Fit]:
-    """A model of the lung cancer trial and its fit, with the predictive summary stored.
+def example_fit(name: str) -> tuple[pm.Model, Fit]:
+    """A small model and its fit, with the predictive summary stored.
 
-    Log survival time is linear in the Karnofsky score. The first call samples, which takes
-    some seconds; later calls return a copy.
+    The first call samples, which takes some seconds; later calls return a copy.
 
     Parameters
     ----------
-    family : {"exponential", "weibull", "lognormal"}
-        Distribution of the survival time.
+    name : {"exponential", "weibull", "lognormal", "borrowing"}
+        The first three regress survival in the lung cancer trial on the Karnofsky score. The
+        last is an exponential model of a breast cancer trial that borrows from a registry.
 
     Returns
     -------
@@ -37,11 +41,30 @@ def example_fit(family: str) -> tuple[pm.Model, Fit]:
     >>> model.free_RVs
     [intercept, karnofsky, shape]
     """
-    check_choice("family", family, FAMILIES)
-    return _model(family), _fit(family).copy()
+    check_choice("name", name, (*FAMILIES, "borrowing"))
+    return _model(name), _fit(name).copy()
 
 
-def _model(family: str) -> pm.Model:
+def _model(name: str) -> pm.Model:
+    return _lung_cancer(name) if name in FAMILIES else _breast_cancer()
+
+
+def _breast_cancer() -> pm.Model:
+    trial, registry = datasets.load("gbsg"), datasets.load("rotterdam").query("nodes > 0")
+    with pm.Model(model=None) as model:
+        hormones, nodes = pm.Normal("hormones"), pm.Normal("nodes")
+
+        def dist(data: pd.DataFrame, intercept: str) -> Any:
+            eta = hormones * data["hormon"].to_numpy() + nodes * np.log(data["nodes"].to_numpy())
+            return pm.Exponential.dist(pm.math.exp(pm.Normal(intercept, -8, 2) + eta))
+
+        TimeToEvent("days", dist(trial, "trial"), time=trial["rfstime"], event=trial["status"])
+        earlier = {"time": registry["rtime"], "event": registry["recur"]}
+        PowerPrior("rotterdam", dist(registry, "registry"), a0=0.5, **earlier)
+    return model
+
+
+def _lung_cancer(family: str) -> pm.Model:
     data = datasets.load("veteran")
     score = ((data["karno"] - 60) / 20).to_numpy()
     with pm.Model(model=None) as model:
@@ -57,6 +80,6 @@ def _model(family: str) -> pm.Model:
 
 
 @cache
-def _fit(family: str) -> Fit:
-    with _model(family):
+def _fit(name: str) -> Fit:
+    with _model(name):
         return compute_predictive(pm.sample(chains=4, cores=1, random_seed=1, progressbar=False))

@@ -63,6 +63,20 @@ TABLES = {
         "Adjuvant therapy for colon cancer, recurrence rows. time in days; status 1 = recurrence.",
         "Moertel and others (1990)",
     ),
+    "rotterdam": (
+        "survival",
+        "rotterdam",
+        2982,
+        "Breast cancer registry. Days to recurrence (rtime, recur) and to death (dtime, death).",
+        "Rotterdam tumour bank, in Royston and Altman (2013)",
+    ),
+    "gbsg": (
+        "survival",
+        "gbsg",
+        686,
+        "Node-positive breast cancer trial. rfstime in days; status 1 = recurrence or death.",
+        "German Breast Cancer Study Group, in Royston and Altman (2013)",
+    ),
 }
 
 

@@ -10,6 +10,8 @@ KNOWN = {
     "kidney": (76, "status == 1", 58),
     "rats": (150, "tumor == 1", 40),
     "colon": (929, "status == 1", 468),
+    "rotterdam": (2982, "recur == 1", 1518),
+    "gbsg": (686, "status == 1", 299),
 }
 
 

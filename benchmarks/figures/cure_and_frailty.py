@@ -51,12 +51,12 @@ def melanoma_model(cure, a0=0):
     return model
 
 
-def table_6_6(weights=(0,)):
+def table_6_6():
     """Book Table 6.6, J = 1: LPML of E1690 with E1684 as history"""
     book = {0: (-575.60, -519.75), 0.3: (-575.13, -519.34), 1: (-574.64, -519.67)}
     recomputed = {0: (-575.54, -519.50), 0.3: (-575.09, -519.14), 1: (-574.62, -519.54)}
     rows = {}
-    for a0 in weights:
+    for a0 in book:
         for cure, name in enumerate(["exponential", "promotion time"]):
             model = melanoma_model(cure, a0)
             ours = lm.cpo(sample(model, 3000), model=model).lpml
@@ -69,7 +69,7 @@ def table_6_6(weights=(0,)):
 
 
 def kidney_model_2():
-    """Book Table 4.3, model II: Weibull with gamma frailty (published: as recomputed on R's data)"""
+    """Book Table 4.3, model II, as recomputed on R's data: Weibull with gamma frailty"""
     data = lm.datasets.load("kidney")
     with pm.Model() as model:
         alpha, gam, precision = (pm.Gamma(name, 0.001, 0.001) for name in ("alpha", "gam", "eta"))
@@ -107,7 +107,7 @@ def table_5_12():
 
 
 def table_6_4():
-    """Book Table 6.4: L of three cosmesis models; the book states no grid, ours is every endpoint"""
+    """Book Table 6.4: L of three cosmesis models, with a cut at every endpoint"""
     data = trial_data("bcos")
     x, ends = (data["treatment"] != "Rad").to_numpy(float), data[["left", "right"]].to_numpy()
     cuts = np.unique(ends[(ends > 0) & np.isfinite(ends)])

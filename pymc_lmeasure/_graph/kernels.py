@@ -87,6 +87,8 @@ def kernel_for(node: Apply) -> Kernel:
     if isinstance(op, Blockwise):
         is_matrix_product = type(op.core_op).__name__ == "Dot" and op.signature.count(",") == 4
         return _matmul if is_matrix_product else _Compiled(node)
+    if _adds_along_last_axis(node):
+        return _add_at
     if hasattr(op, "inner_inputs"):
         return _Compiled(node)
     return partial(_perform, _isolated(node))
@@ -133,6 +135,23 @@ def _matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if b.ndim > 2 and b.shape[-3] == 1 and a.shape[-2] == 1:
         return (a[..., 0, :] @ b[..., 0, :, :])[..., None, :]
     return a @ b
+
+
+def _adds_along_last_axis(node: Apply) -> bool:
+    """``x[..., index] += y``, which is how a random effect's gradient is gathered."""
+    op = node.op
+    if type(op).__name__ != "AdvancedIncSubtensor" or op.set_instead_of_inc or op.ignore_duplicates:
+        return False
+    layout, index = getattr(op, "idx_list", ()), node.inputs[-1]
+    is_last = len(layout) == node.inputs[0].ndim and all(x == slice(None) for x in layout[:-1])
+    return is_last and len(node.inputs) == 3 and index.ndim == 1 and "int" in index.dtype
+
+
+def _add_at(x: np.ndarray, y: np.ndarray, index: np.ndarray) -> np.ndarray:
+    length = x.shape[-1]
+    flat = np.arange(0, x.size, length)[:, None] + index.astype(np.intp) % length
+    y = np.broadcast_to(y, (*x.shape[:-1], len(index)))
+    return x + np.bincount(flat.ravel(), y.ravel(), x.size).reshape(x.shape)
 
 
 def _isolated(node: Apply) -> Apply:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.custom import CustomSymbolicDistRV
@@ -130,6 +131,16 @@ def law_of(rv: Variable) -> Law:
         starts_at_zero,
         as_float(0),
     )
+
+
+def lean_logp(rv: Variable, value: Variable) -> Variable:
+    """PyMC's logp, but with one logarithm instead of three for a logistic regression."""
+    if family_of(rv) == "BernoulliRV":
+        node = rv.owner.op.dist_params(rv.owner)[0].owner
+        if node is not None and type(getattr(node.op, "scalar_op", None)).__name__ == "Sigmoid":
+            sign = pt.where(pt.eq(value, 0) | pt.eq(value, 1), 1.0 - 2.0 * value, np.nan)
+            return -pt.softplus(as_float(sign) * node.inputs[0])
+    return pm.logp(rv, value, warn_rvs=False)
 
 
 def static_shape(variable: Variable) -> tuple[int, ...]:

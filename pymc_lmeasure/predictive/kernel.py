@@ -99,7 +99,7 @@ class Tally:
                             influence[horizon] += slope[:, index, rows][:, at] @ values.T
         return influence
 
-    def parts(self) -> np.ndarray:
+    def parts(self, nu: float = 0.5) -> np.ndarray:
         """As (weighting, horizon, variance or bias, row), if the weights summed to one."""
         with np.errstate(all="ignore"):
             return np.array([self.scorer.parts(means, self.outcome) for means in self.sums])

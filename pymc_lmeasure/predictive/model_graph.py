@@ -12,10 +12,10 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_lmeasure._graph import evaluate, substitute
-from pymc_lmeasure.distributions.reading import static_shape
+from pymc_lmeasure.distributions.reading import family_of, lean_logp, static_shape
 
 # Endings of the names under which a power prior records itself in the model and the fit.
-POWER_LOGLIK, POWER_NORM = "_power_loglik", "_power_normalizer"
+POWER_A0, POWER_LOGLIK, POWER_NORM = "_power_a0", "_power_loglik", "_power_normalizer"
 
 
 class ModelGraph:
@@ -56,7 +56,10 @@ class ModelGraph:
 
     def log_density(self, rv: Variable, value: Variable) -> Variable:
         """logp of a model variable at a value, given the inputs."""
-        return self.detach([pm.logp(self.distribution_of(rv), value, warn_rvs=False)])[0]
+        return self.detach([lean_logp(self.distribution_of(rv), value)])[0]
+
+    def observed_log_density(self, rv: Variable) -> Variable:
+        return self.log_density(rv, self._replacements[rv])
 
     @cached_property
     def value_inputs(self) -> dict[Variable, Variable]:
@@ -88,6 +91,10 @@ def free_ancestors(model: pm.Model, variables: Iterable[Variable]) -> list[Varia
     """The free variables behind some of a model's expressions, hyperparameters included."""
     reached = set(ancestors(list(variables), blockers=model.observed_RVs))
     return [rv for rv in model.free_RVs if rv in reached]
+
+
+def is_improper(rv: Variable) -> bool:
+    return family_of(rv) in ("FlatRV", "HalfFlatRV")
 
 
 def power_prior_names(names: Iterable[object]) -> list[str]:

@@ -13,7 +13,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_lmeasure._graph import Batched, Program
 from pymc_lmeasure._messages import quoted
-from pymc_lmeasure.predictive.model_graph import ModelGraph, free_ancestors
+from pymc_lmeasure.predictive.model_graph import ModelGraph, free_ancestors, is_improper
 
 
 class Simulator:
@@ -90,6 +90,6 @@ def _effects(model: pm.Model, names: Sequence[str]) -> list[Variable]:
         )
     effects = [rv for rv in model.free_RVs if rv.name in names]
     for rv in effects:
-        if type(rv.owner.op).__name__ in ("FlatRV", "HalfFlatRV"):
+        if is_improper(rv):
             raise ValueError(f"{rv.name!r} has an improper prior, so it cannot be drawn afresh.")
     return effects

@@ -14,9 +14,14 @@ from pymc_lmeasure.distributions.combinations import Atom
 from pymc_lmeasure.distributions.law import Law
 from pymc_lmeasure.distributions.reading import family_of
 from pymc_lmeasure.predictive.kernel import LawKernel
-from pymc_lmeasure.predictive.model_graph import unknown_potentials
+from pymc_lmeasure.predictive.model_graph import POWER_LOGLIK, power_prior_names, unknown_potentials
 from pymc_lmeasure.predictive.posterior import Posterior, read_posterior, sampling_doubts
-from pymc_lmeasure.predictive.response import Target, find_targets, is_imputed_covariate
+from pymc_lmeasure.predictive.response import (
+    Target,
+    check_sharing,
+    find_targets,
+    is_imputed_covariate,
+)
 from pymc_lmeasure.predictive.scorer import QuadraticScorer, Scorer
 from pymc_lmeasure.predictive.settings import Settings
 from pymc_lmeasure.scales import IDENTITY, LOG, Transform
@@ -96,6 +101,8 @@ class Plan:
 def make_plan(idata: Fit, model: pm.Model, settings: Settings) -> Plan:
     posterior = read_posterior(idata, model)
     targets = find_targets(posterior.graph, settings.var_names, settings.response)
+    for name in power_prior_names(model.named_vars):
+        check_sharing(model, model[name + POWER_LOGLIK], name)
     for target in targets:
         for name in posterior.graph.used_by([target.observed_log_likelihood(posterior.graph)]):
             posterior.values(name)
@@ -151,7 +158,8 @@ def response_gap(posterior: Posterior, target: Target, settings: Settings) -> fl
     graph, model = posterior.graph, posterior.graph.model
     difference = target.observed_log_likelihood(graph).sum()
     for term in replaced_by_response(model, settings):
-        [detached] = graph.detach([term])
         is_potential = term in model.potentials
-        difference -= (detached if is_potential else graph.log_density(term, detached)).sum()
+        difference -= (
+            graph.detach([term])[0] if is_potential else graph.observed_log_density(term)
+        ).sum()
     return float(np.ptp(posterior.evaluate([difference], posterior.spread_out(12))[0]))

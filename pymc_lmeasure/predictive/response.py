@@ -22,7 +22,7 @@ from pymc_lmeasure.distributions.random_variable import LawRV
 from pymc_lmeasure.distributions.reading import family_of, law_of, split_censoring
 from pymc_lmeasure.distributions.time_to_event import TimeToEventRV, outcome_for
 from pymc_lmeasure.outcomes import Outcome, read_outcome
-from pymc_lmeasure.predictive.model_graph import ModelGraph, unknown_potentials
+from pymc_lmeasure.predictive.model_graph import ModelGraph, free_ancestors, unknown_potentials
 
 
 class Response:
@@ -161,6 +161,18 @@ def is_imputed_covariate(model: pm.Model, rv: Variable) -> bool:
     if joined is None or f"{joined.name}_unobserved" not in model.named_vars:
         return False
     return joined in set(ancestors([*model.observed_RVs, *model.potentials]))
+
+
+def check_sharing(model: pm.Model, history: Variable, name: str) -> None:
+    """A history that shares no parameter with the current data, where there are any, is idle."""
+    observed = [rv for rv in model.observed_RVs if not is_imputed_covariate(model, rv)]
+    current = [*(x for rv in observed for x in rv.owner.inputs), *unknown_potentials(model, ())]
+    own = set(free_ancestors(model, [history]))
+    if not own or (observed and not own & set(free_ancestors(model, current))):
+        raise ValueError(
+            f"the history {name!r} shares no parameter with the current data, so nothing is "
+            "borrowed. Build both from the same variables, and add all the current data first."
+        )
 
 
 def _read_target(graph: ModelGraph, original: Variable) -> Target:

@@ -6,18 +6,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pymc as pm
-import xarray as xr
 from rich.progress import track
 
-from pymc_lmeasure._compat import make_fit
 from pymc_lmeasure.distributions.combinations import Atom
 from pymc_lmeasure.distributions.law import Law
 from pymc_lmeasure.predictive.kernel import LawKernel, Tally, chunks
 from pymc_lmeasure.predictive.leave_one_out import LeaveOutStream
-from pymc_lmeasure.predictive.new_clusters import NewClusters
+from pymc_lmeasure.predictive.new_clusters import NewClusters, Simulator
 from pymc_lmeasure.predictive.plan import Plan, Scoring
-from pymc_lmeasure.predictive.posterior import Posterior, stacked
+from pymc_lmeasure.predictive.posterior import Posterior
 from pymc_lmeasure.predictive.summary import Scored
 
 _PILOT_DRAWS = 64
@@ -40,15 +37,30 @@ class Predictor:
         self.repeats = self._fresh.REPEATS if self._fresh else 1
         self._laws = LawKernel(graph, laws, [] if self._fresh else terms)
         self._terms = LawKernel(graph, [], terms) if self._fresh else None
+        self._simulators = {
+            i: Simulator(graph, s.target.latent)
+            for i, s in enumerate(scorings)
+            if s.target.law is None
+        }
+        if self._simulators and self._fresh:
+            raise ValueError("marginalize= needs a univariate response.")
         self.n_elements = self.repeats * sum(len(target.outcome) for target in plan.targets)
 
     def __call__(
         self, draws: Mapping[str, np.ndarray], seeds: Iterable[Sequence[int]]
     ) -> tuple[list[Law], list[np.ndarray]]:
-        """``seeds`` has one entry per draw, and is read only for new clusters."""
-        if self._fresh is None or self._terms is None:
-            return self._laws(draws)
-        return self._laws(self._fresh(draws, seeds))[0], self._terms(draws)[1]
+        """``seeds`` has one entry per draw, and is read only where something is simulated."""
+        if self._fresh is not None and self._terms is not None:
+            return self._laws(self._fresh(draws, seeds))[0], self._terms(draws)[1]
+        laws, terms = self._laws(draws)
+        generators = [np.random.default_rng(seed) for seed in seeds] if self._simulators else []
+        for index, simulate in self._simulators.items():
+            values = [
+                simulate({name: draws[name][i] for name in simulate.names}, rng).ravel()
+                for i, rng in enumerate(generators)
+            ]
+            laws[index] = Atom(np.array(values, dtype=float))
+        return laws, terms
 
     def stream(
         self, draws: Mapping[str, np.ndarray], positions: np.ndarray, seed: int
@@ -70,18 +82,6 @@ def score_posterior(
     posterior, n_draws = plan.posterior, plan.posterior.n_draws
     predictor = Predictor(plan, scorings, with_likelihood=True)
     seed = seed_from(plan.settings.random_seed)
-    simulated = _simulate(posterior, [s for s in scorings if s.target.law is None], seed)
-    if simulated and plan.settings.marginalize:
-        raise ValueError("marginalize= needs a univariate response.")
-
-    def stream(positions: np.ndarray) -> Iterator[tuple[np.ndarray, list[Law], list[np.ndarray]]]:
-        for at, laws, terms in predictor.stream(posterior.draws, positions, seed):
-            names = [scoring.target.name for scoring in scorings]
-            yield (
-                at,
-                [Atom(simulated[n][at]) if n in simulated else x for n, x in zip(names, laws)],
-                terms,
-            )
 
     def tallies() -> list[Tally]:
         pairs = zip(scorings, horizons)
@@ -89,9 +89,9 @@ def score_posterior(
 
     # Each draw's influence needs L's slope at the posterior means; a pilot finds it closely.
     pilots, picks = tallies(), posterior.spread_out(_PILOT_DRAWS)
-    if simulated:  # simulated values are noisy, and cheap
+    if any(s.target.law is None for s in scorings):  # simulated values are noisy, and cheap
         picks = np.arange(n_draws)
-    for at, laws, terms in stream(picks):
+    for at, laws, terms in predictor.stream(posterior.draws, picks, seed):
         for pilot, law in zip(pilots, laws):
             pilot.add(law, np.full((1, len(at)), 1 / len(picks)))
         widths = [x.shape[1] for x in terms]
@@ -104,7 +104,10 @@ def score_posterior(
     influences = [np.empty((len(h), 2, n_draws)) for h in horizons]
     n_chunks = len(list(chunks(n_draws, predictor.n_elements)))
     for at, laws, terms in track(
-        stream(np.arange(n_draws)), "Scoring", n_chunks, disable=not progressbar
+        predictor.stream(posterior.draws, np.arange(n_draws), seed),
+        "Scoring",
+        n_chunks,
+        disable=not progressbar,
     ):
         weights = np.full((1, len(at)), 1 / n_draws)
         for i, scoring in enumerate(scorings):
@@ -185,22 +188,3 @@ def _deviances_at_mean(predictor: Predictor, posterior: Posterior, count: int) -
         return [np.nan] * count  # the mean of a discrete parameter is no value of it
     means = {name: values.mean(axis=0, keepdims=True) for name, values in posterior.draws.items()}
     return [-2 * terms.sum() for terms in predictor(means, [(0,)])[1]]
-
-
-def _simulate(posterior: Posterior, scorings: list[Scoring], seed: int) -> dict[str, np.ndarray]:
-    """One predictive value per draw and row, for responses that have no univariate law."""
-    if not scorings:
-        return {}
-    names = [scoring.target.name for scoring in scorings]
-    draws = {
-        name: xr.DataArray(
-            x[None], dims=["chain", "draw", *(f"{name}_{i}" for i in range(x.ndim - 1))]
-        )
-        for name, x in posterior.draws.items()
-    }
-    coords = {"chain": [0], "draw": np.arange(posterior.n_draws)}
-    fit = make_fit(posterior=xr.Dataset(draws, coords))
-    predictions = pm.sample_posterior_predictive(
-        fit, posterior.graph.model, var_names=names, random_seed=seed, progressbar=False
-    )["posterior_predictive"]
-    return {name: stacked(predictions[name]).reshape(posterior.n_draws, -1) for name in names}

@@ -1,0 +1,75 @@
+"""Results along the weight of the history."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from pymc_lmeasure.plots.common import color, new_axes, side_legend, wrapped
+from pymc_lmeasure.power.curve import select_parameter, tipping_point
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LABELS = {
+    "l": "L (smaller is better)",
+    "lpml": "LPML (larger is better)",
+    "log_evidence": "log evidence (larger is better)",
+    "borrowed": "borrowed rows",
+}
+
+
+def plot_power_curve(
+    curve: xr.Dataset, show: str = "l", *, value: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """A criterion with its best ``a0``, or a parameter with its interval, along ``a0``.
+
+    Parameters
+    ----------
+    curve : xarray.Dataset
+        The result of :func:`power_curve`.
+    show : str, default "l"
+        "l", "lpml", "log_evidence", "borrowed", or one of ``curve["parameter"]``.
+    value : float, optional
+        For a parameter: its value of no effect, which is drawn with the tipping point.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("borrowing")
+    >>> curve = lm.power_curve(idata, model=model, a0=[0, 0.5, 1])
+    >>> ax = lm.plot_power_curve(curve, "hormones", value=0)
+    """
+    if not isinstance(curve, xr.Dataset) or "best_a0" not in curve:
+        raise TypeError("pass the Dataset that lm.power_curve returned.")
+    if show in _LABELS:
+        if curve[show].isnull().all():
+            raise ValueError(f"the curve has no {show}: see its entry in lm.power_curve.")
+        middle, label, band = curve[show], _LABELS[show], "± 2 Monte Carlo errors"
+        error = curve.get(f"{show}_mcse")
+        ends = None if error is None else (middle - 2 * error, middle + 2 * error)
+        mark = float(curve["best_a0"].sel(criterion=show)) if show != "borrowed" else None
+    else:
+        own = select_parameter(curve, show)
+        middle, label, band = own["mean"], wrapped(show), f"{curve.attrs['prob']:.0%} interval"
+        ends = own["lower"], own["upper"]
+        mark = None if value is None else tipping_point(curve, show, value)
+    ax, is_parameter = new_axes(ax), show not in _LABELS
+    name = "posterior mean" if is_parameter else label.partition(" (")[0]
+    ax.plot(curve["a0"], middle, color=color(0), marker="o", markersize=3, label=name)
+    if ends is not None:
+        ax.fill_between(curve["a0"], *ends, color=color(0), alpha=0.2, linewidth=0, label=band)
+    if is_parameter and value is not None:
+        ax.axhline(value, color="0.3", linewidth=1)
+    if mark is not None:
+        text = f"tipping point {mark:.2f}" if is_parameter else f"best a0 = {mark:.2f}"
+        ax.axvline(mark, color=color(1), linestyle="--", label=text)
+    ax.set(xlabel="a0, the weight of the history", ylabel=label)
+    side_legend(ax)
+    return ax

@@ -1,0 +1,1 @@
+"""Power priors, and results along their weight."""

@@ -1,0 +1,1 @@
+"""Posteriors of one model under many data sets or weights, compiled once."""

@@ -1,0 +1,59 @@
+"""The integral of a density, from draws of it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from pymc_lmeasure._compat import effective_size
+from pymc_lmeasure.refit.density import Data, Density
+from pymc_lmeasure.refit.result import Refit
+
+
+def log_integral(density: Density, data: Data, refit: Refit, seed: int) -> tuple[float, float]:
+    """The log of the integral for one problem, and its Monte Carlo error."""
+    if refit.route == "importance":
+        return refit.log_integral, np.sqrt(max(1 / refit.ess - 1 / len(refit.points), 0.0))
+    rng = np.random.default_rng(seed)
+    count = len(refit.points) if refit.route == "nuts" else int(min(refit.ess, 1000))
+    return bridge(density, data, refit.resample(count, rng)[None], rng)
+
+
+def bridge(
+    density: Density, data: Data, chains: np.ndarray, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Meng and Wong's optimal bridge from (chain, draw, parameter) to a normal.
+
+    The first half of each chain shapes the normal and the second enters the estimate, since
+    using the same draws for both would bias it. The density is mirrored about the mean, which
+    removes its skewness and keeps its integral.
+    """
+    size, half = density.size, chains.shape[1] // 2
+    shaping, kept = chains[:, :half].reshape(-1, size), chains[:, half:].reshape(-1, size)
+    if len(shaping) < 2 * size + 20:
+        raise ValueError(f"{size} parameters need more than {2 * len(shaping)} draws here.")
+    mean, factor = shaping.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(shaping.T)))
+    constant = np.log(np.diag(factor)).sum() + size / 2 * np.log(2 * np.pi) - np.log(2)
+
+    def log_ratios(z: np.ndarray) -> np.ndarray:
+        sides = (density.log((mean + sign * z @ factor.T)[None], data)[0] for sign in (1, -1))
+        return np.logaddexp(*sides) + (z**2).sum(axis=1) / 2 + constant
+
+    own = log_ratios(solve_triangular(factor, (kept - mean).T, lower=True).T)
+    proposed = log_ratios(rng.normal(size=kept.shape))
+    if not np.isfinite(own).all() or not np.isfinite(proposed).any():
+        raise ValueError("the density is zero or undefined at or around its own draws.")
+    both = np.r_[own, proposed[np.isfinite(proposed)]]
+    value = brentq(
+        lambda x: expit(proposed - x).mean() - expit(x - own).mean(),
+        both.min() - 50,
+        both.max() + 50,
+    )
+    first, second = expit(proposed - value), expit(value - own)
+    ess = effective_size(second.reshape(len(chains), -1))
+    variance = (
+        first.var() / first.mean() ** 2 / len(first) + second.var() / second.mean() ** 2 / ess
+    )
+    return float(value), float(np.sqrt(variance))

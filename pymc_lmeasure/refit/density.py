@@ -1,0 +1,142 @@
+"""A log density on one unconstrained vector, with data and weights as inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
+
+from pymc_lmeasure._graph import Batched, Program, stabilize, substitute
+from pymc_lmeasure.predictive.model_graph import ModelGraph
+
+Data = tuple[np.ndarray, ...]  # one array per input; the first axis runs over problems
+
+_BLOCK_ELEMENTS = 60_000  # (point, row) elements per call, so that temporaries stay in cache
+
+
+class Density:
+    """The priors of ``variables`` times some further terms, for many problems and points at once.
+
+    ``terms`` are detached expressions of the graph's inputs and of ``inputs``. The object keeps
+    no reference to the model, and can be pickled.
+    """
+
+    def __init__(
+        self,
+        graph: ModelGraph,
+        variables: Sequence[Variable],
+        terms: Sequence[Variable],
+        inputs: Sequence[Variable] = (),
+    ) -> None:
+        model, self.inputs = graph.model, list(inputs)
+        self.names = [rv.name for rv in variables]
+        for rv in variables:
+            if not rv.dtype.startswith("float"):
+                raise ValueError(
+                    f"{rv.name!r} is discrete, and this needs continuous parameters. Sum it out "
+                    "of the model, as pm.Mixture and lm.MixtureCure do."
+                )
+        holders = [graph.value_inputs[model.rvs_to_values[rv]] for rv in variables]
+        edges = np.cumsum([0, *(int(np.prod(x.type.shape)) for x in holders)])
+        self.size = int(edges[-1])
+        self.slices = {n: slice(int(a), int(b)) for n, a, b in zip(self.names, edges, edges[1:])}
+        self._shapes = [x.type.shape for x in holders]
+        self._holders = holders
+        self._natural = graph.with_values(model.replace_rvs_by_values(list(variables)))
+        self._natural = [
+            pt.specify_shape(x, graph.inputs[n].type.shape)
+            for n, x in zip(self.names, self._natural)
+        ]
+        self._stored = [graph.inputs[name] for name in self.names]
+        self._free = [graph.unconstrained(rv) for rv in variables]
+        prior = graph.with_values([model.logp(vars=list(variables))])
+        rest = substitute([pt.sum(term) for term in terms], dict(zip(self._stored, self._natural)))
+        [self._log] = stabilize([pt.add(*prior, *rest, 0.0)])
+        leaves = [x for x in graph_inputs([self._log, *self.inputs]) if isinstance(x, Constant)]
+        sizes = [max(x.type.shape, default=1) for x in (*leaves, *self.inputs)]
+        self._points_per_call = max(_BLOCK_ELEMENTS // max(*sizes, self.size), 4)
+        starts = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+        self._starts = [starts[model.free_RVs.index(rv)] for rv in variables]
+
+    def log(self, points: np.ndarray, data: Data) -> np.ndarray:
+        """From points (problem, point, parameter) to (problem, point); NaN counts as -inf."""
+        values = self._in_blocks(self._log_function, points, data)[..., 0]
+        return np.where(values < np.inf, values, -np.inf)
+
+    def gradient(self, points: np.ndarray, data: Data) -> np.ndarray:
+        return self._in_blocks(self._gradient_function, points, data)
+
+    def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """From (draw, parameter) to draws of the model's variables."""
+        return dict(zip(self.names, self._constrain(*self._split(points))))
+
+    def unconstrain(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        values = Batched(self._stored, self._free)(*(draws[name] for name in self.names))
+        return np.hstack([x.reshape(len(x), -1) for x in values])
+
+    def initial_point(self) -> np.ndarray:
+        return np.concatenate([np.ravel(x) for x in Program([], self._starts)()]).astype(float)
+
+    def expression(self, point: Variable, inputs: Sequence[Variable]) -> Variable:
+        """The log density as a graph of other variables."""
+        parts = [point[at].reshape(shape) for at, shape in zip(self.slices.values(), self._shapes)]
+        return substitute(
+            [self._log], dict(zip([*self._holders, *self.inputs], [*parts, *inputs]))
+        )[0]
+
+    def prepare(self) -> Density:
+        """Build the functions now, so that copies of this object need not."""
+        _ = self._log_function, self._gradient_function, self._constrain
+        return self
+
+    @cached_property
+    def _log_function(self) -> Batched:
+        return self._batched([self._log])
+
+    @cached_property
+    def _gradient_function(self) -> Batched:
+        return self._batched(pt.grad(self._log, self._holders, disconnected_inputs="ignore"))
+
+    @cached_property
+    def _constrain(self) -> Batched:
+        return Batched(self._holders, self._natural)
+
+    def _batched(self, outputs: list[Variable]) -> Batched:
+        shapes = [(None, None)] * len(self._holders) + [(None, 1)] * len(self.inputs)
+        return Batched([*self._holders, *self.inputs], outputs, shapes)  # type: ignore[arg-type]
+
+    def _split(self, points: np.ndarray) -> list[np.ndarray]:
+        pairs = zip(self.slices.values(), self._shapes)
+        return [points[..., at].reshape(*points.shape[:-1], *shape) for at, shape in pairs]
+
+    def _in_blocks(self, function: Batched, points: np.ndarray, data: Data) -> np.ndarray:
+        n_problems, n_points = points.shape[:2]
+        width = -(-n_points // -(-n_points // self._points_per_call))
+        height = max(self._points_per_call // width, 1)
+        result = np.empty(
+            (n_problems, n_points, 1 if function is self._log_function else self.size)
+        )
+        for top in range(0, n_problems, height):
+            own = [values[top : top + height, None] for values in data]
+            for left in range(0, n_points, width):
+                block = np.s_[top : top + height, left : left + width]
+                column = 0
+                for output in function(*self._split(points[block]), *own):
+                    output = output.reshape(*output.shape[:2], -1)
+                    result[block][..., column : column + output.shape[2]] = output
+                    column += output.shape[2]
+        return result
+
+
+def pick(data: Data, problems: np.ndarray | list[int]) -> Data:
+    return tuple(values[problems] for values in data)

@@ -1,0 +1,138 @@
+"""Importance sampling around the mode, accepted only when its diagnostics allow.
+
+The proposal is a normal bent to the posterior's mean and skewness. Its points are antithetic
+and quasi-random, so that a hundred do the work of a thousand random ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_lmeasure._compat import smooth_log_weights
+from pymc_lmeasure.refit.density import Data, Density, pick
+from pymc_lmeasure.refit.mode import Modes
+from pymc_lmeasure.refit.result import Refit
+
+MAX_PARETO_K = 0.7
+_MAX_SKEWNESS = 0.8  # keeps the bend increasing
+_BITS = 30
+
+
+@dataclass(frozen=True)
+class _Proposal:
+    """``center + factor @ bend(z)`` for a standard normal z."""
+
+    center: np.ndarray
+    factor: np.ndarray
+    skewness: np.ndarray
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Points, and their log density."""
+        size = len(self.center)
+        shifted = _sobol(count // 2, size) ^ rng.integers(2**_BITS, size=size)
+        half = ndtri((shifted + 0.5) / 2**_BITS)
+        z = np.stack([half, -half], axis=1).reshape(count, size)
+        squares, tail = z * z, 0.03 / np.sqrt(size)
+        root = np.sqrt(squares + 9)
+        bent = z + tail * z * squares + self.skewness * (root - 3.155)
+        slope = 1 + 3 * tail * squares + self.skewness * z / root
+        constant = np.log(np.diag(self.factor)).sum() + size / 2 * np.log(2 * np.pi)
+        return self.center + bent @ self.factor.T, -(squares / 2 + np.log(slope)).sum(
+            axis=1
+        ) - constant
+
+    def adapted(self, attempt: Refit) -> _Proposal:
+        """Moved towards the moments of weighted draws, as far as their number can support."""
+        size, weights = len(self.center), attempt.weights
+        y = np.linalg.solve(self.factor, (attempt.points - self.center).T).T
+        mean = weights @ y
+        y -= mean
+        covariance = y.T * weights @ y
+        own, joint = attempt.ess / (attempt.ess + 8), attempt.ess / (attempt.ess + 4 * size)
+        variances = 1 + own * (np.diag(covariance) - 1)
+        covariance = joint * covariance + np.diag(variances - joint * np.diag(covariance))
+        trust = attempt.ess / (attempt.ess + 150)
+        skewness = trust * weights @ y**3 / variances**1.5 + (1 - trust) * self.skewness
+        return _Proposal(
+            self.center + self.factor @ (own * mean),
+            self.factor @ np.linalg.cholesky(covariance) * (1 + 0.15 / np.sqrt(size)),
+            skewness.clip(-_MAX_SKEWNESS, _MAX_SKEWNESS),
+        )
+
+
+def importance_sample(
+    density: Density,
+    modes: Modes,
+    data: Data,
+    generators: Sequence[np.random.Generator],
+    least_ess: int,
+) -> list[Refit | None]:
+    """Ever larger samples from ever better proposals; None where none passes."""
+    results: list[Refit | None] = [None] * len(generators)
+    proposals = _first_proposals(density, modes, data)
+    first = 2 ** int(np.ceil(np.log2(1.25 * least_ess)))
+    first *= 1 if density.size <= 10 or first >= 512 else 4
+    for count in (first, 4 * first, 4 * first, 16 * first):
+        if not proposals:
+            break
+        count = min(count, max(8192, 4 * first))
+        # Quasi-random points lose their edge as the weights grow uneven, so ask for more then.
+        wanted = max(least_ess, min(400, count // 2))
+        active = list(proposals)
+        points, log_q = map(
+            np.array, zip(*(proposals[i].draw(count, generators[i]) for i in active))
+        )
+        ratios = density.log(points, pick(data, active)) - log_q
+        ratios = np.maximum(ratios, -1e300)
+        smoothed, pareto_k = smooth_log_weights(ratios)
+        ess, top = 1 / np.exp(2 * smoothed).sum(axis=1), ratios.max(axis=1)
+        integrals = top + np.log(np.exp(ratios - top[:, None]).mean(axis=1))
+        for row, i in enumerate(active):
+            attempt = Refit(
+                "importance", points[row], smoothed[row], ess[row], pareto_k[row], integrals[row]
+            )
+            previous = proposals.pop(i)
+            if top[row] == -1e300:
+                continue
+            if attempt.pareto_k < MAX_PARETO_K and attempt.ess >= wanted:
+                results[i] = attempt
+            elif count == first or attempt.ess > 0.02 * count:
+                proposals[i] = previous.adapted(attempt)
+    return results
+
+
+def _first_proposals(density: Density, modes: Modes, data: Data) -> dict[int, _Proposal]:
+    """Gradients on both sides of the mode give third derivatives, hence mean and skewness."""
+    found, reach = np.flatnonzero(modes.found), np.sqrt(3)
+    if not len(found):
+        return {}
+    centers, factors = modes.points[found], np.linalg.cholesky(modes.covariances[found])
+    axes = reach * factors.swapaxes(1, 2)
+    around = centers[:, None] + np.concatenate([0 * axes[:, :1], axes, -axes], axis=1)
+    gradients = np.nan_to_num(
+        density.gradient(around, pick(data, found)) @ factors, posinf=0, neginf=0
+    )
+    middle, (up, down) = gradients[:, :1], np.split(gradients[:, 1:], 2, axis=1)
+    third = (up + down - 2 * middle) / reach**2
+    skewness = np.diagonal(third, axis1=1, axis2=2).clip(-_MAX_SKEWNESS, _MAX_SKEWNESS)
+    shifts = (middle[:, 0] + third.clip(-1, 1).sum(axis=1) / 2).clip(-1.5, 1.5)
+    curvature = np.diagonal(down - up, axis1=1, axis2=2) / (2 * reach)
+    widths = np.maximum(1 + skewness**2 / 4, np.maximum(curvature, 0.25) ** -0.5)
+    return {
+        int(i): _Proposal(center + factor @ shift, factor * width, skew)
+        for i, center, factor, shift, width, skew in zip(
+            found, centers, factors, shifts, widths, skewness
+        )
+    }
+
+
+@lru_cache(maxsize=32)
+def _sobol(count: int, size: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    return (qmc.Sobol(size, bits=_BITS, rng=0).random(count) * 2**_BITS).astype(np.int64)

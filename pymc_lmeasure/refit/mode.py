@@ -1,0 +1,90 @@
+"""Newton's method for many problems side by side."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_lmeasure.refit.density import Data, Density, pick
+
+_MAX_STEPS = 40
+_CLOSE_ENOUGH = 0.05  # squared distance to the mode, in posterior standard deviations
+_OTHER_LENGTHS = np.array([3.0, 0.4, 0.1, 1e-2, 1e-4])
+
+
+class Modes(NamedTuple):
+    points: np.ndarray
+    covariances: np.ndarray
+    found: np.ndarray
+
+
+def find_modes(density: Density, starts: np.ndarray, data: Data) -> Modes:
+    points, size = np.array(starts, dtype=float), density.size
+    values = density.log(points[:, None], data)[:, 0]
+    covariances = np.tile(np.eye(size), (len(points), 1, 1))
+    found, active = np.zeros(len(points), bool), np.flatnonzero(np.isfinite(values))
+    for _ in range(_MAX_STEPS):
+        if not len(active):
+            break
+        gradient, covariance, concave = _curvature(density, points[active], pick(data, active))
+        steps = (covariance @ gradient[..., None])[..., 0]
+        distance = (steps * gradient).sum(axis=1)
+        done = concave & (distance < _CLOSE_ENOUGH)
+        points[active[done]] += steps[done]
+        covariances[active[done]], found[active[done]] = covariance[done], True
+        going = ~done & np.isfinite(distance)
+        active = active[going]
+        if len(active):
+            moved, reached = _search(
+                density,
+                points[active],
+                steps[going],
+                values[active],
+                distance[going],
+                pick(data, active),
+            )
+            better = reached > values[active]
+            active = active[better]
+            points[active], values[active] = moved[better], reached[better]
+    return Modes(points, covariances, found)
+
+
+def _curvature(density: Density, points: np.ndarray, data: Data) -> tuple[np.ndarray, ...]:
+    """The gradient, a positive inverse of the negative Hessian, and whether it was positive."""
+    shifts = 1e-7 * (1 + np.abs(points))[:, :, None]
+    around = points[:, None] + shifts * np.eye(density.size)
+    gradients = density.gradient(np.concatenate([points[:, None], around], axis=1), data)
+    hessian = (gradients[:, :1] - gradients[:, 1:]) / shifts
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diagonal(hessian, axis1=1, axis2=2)), 1e-12))
+    scaled = (hessian + hessian.swapaxes(1, 2)) / 2 * scale[:, None] * scale[:, :, None]
+    usable = np.isfinite(scaled).all(axis=(1, 2))
+    values, vectors = np.linalg.eigh(np.where(usable[:, None, None], scaled, 0.0))
+    vectors = vectors * scale[:, :, None]
+    covariance = vectors / np.maximum(np.abs(values), 1e-7)[:, None] @ vectors.swapaxes(1, 2)
+    return gradients[:, 0], covariance, values[:, 0] > 1e-7
+
+
+def _search(
+    density: Density,
+    points: np.ndarray,
+    steps: np.ndarray,
+    values: np.ndarray,
+    distance: np.ndarray,
+    data: Data,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Take the full step where it gains what a quadratic would, and else the best of several."""
+    steps = steps / np.maximum(
+        np.abs(steps).max(axis=1, keepdims=True) / (50 + np.abs(points).max(axis=1, keepdims=True)),
+        1,
+    )
+    moved = points + steps
+    reached = density.log(moved[:, None], data)[:, 0]
+    off = np.flatnonzero(~(np.abs((reached - values) / distance - 0.5) < 0.12))
+    if len(off):
+        tries = points[off, None] + _OTHER_LENGTHS[:, None] * steps[off, None]
+        heights = density.log(tries, pick(data, off))
+        better = heights.max(axis=1) > reached[off]
+        moved[off[better]] = tries[better, heights.argmax(axis=1)[better]]
+        reached[off[better]] = heights.max(axis=1)[better]
+    return moved, reached

@@ -1,0 +1,107 @@
+"""Sort the factors of a model's posterior: prior, history and current data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph.basic import Variable
+
+from pymc_lmeasure.predictive.model_graph import (
+    POWER_A0,
+    POWER_LOGLIK,
+    ModelGraph,
+    free_ancestors,
+    is_improper,
+    power_prior_names,
+    unknown_potentials,
+)
+from pymc_lmeasure.predictive.new_clusters import Simulator
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The model's own observed variables and Potentials, by their role."""
+
+    history: list[Variable]  # power priors and their normalizers
+    prior: list[Variable]  # declared by the user
+    data: list[Variable]
+
+    @classmethod
+    def of(cls, model: pm.Model, prior_potentials: Sequence[str]) -> Terms:
+        unknown = unknown_potentials(model, prior_potentials)
+        prior = [p for p in model.potentials if p.name in prior_potentials]
+        history = [p for p in model.potentials if p not in (*unknown, *prior)]
+        return cls(history, prior, [*model.observed_RVs, *unknown])
+
+
+def detached(graph: ModelGraph, terms: Iterable[Variable]) -> list[Variable]:
+    """The log density of observed variables and Potentials, on the graph's inputs."""
+    return [
+        graph.observed_log_density(term)
+        if term in graph.model.observed_RVs
+        else graph.detach([term])[0]
+        for term in terms
+    ]
+
+
+def behind(model: pm.Model, terms: Iterable[Variable]) -> list[Variable]:
+    """The free variables that some observed variables, Potentials or expressions depend on."""
+    observed = set(model.observed_RVs)
+    return free_ancestors(
+        model, [x for t in terms for x in (t.owner.inputs if t in observed else [t])]
+    )
+
+
+def histories(model: pm.Model) -> dict[str, tuple[Variable, Variable]]:
+    """For each power prior, its weight and its log-likelihood."""
+    names = power_prior_names(model.named_vars)
+    return {name: (model[name + POWER_A0], model[name + POWER_LOGLIK]) for name in names}
+
+
+def weighted_history(graph: ModelGraph, logs: Sequence[Variable]) -> tuple[Variable, Variable]:
+    """An input for the studies' weights, and the sum of their log-likelihoods under it."""
+    weights = pt.tensor("weights", dtype="float64", shape=(len(logs),))
+    terms = [
+        pt.where(weights[i] > 0, weights[i] * x, 0.0) for i, x in enumerate(graph.detach(logs))
+    ]
+    return weights, pt.add(*terms, 0.0)
+
+
+def reshaped(model: pm.Model, variables: Iterable[Variable]) -> list[Variable]:
+    """Variables whose transform, such as ``ordered``, cuts their prior down."""
+    return [
+        rv
+        for rv in variables
+        if (transform := model.rvs_to_transforms.get(rv)) is not None
+        and type(transform) is not type(_default_transform(rv.owner.op, rv))
+    ]
+
+
+def improper(variables: Iterable[Variable]) -> list[str]:
+    return [rv.name for rv in variables if is_improper(rv)]
+
+
+def draw_forward(
+    graph: ModelGraph,
+    variables: Sequence[Variable],
+    count: int,
+    rng: np.random.Generator,
+    given: dict[str, np.ndarray] | None = None,
+) -> dict[str, np.ndarray]:
+    """Draws of variables from their priors, parents first, added to any that are given."""
+    draws, wanted = dict(given or {}), {rv.name for rv in variables}
+    for name in [name for name in graph.inputs if name in wanted and name not in draws]:
+        prior = graph.distribution_of(graph.model[name])
+        if graph.used_by([prior]):
+            one = Simulator(graph, prior)
+            values = [one({n: draws[n][i] for n in one.names}, rng) for i in range(count)]
+            draws[name] = np.array(values)
+        else:
+            draws[name] = Simulator(graph, change_dist_size(prior, (count,), expand=True))({}, rng)
+    return draws
