@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = ["scoring", "sampling", "borrowing"]
+NAMES = ["scoring", "sampling", "borrowing", "calibration"]
 
 for name in sys.argv[1:] or NAMES:
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -2,6 +2,8 @@
 
 from pymc_lmeasure import datasets, hazards
 from pymc_lmeasure._messages import LMeasureWarning
+from pymc_lmeasure.calibration.calibrate import calibrate
+from pymc_lmeasure.calibration.result import Calibration
 from pymc_lmeasure.criteria.compare import compare
 from pymc_lmeasure.criteria.cpo import CPO, cpo
 from pymc_lmeasure.criteria.l_measure import LMeasure, l_measure
@@ -13,6 +15,7 @@ from pymc_lmeasure.distributions.log_logistic import LogLogistic
 from pymc_lmeasure.distributions.piecewise import PiecewiseExponential
 from pymc_lmeasure.distributions.time_to_event import TimeToEvent
 from pymc_lmeasure.examples import example_fit
+from pymc_lmeasure.plots.calibration import plot_calibration
 from pymc_lmeasure.plots.comparison import plot_compare, plot_cpo, plot_nu, plot_pointwise
 from pymc_lmeasure.plots.power import plot_power_curve
 from pymc_lmeasure.plots.survival import plot_survival
@@ -28,6 +31,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CPO",
+    "Calibration",
     "CompetingRisks",
     "CoxPartialLikelihood",
     "GammaFrailty",
@@ -43,6 +47,7 @@ __all__ = [
     "Response",
     "StableFrailty",
     "TimeToEvent",
+    "calibrate",
     "compare",
     "compute_predictive",
     "cpo",
@@ -50,6 +55,7 @@ __all__ = [
     "example_fit",
     "hazards",
     "l_measure",
+    "plot_calibration",
     "plot_compare",
     "plot_cpo",
     "plot_nu",

@@ -111,6 +111,15 @@ def hdi(values: np.ndarray, probability: float) -> np.ndarray:
     return np.asarray(az.hdi(values, **{"hdi_prob" if ARVIZ_0 else "prob": probability}))
 
 
+def density_curve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A grid, and ArviZ's kernel density estimate on it."""
+    if ARVIZ_0:
+        return az.kde(values, bw="silverman")
+    from arviz_stats.base import array_stats
+
+    return array_stats.kde(values, bw="silverman")[:2]
+
+
 def effective_size(series: np.ndarray) -> float:
     """Effective sample size of the mean of a (chain, draw) series."""
     if series.shape[1] < 4 or np.ptp(series) == 0:

@@ -65,6 +65,12 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
         raise ValueError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
 
 
+def check_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number from {least}, not {value!r}.")
+    return int(value)
+
+
 def check_nu(nu: float) -> float:
     if isinstance(nu, bool) or not isinstance(nu, int | float | np.number):
         raise TypeError(f"nu must be one number from 0 to 1, not {nu!r}.")

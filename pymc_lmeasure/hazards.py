@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._messages import warn
+from pymc_lmeasure._messages import check_count, warn
 from pymc_lmeasure.distributions.backend import as_float
 from pymc_lmeasure.distributions.piecewise import read_cuts
 from pymc_lmeasure.distributions.random_variable import check_fixed, inner_law
@@ -57,8 +57,7 @@ def event_cuts(
     >>> lm.hazards.event_cuts(2, time=[1, 2, 3, 4, 9], event=[1, 1, 1, 1, 0])
     array([2.])
     """
-    if isinstance(intervals, bool) or not isinstance(intervals, int | np.integer) or intervals < 1:
-        raise ValueError(f"intervals must be a whole number from 1, not {intervals!r}.")
+    check_count("intervals", intervals)
     outcome = read_outcome(observed, time, event, left, right).on_positive_times()
     times = ((outcome.left + outcome.right) / 2)[~outcome.right_censored]
     if not len(times):

@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
@@ -74,4 +75,34 @@ def weight():
     return pd.DataFrame(rows).T
 
 
-FIGURES = [criteria, log_constant, weight]
+def calibration(replicates=2000):
+    """ACTG: calibration at a0 = 0.5 against the full model (paper's Table 3; central 95%)"""
+    models = {name: actg_model(name)[0] for name in COVARIATES}
+    fits = {name: sample(model) for name, model in models.items()}
+    result = lm.calibrate(
+        fits, models=models, reference="full", replicates=replicates, progressbar=False
+    )
+    figures = {
+        "no race": [(0.151, 0.15), (-0.133, -0.11), (0.451, 0.45)],
+        "cd4": [(1.729, 1.66), (0.246, 0.41), (3.673, 3.74)],
+    }
+    rows = {}
+    for name, pairs in figures.items():
+        d = result.replicates["difference"].sel(model=name).to_numpy()
+        resampled = np.random.default_rng(0).choice(d, (200, len(d)))
+        ours, spread = (
+            [x.mean(axis=-1), *np.quantile(x, [0.025, 0.975], axis=-1)] for x in (d, resampled)
+        )
+        for label, (paper, recomputed), value, values in zip(
+            ["mean", "lower", "upper"], pairs, ours, spread
+        ):
+            rows[name, label] = {
+                "paper (HPD)": paper,
+                "published": recomputed,
+                "ours": value,
+                "mcse": values.std(),
+            }
+    return pd.DataFrame(rows).T
+
+
+FIGURES = [criteria, log_constant, weight, calibration]

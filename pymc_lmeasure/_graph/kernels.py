@@ -19,6 +19,9 @@ Kernel = Callable[..., Any]
 
 
 def softplus(x: Any) -> Any:
+    if np.ndim(x) and x.max(initial=0.0) < 700:  # no overflow, so two passes will do
+        result = np.exp(x)
+        return np.log1p(result, out=result)
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 

@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from pymc_lmeasure.distributions.backend import Array
+from pymc_lmeasure.distributions.backend import LOWEST, Array
 from pymc_lmeasure.distributions.law import Law, parameter, static
 from pymc_lmeasure.distributions.likelihood import cumhaz_from_start, log_probability
 
@@ -51,9 +51,9 @@ class Mixture(Law):
     def _mix(self, logs: list[Array]) -> Array:
         xp = self.xp
         # A finite floor keeps -inf minus -inf out of the sum and its gradient.
-        terms = [xp.at_least(self.log_weight(i) + value, -1e300) for i, value in enumerate(logs)]
+        terms = [xp.at_least(self.log_weight(i) + value, LOWEST) for i, value in enumerate(logs)]
         total = reduce(xp.logaddexp, terms)
-        return xp.where(total <= -1e300, -np.inf, total)
+        return xp.where(total <= LOWEST, -np.inf, total)
 
     def logpdf(self, t: Array) -> Array:
         return self._mix([part.logpdf(t) for part in self.components])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure.distributions.backend import TINY, Array, as_float
+from pymc_lmeasure.distributions.backend import LOWEST, TINY, Array, as_float
 from pymc_lmeasure.distributions.law import Law, Wrapper
 from pymc_lmeasure.distributions.random_variable import LawDistribution, check_fixed, inner_law
 
@@ -36,7 +36,7 @@ class CuredShare(_Cure):
     def _log_survival(self, of_base: Array) -> Array:
         xp = self.xp
         cured = xp.log(xp.at_least(self.fraction, TINY))
-        return xp.logaddexp(cured, self.scaled_part()[1] + xp.at_least(of_base, -1e300))
+        return xp.logaddexp(cured, self.scaled_part()[1] + xp.at_least(of_base, LOWEST))
 
     def cumhaz(self, t: Array) -> Array:
         return -self._log_survival(-self.base.cumhaz(t))

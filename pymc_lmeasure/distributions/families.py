@@ -122,8 +122,8 @@ class Gamma(Law):
         edge = a + 15 * xp.sqrt(a) + 100
         far = xp.at_least(x, edge)
         fraction = far + 13 - a
-        for k in range(6, 0, -1):
-            fraction = far + 2 * k - 1 - a - k * (k - a) / fraction
+        for k in range(6, 0, -1):  # PyTensor 2 rewrites an exact 0 / fraction for ever
+            fraction = far + 2 * k - 1 - a - (k * (k - a) + TINY) / fraction
         tail = xp.log(fraction) - self._log_prefactor(far)
         return xp.where(x > edge, tail, -xp.log(xp.gammaincc(a, xp.at_most(x, edge))))
 

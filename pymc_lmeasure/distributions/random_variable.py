@@ -99,14 +99,24 @@ def random_node(sampler: Any, *parameters: Array, size: Any, rng: Any) -> tuple[
     return tuple(sampler.make_node(rng, size, *parameters).outputs)
 
 
-def draw_times(law: Law, entry: Array, shape: Any, rng: Any) -> tuple[Any, Variable]:
-    """Invert the cumulative hazard at a unit exponential, counted from the time of entry."""
+def draw_times(
+    law: Law, entry: Array, shape: Any, rng: Any, within: tuple[Array, Array] | None = None
+) -> tuple[Any, Variable]:
+    """Invert the cumulative hazard at a unit exponential, counted from the time of entry.
+
+    ``within`` confines each time to an interval that starts no earlier than its entry.
+    """
     rng, level = random_node(pt.random.exponential, 1.0, size=shape, rng=rng)
+    frailty: Array = 1.0
     if hasattr(law, "draw_frailties"):
-        rng, frailty = law.draw_frailties(entry, rng)
-        law, level = law.parts[0], level / frailty
-    if entry is not None:
-        level = level + cumhaz_from_start(law, entry)
+        (rng, frailty), law = law.draw_frailties(entry, rng), law.parts[0]
+    since = entry if within is None else within[0]
+    start = 0.0 if since is None else cumhaz_from_start(law, since)
+    if within is not None:
+        closed = within[1] < np.inf
+        span = frailty * (law.cumhaz(pt.where(closed, within[1], 1.0)) - start)
+        level = pt.where(closed, -pt.log1p(pt.exp(-level) * pt.expm1(-span)), level)
+    level = start + level / frailty
     return rng, law.inverse(level).astype(pytensor.config.floatX)
 
 

@@ -12,15 +12,17 @@ from rich.progress import track
 from pymc_lmeasure._compat import Fit, effective_size
 from pymc_lmeasure._messages import as_names, check_nu, naming, warn
 from pymc_lmeasure.criteria.weighted import WeightedScorer
-from pymc_lmeasure.power.family import LEAST_ESS, Family, Tempered
+from pymc_lmeasure.power.family import LEAST_ESS, Family
 from pymc_lmeasure.power.parameters import ParameterTable
 from pymc_lmeasure.power.record import Study, check_a0, read_studies
 from pymc_lmeasure.power.weights import reweigh, weights_for
+from pymc_lmeasure.predictive.compute import completed
 from pymc_lmeasure.predictive.plan import make_plan
 from pymc_lmeasure.predictive.posterior import require_model
 from pymc_lmeasure.predictive.response import Response
 from pymc_lmeasure.predictive.settings import settings_from
 from pymc_lmeasure.predictive.stream import seed_from
+from pymc_lmeasure.predictive.summary import load
 from pymc_lmeasure.refit.result import Refit
 
 FORMAT_VERSION = 1
@@ -36,6 +38,7 @@ def power_curve(
     study: str | None = None,
     parameters: str | list[str] | None = None,
     prob: float = 0.95,
+    refit: bool = False,
     nu: float = 0.5,
     var_names: str | list[str] | None = None,
     transform: Any = "auto",
@@ -70,6 +73,8 @@ def power_curve(
         Variables or Deterministics to summarize; by default those with up to 20 elements.
     prob : float, default 0.95
         Probability of the central intervals.
+    refit : bool
+        Refit at every ``a0``. For a small model that is as quick, and gives a smoother curve.
     nu, var_names, transform, horizon, marginalize, response, prior_potentials
         See :func:`l_measure`.
     loss, weight, link, weight_by_draw, variance_floor, random_seed, progressbar
@@ -98,43 +103,34 @@ def power_curve(
         grid = np.unique(check_a0(np.linspace(0, 1, 21) if a0 is None else a0))
         if not len(grid) or not 0 < prob < 1:
             raise ValueError("a0 needs at least one value, and prob must be between 0 and 1.")
-        studies, plan = read_studies(idata), make_plan(idata, resolved, settings)
+        studies, stored = read_studies(idata), load(idata)
+        plan = make_plan(
+            idata, resolved, settings if stored is None else completed(settings, stored)
+        )
         targets = np.array([weights_for(studies, x if study is None else {study: x}) for x in grid])
         family = Family(plan.posterior, list(studies), settings.prior_potentials)
-        scorer = WeightedScorer(
-            plan,
-            "auto"
-            if horizon == "auto" and plan.has_cure
-            else None
-            if horizon == "auto"
-            else settings.horizon,
-            nu,
-            with_lpml=True,
-        )
+        scorer = WeightedScorer(plan, plan.horizon, nu, with_lpml=True)
         table = ParameterTable(plan.posterior.graph, family.variables, as_names(parameters), prob)
-        refits = _reweighted(family.posterior, studies, targets, plan.posterior.shape)
-        kept = [i for i, refit in enumerate(refits) if refit is not None]
-        log_weights = np.array([refit.log_weights for refit in refits if refit is not None])
-        scores = (
-            dict(zip(kept, scorer.summarize(plan.posterior.draws, log_weights, seed)))
-            if kept
-            else {}
+        near = {} if refit else _reweighted(family, studies, targets, plan.posterior.shape)
+        log_weights = np.array([x.log_weights for x in near.values()])
+        scores = dict(
+            zip(near, scorer.summarize(plan.posterior.draws, log_weights, seed) if near else ())
         )
         rows = []
         for i in track(range(len(grid)), "Power curve", disable=not progressbar):
             source = family.posterior_at(targets[i])
             weights = targets[i][: source.density.inputs[0].type.shape[0]]
-            refit = refits[i] or source.solve(weights[None], seed)[0]
-            if refit is None:
+            found = near.get(i) or source.solve(weights[None], seed)[0]
+            if found is None:
                 raise ValueError(f"the model could not be sampled at a0={grid[i]:g}. Leave it out.")
-            draws = source.density.constrain(refit.points)
-            score = scores.get(i) or scorer.summarize(draws, refit.log_weights[None], seed)[0]
+            draws = source.density.constrain(found.points)
+            score = scores.get(i) or scorer.summarize(draws, found.log_weights[None], seed)[0]
             rows.append(
                 (
-                    refit,
+                    found,
                     score,
-                    table(draws, refit.weights),
-                    source.log_integral(weights, refit, seed),
+                    table(draws, found.weights),
+                    source.log_integral(weights, found, seed),
                 )
             )
         prior = family.log_prior_integrals(targets, seed)
@@ -202,18 +198,20 @@ def select_parameter(curve: xr.Dataset, parameter: str) -> xr.Dataset:
 
 
 def _reweighted(
-    source: Tempered, studies: dict[str, Study], targets: np.ndarray, shape: tuple[int, int]
-) -> list[Refit | None]:
+    family: Family, studies: dict[str, Study], targets: np.ndarray, shape: tuple[int, int]
+) -> dict[int, Refit]:
     """The fit's own draws, where their weights are good enough."""
-    total = sum(study.log_likelihood for study in studies.values())
+    source, total = family.posterior, sum(study.log_likelihood for study in studies.values())
     mixing = min(1.0, effective_size(np.reshape(total, shape).clip(-1e100)) / len(source.fitted))
     enough = min(LEAST_ESS, len(source.fitted) / 2)
-    return [
-        Refit("reweighted", source.fitted, log_weights, ess * mixing, pareto_k)
-        if pareto_k < _MAX_REWEIGHTING_K and ess >= enough and ess * mixing >= 100 and target.any()
-        else None
-        for target, log_weights, pareto_k, ess in zip(targets, *reweigh(studies, targets))
-    ]
+    return {
+        i: Refit("reweighted", source.fitted, log_weights, ess * mixing, k)
+        for i, (log_weights, k, ess) in enumerate(zip(*reweigh(studies, targets)))
+        if k < _MAX_REWEIGHTING_K
+        and ess >= enough
+        and ess * mixing >= 100
+        and family.posterior_at(targets[i]) is source
+    }
 
 
 def _doubts(curve: xr.Dataset, refits: tuple[Refit, ...]) -> list[str]:

@@ -14,7 +14,7 @@ from pymc_lmeasure.predictive.from_draws import summarize_draws
 from pymc_lmeasure.predictive.plan import CURE_NEEDS_HORIZON, Scoring, make_plan
 from pymc_lmeasure.predictive.posterior import fingerprint, require_model
 from pymc_lmeasure.predictive.response import Response
-from pymc_lmeasure.predictive.settings import Settings, settings_from
+from pymc_lmeasure.predictive.settings import Settings, inherited, settings_from
 from pymc_lmeasure.predictive.stream import score_posterior
 from pymc_lmeasure.predictive.summary import Summary, load, store
 
@@ -154,7 +154,17 @@ def summary_for(
             return narrowed(stored, settings.var_names, stale)
         if stored.variables[0].name == "response" and settings.response is None:
             raise ValueError("the stored summary used a Response; pass response= again.")
+        settings = completed(settings, stored)
     return summarize(idata, model, settings, progressbar)
+
+
+def completed(settings: Settings, stored: Summary) -> Settings:
+    """The settings, with those of a stored summary that meets them in place of the defaults."""
+    if settings.response is not None or _unmet(stored, replace(settings, horizon="auto")):
+        return settings
+    keeps_horizon = settings.horizon != "auto" or stored.horizon is None
+    settings = settings if keeps_horizon else replace(settings, horizon=stored.horizon)
+    return inherited(settings, narrowed(stored, settings.var_names, False))
 
 
 def is_stale(idata: Fit, summary: Summary) -> bool:

@@ -78,7 +78,10 @@ class Tally:
             outcome = self.outcome[rows.start * width : rows.stop * width]
             with np.errstate(all="ignore"):
                 features = self.scorer.take(rows).features(
-                    law.take(slice(None), rows), outcome, n_draws * self.repeats, self.repeats
+                    law if step >= n_rows else law.take(slice(None), rows),
+                    outcome,
+                    n_draws * self.repeats,
+                    self.repeats,
                 )
             count = np.empty(rows.stop - rows.start, bool)
             yield rows, [(np.broadcast_to(x, (n_draws, len(count[at]))), at) for x, at in features]

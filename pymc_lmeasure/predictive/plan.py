@@ -66,8 +66,10 @@ class Plan:
     doubts: list[str]
 
     @property
-    def has_cure(self) -> bool:
-        return any(target.law is not None and target.law.cure for target in self.targets)
+    def horizon(self) -> float | str | None:
+        """The one asked for, where "auto" is kept only for a cure model."""
+        cure = any(target.law is not None and target.law.cure for target in self.targets)
+        return None if self.settings.horizon == "auto" and not cure else self.settings.horizon
 
     def scorings(self) -> list[Scoring]:
         any_timed = any(target.timed for target in self.targets)

@@ -49,6 +49,17 @@ class RowGrid:
         return Piece(*np.moveaxis(series @ basis.transpose(1, 0, 2), 1, 0))
 
 
+class DistinctRows(RowGrid):
+    """With a few kinds of row, as in a trial's arms, the nodes are those and ``position`` picks."""
+
+    def series(self, at_nodes: Piece) -> np.ndarray | None:
+        values = np.stack(np.broadcast_arrays(*at_nodes, np.ones((1, self.size)))[:3], axis=-2)
+        return None if np.isnan(values).any() else values
+
+    def at_rows(self, series: np.ndarray, rows: Array = slice(None)) -> Piece:
+        return Piece(*np.moveaxis(series, 1, 0).take(self.position[rows], axis=2))
+
+
 def row_grids(law: Law) -> Iterator[RowGrid]:
     """Ever finer grids, for as long as they are much smaller than the data."""
     parameters = law.parameters_with_cores()
@@ -56,6 +67,9 @@ def row_grids(law: Law) -> Iterator[RowGrid]:
     if len(by_row) != 1 or parameters[by_row[0]][1] or any(core < 0 for _, core in parameters):
         return
     values = parameters[by_row[0]][0]
+    _, first, kind = np.unique(values[0], return_index=True, return_inverse=True)
+    if len(first) <= min(14, len(kind) / 2) and np.array_equal(values[:, first[kind]], values):
+        yield DistinctRows(law.take(slice(None), first), kind, len(first))
     on_log = bool(values.min() > 0) and not _is_log_ratio(law, values)
     values = np.log(values) if on_log else values
     low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)

@@ -78,7 +78,11 @@ class QuadraticScorer:
         rows = Rows(self.transform, outcome.last_seen, n_draws)
         start = -np.inf if outcome.entry is None else outcome.entry
         censored = np.flatnonzero(~outcome.exact)
-        seen = law.take(ALL, censored), outcome[censored], rows.take(censored)
+        seen = (
+            law.take(ALL, censored) if len(censored) else law,
+            outcome[censored],
+            rows.take(censored),
+        )
 
         unlimited = np.inf in self.horizons
         pairs = {}

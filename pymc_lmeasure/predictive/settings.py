@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from pymc_lmeasure._messages import as_names, check_choice
 from pymc_lmeasure.outcomes import read_column
 from pymc_lmeasure.predictive.response import Response
+from pymc_lmeasure.predictive.summary import Summary
 from pymc_lmeasure.scales import Transform, read_horizon, read_transform
 
 LINKS = ("logit", "probit", "cloglog", "softmax")
@@ -108,3 +109,21 @@ def settings_by_model(arguments: dict[str, Any], names: list[Any]) -> dict[Any, 
         )
         for name in names
     }
+
+
+def inherited(settings: Settings, summary: Summary) -> Settings:
+    """The settings that a summary was made with, which fill in those left at their default."""
+    names = {scored.transform for scored in summary.variables}
+    transform, stored = settings.transform, dict(summary.measure)
+    if transform is None and "custom" in names:
+        raise ValueError("the stored summary used a function as its scale; pass transform= again.")
+    if transform is None and len(names) == 1:
+        transform = read_transform(names.pop())
+    var_names = tuple(scored.name for scored in summary.variables)
+    if var_names == ("response",) and settings.response is None:
+        raise ValueError("the stored summary used a Response; pass response= again.")
+    stored["marginalize"] = tuple(stored["marginalize"])
+    stored["weight"] = None if stored["weight"] is None else np.array(stored["weight"])
+    return replace(
+        settings, **stored, transform=transform, var_names=() if settings.response else var_names
+    )

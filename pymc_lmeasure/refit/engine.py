@@ -27,6 +27,7 @@ class Engine:
         seeds: Sequence[Sequence[int]],
         least_ess: int = 100,
         method: str = "auto",
+        nuts_draws: int | None = None,
     ) -> list[Refit | None]:
         """One result per seed, or None where every allowed route fails.
 
@@ -42,5 +43,5 @@ class Engine:
             for i in [i for i, x in enumerate(results) if x is None and method != "importance"]:
                 own, seed = pick(data, [i]), int(np.random.default_rng(seeds[i]).integers(2**31))
                 if np.isfinite(self.density.log(starts[None, None, i], own)).all():
-                    results[i] = self._nuts(starts[i], own, max(1000, 4 * least_ess), seed)
+                    results[i] = self._nuts(starts[i], own, nuts_draws or 4 * least_ess, seed)
         return results

@@ -1,0 +1,51 @@
+"""The work on one batch of replicates, which is the same wherever it runs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_lmeasure.calibration.refitter import FAILED, Refitter
+from pymc_lmeasure.calibration.simulation import Replicator
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    numbers: range
+    parameters: dict[str, np.ndarray]
+    true_points: np.ndarray  # the same, unconstrained: a good start for the reference model
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    replicator: Replicator
+    refitters: list[Refitter]
+    starts: list[np.ndarray]
+    methods: list[str]
+    reference: int
+    seed: int
+    least_ess: int
+    stream: int = 3  # of the refits' random numbers
+
+    def __call__(self, batch: Batch) -> tuple[range, np.ndarray, np.ndarray]:
+        """The numbers, a (model, replicate, column) array, and which replicates are degenerate."""
+        replicates = [
+            self.replicator(
+                {name: values[i] for name, values in batch.parameters.items()},
+                np.random.default_rng((self.seed, 2, number)),
+            )
+            for i, number in enumerate(batch.numbers)
+        ]
+        made = {i: replicate for i, replicate in enumerate(replicates) if replicate is not None}
+        results = np.tile(FAILED, (len(self.refitters), len(replicates), 1))
+        for index, refitter in enumerate(self.refitters if made else ()):
+            starts = self.starts[index]
+            if index == self.reference:
+                true = batch.true_points[list(made)]
+                starts = np.where(np.isfinite(true), true, starts)
+            seeds = [(self.seed, self.stream, batch.numbers[i]) for i in made]
+            results[index, list(made)] = refitter(
+                list(made.values()), starts, seeds, self.methods[index], self.least_ess
+            )
+        return batch.numbers, results, np.array([x is None or x.degenerate for x in replicates])

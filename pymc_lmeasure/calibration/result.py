@@ -1,0 +1,126 @@
+"""The result of a calibration."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_lmeasure._compat import hdi
+from pymc_lmeasure.calibration.checkpoint import read_stored, write_atomically
+from pymc_lmeasure.calibration.refitter import ROUTES
+
+FORMAT_VERSION = 1
+_STATISTICS = (
+    "mean",
+    "sd",
+    "hdi_50_lower",
+    "hdi_50_upper",
+    "hdi_95_lower",
+    "hdi_95_upper",
+    "p_value",
+)
+_RESAMPLES = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The result of :func:`calibrate`.
+
+    Attributes
+    ----------
+    replicates : xarray.Dataset
+        By ``model`` and ``replicate``: ``l``, its ``difference`` from the reference model's,
+        and the refit's ``route``, ``ess``, ``pareto_k`` and ``doubtful``. A failed refit is NaN.
+        Also ``observed_l`` by model, ``degenerate`` by replicate, and the settings in ``attrs``.
+
+    Examples
+    --------
+    >>> models, fits = zip(*map(lm.example_fit, ["weibull", "lognormal"]))
+    >>> result = lm.calibrate(
+    ...     dict(zip("ab", fits)), models=dict(zip("ab", models)), replicates=20, progressbar=False
+    ... )
+    >>> result.reference
+    'b'
+    """
+
+    replicates: xr.Dataset
+
+    def __post_init__(self) -> None:
+        for variable in self.replicates.data_vars.values():
+            variable.to_numpy().flags.writeable = False
+
+    @property
+    def reference(self) -> Any:
+        """Name of the model whose prior made the replicates."""
+        return np.asarray(self.replicates.attrs["reference"]).item()
+
+    @property
+    def routes(self) -> pd.DataFrame:
+        """How many refits of each model took each route."""
+        counts = {
+            x: (self.replicates["route"] == x).sum("replicate").to_series() for x in ROUTES[1:]
+        }
+        return pd.DataFrame(counts).rename_axis(None)
+
+    def summary(self) -> pd.DataFrame:
+        """Summarize D, a model's L less the reference model's, over the replicates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by name, with these columns:
+
+            - ``l``, ``l_diff``: the observed L, and its distance from the reference model's.
+            - ``mean``, ``sd``, ``hdi_50_lower`` to ``hdi_95_upper``: the distribution of D.
+            - ``p_value``: how often the reference model's L on a replicate is at least ``l``.
+            - ``mcse_mean`` to ``mcse_p_value``: their Monte Carlo errors, by the bootstrap.
+            - ``failed``: replicates that are left out of the row because a refit failed.
+        """
+        data, rng, rows = self.replicates, np.random.default_rng(0), {}
+        own = data.sel(model=self.reference)
+        for name in data["model"].to_numpy().tolist():
+            observed = float(data["observed_l"].sel(model=name))
+            pairs = np.column_stack([data["difference"].sel(model=name), own["l"] >= observed])
+            pairs = pairs[np.isfinite(pairs[:, 0])]
+            values = errors = np.full(len(_STATISTICS), np.nan)
+            if len(pairs) > 1:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    values = _statistics(pairs)
+                    errors = np.std(
+                        [_statistics(rng.choice(pairs, len(pairs))) for _ in range(_RESAMPLES)],
+                        axis=0,
+                    )
+            rows[name] = {
+                "l": observed,
+                "l_diff": observed - float(own["observed_l"]),
+                **dict(zip(_STATISTICS, values)),
+                **{f"mcse_{label}": error for label, error in zip(_STATISTICS, errors)},
+                "failed": data.sizes["replicate"] - len(pairs),
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").sort_values("l")
+
+    def to_netcdf(self, path: str | PathLike[str]) -> None:
+        """Save as plain netCDF."""
+        write_atomically(self.replicates, Path(path))
+
+    @classmethod
+    def from_netcdf(cls, path: str | PathLike[str]) -> Calibration:
+        """Open what :meth:`to_netcdf` saved."""
+        return cls(read_stored(Path(path), "result", FORMAT_VERSION))
+
+    def __repr__(self) -> str:
+        shown = ["l", "l_diff", "mean", "mcse_mean", "hdi_95_lower", "hdi_95_upper", "p_value"]
+        table = self.summary()[shown].join(self.routes).to_string(float_format="{:.4g}".format)
+        count = self.replicates.sizes["replicate"]
+        return f"Calibration by {count} replicates from {self.reference!r}\n{table}"
+
+
+def _statistics(pairs: np.ndarray) -> np.ndarray:
+    d = pairs[:, 0]
+    return np.r_[d.mean(), d.std(ddof=1), hdi(d, 0.5), hdi(d, 0.95), pairs[:, 1].mean()]

@@ -1,0 +1,41 @@
+"""Which factors of a model's posterior stay when its outcome is replaced."""
+
+from __future__ import annotations
+
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_lmeasure._messages import quoted
+from pymc_lmeasure.predictive.model_graph import unknown_potentials
+from pymc_lmeasure.predictive.plan import (
+    RESPONSE_MISMATCH,
+    Plan,
+    replaced_by_response,
+    response_gap,
+)
+from pymc_lmeasure.predictive.response import scored_variables
+
+
+def kept_terms(plan: Plan) -> list[Variable]:
+    """Power priors, declared Potentials, and observed variables that are not scored."""
+    model, settings = plan.posterior.graph.model, plan.settings
+    if settings.response is not None:
+        if (gap := response_gap(plan.posterior, plan.targets[0], settings)) >= 1e-3:
+            raise ValueError(RESPONSE_MISMATCH.format(gap=gap))
+        replaced = replaced_by_response(model, settings)
+    elif unknown := unknown_potentials(model, settings.prior_potentials):
+        raise ValueError(
+            f"the Potential {quoted(p.name for p in unknown)} may be prior or likelihood, and a "
+            "replicate must keep the one and replace the other. If it is a prior, name it in "
+            "prior_potentials=; if it holds data, describe them with response=."
+        )
+    else:
+        replaced = scored_variables(model, settings.var_names)
+    kept = [term for term in (*model.observed_RVs, *model.potentials) if term not in replaced]
+    users = [x for term in (*model.basic_RVs, *kept) for x in term.owner.inputs]
+    if fed := set(replaced) & set(ancestors(users)):
+        raise ValueError(
+            f"other variables depend on the scored {quoted(x.name for x in fed)}, so it cannot be "
+            "replaced alone. Score only the final response, with var_names=."
+        )
+    return kept

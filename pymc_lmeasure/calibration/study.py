@@ -1,0 +1,171 @@
+"""Set up a calibration from fits and models, anew or from a checkpoint."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._messages import naming, warn
+from pymc_lmeasure.calibration.checkpoint import State
+from pymc_lmeasure.calibration.job import Batch, Job
+from pymc_lmeasure.calibration.refitter import COLUMNS, Refitter
+from pymc_lmeasure.calibration.roles import kept_terms
+from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters
+from pymc_lmeasure.criteria.compare import Comparable
+from pymc_lmeasure.predictive.bambi_fits import pymc_model_of
+from pymc_lmeasure.predictive.plan import Plan, make_plan
+from pymc_lmeasure.predictive.settings import Settings, inherited
+
+_BASE_ESS, _PILOT = 100, 24
+
+
+class Study:
+    def __init__(
+        self,
+        fits: Mapping[Any, Fit],
+        models: Mapping[Any, Any],
+        settings: Mapping[Any, Settings],
+        comparable: Comparable,
+        reference: Any,
+        censoring: str,
+        nu: float,
+    ) -> None:
+        self.names, self.reference = list(fits), reference
+        self._plans: dict[Any, Plan] = {}
+        for name, summary in comparable.summaries.items():
+            with naming(name):
+                plan = make_plan(
+                    fits[name], pymc_model_of(models[name]), inherited(settings[name], summary)
+                )
+                kept_terms(plan)
+                order = [scored.name for scored in summary.variables]
+                self._plans[name] = replace(
+                    plan, targets=sorted(plan.targets, key=lambda t: order.index(t.name))
+                )
+        source = self._plans[reference]
+        with naming(reference):
+            self._replicator = Replicator(source, comparable.horizons[reference], censoring)
+        self._refitters = []
+        for name, plan in self._plans.items():
+            with naming(name):
+                self._refitters.append(
+                    Refitter(plan, comparable.horizons[name], nu, source, self._replicator)
+                )
+        ends = np.concatenate([[t.outcome.left, t.outcome.right] for t in source.targets], axis=1)
+        self.settings = {
+            "models": [str(name) for name in self.names],
+            "reference": str(reference),
+            "censoring": censoring,
+            "nu": nu,
+            "data": hashlib.sha256(ends.astype("<f4").tobytes()).hexdigest(),
+        }
+
+    def begin(self, table: pd.DataFrame, replicates: int, method: str, seed: int) -> State:
+        starts, methods = [], []
+        for (name, plan), refitter in zip(self._plans.items(), self._refitters):
+            with naming(name):
+                picks = plan.posterior.spread_out(200)
+                draws = {x: plan.posterior.values(x)[picks] for x in refitter.density.names}
+            starts.append(np.median(refitter.starts_at(draws), axis=0))
+            methods.append(method)
+            # Diagnostics cannot see a second mode, but the user's own fit can.
+            fast = refitter.fast_l_of_observed(starts[-1], seed) if method == "auto" else np.nan
+            observed, error = table.loc[name, ["l", "mcse"]]
+            if abs(fast - observed) > 6 * error + 1e-3 * observed:
+                methods[-1] = "nuts"
+                warn(
+                    f"the fast route gives L = {fast:.6g} on the observed data and the fit "
+                    f"{observed:.6g}, so every refit uses NUTS. Check the fit for several modes.",
+                    name,
+                )
+        settings = self.settings | {"replicates": replicates, "method": method}
+        results = np.zeros((len(starts), replicates, len(COLUMNS)))
+        return State(
+            settings,
+            seed,
+            methods,
+            starts,
+            self._probes(starts),
+            results,
+            np.zeros(replicates, bool),
+        )
+
+    def check_resumable(
+        self, state: State, path: Path, replicates: int, method: str, seed: int | None
+    ) -> None:
+        wanted = self.settings | {"replicates": replicates, "method": method}
+        changed = [key for key, value in wanted.items() if state.settings.get(key) != value]
+        changed += ["random_seed"] * (seed not in (None, state.seed))
+        if not changed:
+            same = [len(start) for start in state.starts] == [
+                r.density.size for r in self._refitters
+            ]
+            if not (
+                same
+                and np.allclose(self._probes(state.starts), state.probes, 1e-9, 0, equal_nan=True)
+            ):
+                changed = ["models, covariates or scale"]
+        if changed:
+            raise ValueError(
+                f"the checkpoint {path} was made with other {' and '.join(changed)}. It is left "
+                "as it is; give another path, or delete it to start again."
+            )
+
+    def work(self, state: State) -> tuple[Job, list[Batch]]:
+        """The batches that are left. Their bounds depend on the settings only."""
+        index, count = self.names.index(self.reference), len(state.degenerate)
+        refitter = self._refitters[index]
+        with naming(self.reference):
+            start = refitter.density.constrain(state.starts[index][None])
+            parameters = draw_parameters(
+                self._plans[self.reference], start, count, state.seed, self.reference
+            )
+        points = refitter.starts_at(parameters)
+
+        def batch(rows: slice) -> Batch:
+            return Batch(
+                range(count)[rows], {n: x[rows] for n, x in parameters.items()}, points[rows]
+            )
+
+        job = Job(
+            self._replicator,
+            self._refitters,
+            state.starts,
+            state.methods,
+            index,
+            state.seed,
+            _BASE_ESS,
+        )
+        state.least_ess = state.least_ess or _needed_ess(job, batch(slice(_PILOT)))
+        size = 2 if "nuts" in state.methods else int(np.clip(count // 32, 4, 32))
+        batches = [batch(slice(i, i + size)) for i in range(0, count, size) if not state.done[i]]
+        return replace(job, least_ess=state.least_ess), batches
+
+    def _probes(self, starts: list[np.ndarray]) -> np.ndarray:
+        return np.array([refitter.probe(start) for refitter, start in zip(self._refitters, starts)])
+
+
+def _needed_ess(job: Job, pilot: Batch) -> int:
+    """Refit some replicates twice, and ask for the draws that bring the noise under sd(D) / 10.
+
+    The cap is about the precision of a NUTS chain that has no autocorrelation.
+    """
+    if "nuts" in job.methods or len(job.methods) == 1:
+        return _BASE_ESS
+    fast = ["importance"] * len(job.methods)
+    values = np.array([replace(job, methods=fast, stream=x)(pilot)[1][..., 0] for x in (4, 5)])
+    first, second = values - values[:, [job.reference]]
+    ratio = 0.0
+    for one, other in zip(first, second):
+        both = np.isfinite(one - other)
+        if both.sum() > 2 and (spread := np.abs(one[both] - np.median(one[both])).mean()) > 0:
+            ratio = max(ratio, np.abs(one - other)[both].mean() / np.sqrt(2) / spread)
+    # With quasi-random points the noise falls about as their number to the power 3/4.
+    return next((ess for ess in (100, 200, 400) if ratio * (_BASE_ESS / ess) ** 0.75 < 0.1), 800)

@@ -1,0 +1,71 @@
+"""The part of a prior that cannot be simulated forward."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure._messages import quoted
+from pymc_lmeasure.distributions.random_variable import is_random
+from pymc_lmeasure.predictive.model_graph import ModelGraph
+from pymc_lmeasure.refit.density import Density
+from pymc_lmeasure.refit.engine import Engine
+from pymc_lmeasure.refit.mode import find_modes
+from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.refit.terms import behind, detached, histories, improper, reshaped
+
+
+class TiedPrior:
+    """The variables behind some terms, such as a power prior, and those that a transform cuts.
+
+    ``density`` is None if there are none. The other variables must have proper priors.
+    """
+
+    def __init__(self, graph: ModelGraph, terms: Sequence[Variable]) -> None:
+        model = graph.model
+        idle = [
+            n for n, (a0, _) in histories(model).items() if not is_random(a0) and not evaluate(a0)
+        ]
+        terms = [term for term in terms if term.name not in idle]
+        tied = behind(model, [*terms, *reshaped(model, model.free_RVs)])
+        informed = behind(model, terms)
+        if flat := improper(rv for rv in model.free_RVs if rv not in informed):
+            raise ValueError(_IMPROPER.format(names=quoted(flat)))
+        self._flat = improper(tied)
+        self.density = Density(graph, tied, detached(graph, terms)) if tied else None
+
+    def solve(self, start: Mapping[str, np.ndarray], seed: int, least_ess: int) -> Refit:
+        """``start`` holds one draw of each variable, with its axis."""
+        assert self.density is not None
+        point = self.density.unconstrain(start)
+        if self._flat and not self._falls_off(point):
+            raise ValueError(_IMPROPER.format(names=quoted(self._flat)))
+        [refit] = Engine(self.density).solve(point[0], (), [(seed, 1)], least_ess)
+        if refit is None:
+            raise ValueError(f"the prior of {quoted(self.density.names)} could not be sampled.")
+        return refit
+
+    def _falls_off(self, point: np.ndarray) -> bool:
+        """Whether there is a mode, and the density is far lower far out along each of its axes."""
+        assert self.density is not None
+        with np.errstate(all="ignore"):
+            modes = find_modes(self.density, point, ())
+        if not modes.found[0]:
+            return False
+        variances, axes = np.linalg.eigh(modes.covariances[0])
+        steps = 100 * np.vstack(
+            [(axes * np.sqrt(variances)).T, np.diag(np.sqrt(np.diag(modes.covariances[0])))]
+        )
+        heights = self.density.log(modes.points + np.vstack([0 * point, steps, -steps])[None], ())[
+            0
+        ]
+        return bool((heights[1:] < heights[0] - 15).all())
+
+
+_IMPROPER = (
+    "the prior of {names} is improper, so it has no prior predictive distribution and no "
+    "marginal likelihood. Give it a proper prior, or one from earlier data with lm.PowerPrior."
+)
