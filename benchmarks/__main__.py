@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = ["scoring", "sampling", "borrowing", "calibration"]
+NAMES = ["scoring", "sampling", "borrowing", "calibration", "subsets", "categorical_simulation"]
 
 for name in sys.argv[1:] or NAMES:
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

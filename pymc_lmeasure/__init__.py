@@ -1,12 +1,13 @@
 """The L measure, power priors and calibrated model comparison for PyMC."""
 
-from pymc_lmeasure import datasets, hazards
+from pymc_lmeasure import datasets, hazards, linear
 from pymc_lmeasure._messages import LMeasureWarning
 from pymc_lmeasure.calibration.calibrate import calibrate
 from pymc_lmeasure.calibration.result import Calibration
 from pymc_lmeasure.criteria.compare import compare
 from pymc_lmeasure.criteria.cpo import CPO, cpo
 from pymc_lmeasure.criteria.l_measure import LMeasure, l_measure
+from pymc_lmeasure.distributions.bivariate_probit import BivariateOrderedProbit
 from pymc_lmeasure.distributions.cox import CoxPartialLikelihood
 from pymc_lmeasure.distributions.cure import MixtureCure, PromotionTimeCure
 from pymc_lmeasure.distributions.frailty import GammaFrailty, StableFrailty
@@ -30,6 +31,7 @@ from pymc_lmeasure.predictive.response import Response
 __version__ = "0.1.0"
 
 __all__ = [
+    "BivariateOrderedProbit",
     "CPO",
     "Calibration",
     "CompetingRisks",
@@ -55,6 +57,7 @@ __all__ = [
     "example_fit",
     "hazards",
     "l_measure",
+    "linear",
     "plot_calibration",
     "plot_compare",
     "plot_cpo",

@@ -77,6 +77,27 @@ TABLES = {
         "Node-positive breast cancer trial. rfstime in days; status 1 = recurrence or death.",
         "German Breast Cancer Study Group, in Royston and Altman (2013)",
     ),
+    "visual_acuity": (
+        "vcd",
+        "VisualAcuity",
+        32,
+        "Freq people by gender and by grade of the right and left eye, from 1 (best) to 4.",
+        "Royal Ordnance factory employees, in Kendall and Stuart (1961)",
+    ),
+    "cement": (
+        "MASS",
+        "cement",
+        13,
+        "Hald's data: heat evolved by setting cement (y), and four ingredients in percent.",
+        "Woods, Steinour and Starke (1932)",
+    ),
+    "uscrime": (
+        "MASS",
+        "UScrime",
+        47,
+        "Crime rate (y) of US states in 1960, with 15 predictors.",
+        "Ehrlich (1973), corrected by Vandaele (1978)",
+    ),
 }
 
 

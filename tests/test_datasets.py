@@ -12,6 +12,9 @@ KNOWN = {
     "colon": (929, "status == 1", 468),
     "rotterdam": (2982, "recur == 1", 1518),
     "gbsg": (686, "status == 1", 299),
+    "visual_acuity": (32, "right == left", 8),
+    "cement": (13, "y > 100", 6),
+    "uscrime": (47, "So == 1", 16),
 }
 
 

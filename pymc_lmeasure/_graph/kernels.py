@@ -40,7 +40,7 @@ def _fold(function: Kernel, *terms: Any) -> Any:
 
 
 def _second(first: Any, second: Any) -> Any:
-    return np.broadcast_arrays(first, second)[1]
+    return np.broadcast_to(second, np.broadcast_shapes(np.shape(first), np.shape(second)))
 
 
 def _first(value: Any, *_: Any) -> Any:

@@ -102,6 +102,12 @@ class Replicator:
         graph = plan.posterior.graph
         self._sources = [_Source(graph, s, s.horizon(horizon), rule) for s in plan.scorings()]
 
+    def check(self, parameters: Mapping[str, np.ndarray]) -> None:
+        """Simulate at plausible values, so that a fault is raised and not counted as overflow."""
+        for source in self._sources:
+            with np.errstate(all="ignore"):
+                source(parameters, np.random.default_rng(0))
+
     def kinds(self, values: slice) -> Censoring:
         """The kinds of row that some of the values can be."""
         flags = np.repeat(

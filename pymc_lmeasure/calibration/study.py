@@ -124,6 +124,7 @@ class Study:
         refitter = self._refitters[index]
         with naming(self.reference):
             start = refitter.density.constrain(state.starts[index][None])
+            self._replicator.check({name: values[0] for name, values in start.items()})
             parameters = draw_parameters(
                 self._plans[self.reference], start, count, state.seed, self.reference
             )

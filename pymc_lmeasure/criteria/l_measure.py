@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit, effective_size
 from pymc_lmeasure._messages import check_nu, naming, warn
+from pymc_lmeasure.categorical.binary import deviance_parts
 from pymc_lmeasure.criteria.labels import labelled
 from pymc_lmeasure.predictive.compute import summary_for
 from pymc_lmeasure.predictive.posterior import resolve_model
@@ -167,7 +168,12 @@ def horizons_of(summary: Summary, chosen: float | str | None) -> list[float]:
 
 def parts_at(summary: Summary, horizons: list[float], nu: float) -> list[np.ndarray]:
     """For each variable, the rows' variance and squared bias."""
-    return [s.parts[_index(s, horizon)] for s, horizon in zip(summary.variables, horizons)]
+    return [
+        deviance_parts(s.binary[0], s.binary[1], s.left, nu)
+        if s.binary.size
+        else s.parts[_index(s, horizon)]
+        for s, horizon in zip(summary.variables, horizons)
+    ]
 
 
 def measure(idata: Fit, summary: Summary, nu: float, horizons: list[float]) -> LMeasure:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.transforms import _default_transform
 from pymc.distributions.truncated import TruncatedRV
@@ -20,6 +22,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_lmeasure._graph import evaluate, substitute
 from pymc_lmeasure.distributions.backend import Array, as_float
+from pymc_lmeasure.distributions.categories import Categories
 from pymc_lmeasure.distributions.combinations import Atom, Mixture, Truncated
 from pymc_lmeasure.distributions.families import Exponential, Gamma, LocationScale
 from pymc_lmeasure.distributions.graph_law import GraphLaw, graph_functions
@@ -103,6 +106,8 @@ def law_of(rv: Variable) -> Law:
     op, family = rv.owner.op, family_of(rv)
     if hasattr(op, "law"):
         return op.law(rv.owner)
+    if family == "CategoricalRV":
+        return categories_of(rv)
     if op.ndim_supp > 0:
         raise ValueError(f"{op._print_name[0]} is multivariate; a univariate one is needed here.")
     if isinstance(op, CensoredRV):
@@ -119,6 +124,8 @@ def law_of(rv: Variable) -> Law:
     if isinstance(op, TruncatedRV):
         *inputs, lower, upper = rv.owner.inputs
         base = law_of(op.base_rv_op.make_node(*inputs).default_output())
+        if isinstance(base, Categories):
+            raise ValueError("pm.Truncated of categories cannot be scored. Set their p to 0.")
         return Truncated(base, as_float(lower) - int(base.discrete), as_float(upper))
     moments = _MOMENTS[family](*parameters_of(rv)) if family in _MOMENTS else ()
     bounds, starts_at_zero = _bounds(rv)
@@ -133,8 +140,22 @@ def law_of(rv: Variable) -> Law:
     )
 
 
+def categories_of(rv: Variable) -> Any:
+    """The law of a categorical, multinomial or paired ordinal variable, or None."""
+    if hasattr(rv.owner.op, "categories"):
+        return rv.owner.op.categories(rv.owner)
+    if family_of(rv) not in ("CategoricalRV", "MultinomialRV"):
+        return None
+    probabilities = parameters_of(rv)[-1]
+    return Categories(probabilities, static_shape(probabilities)[-1], rv.owner.op.ndim_supp > 0)
+
+
 def lean_logp(rv: Variable, value: Variable) -> Variable:
-    """PyMC's logp, but with one logarithm instead of three for a logistic regression."""
+    """PyMC's logp, in a form that is quicker over many draws for binary and categorical data."""
+    if family_of(rv) == "CategoricalRV":
+        [p] = parameters_of(rv)
+        chosen = (p * pt.eq(value[..., None], pt.arange(p.shape[-1]))).sum(axis=-1)
+        return check_parameters(pt.log(chosen), p >= 0)
     if family_of(rv) == "BernoulliRV":
         node = rv.owner.op.dist_params(rv.owner)[0].owner
         if node is not None and type(getattr(node.op, "scalar_op", None)).__name__ == "Sigmoid":
@@ -154,7 +175,13 @@ def _mixture(weights: Variable, *components: Variable) -> Law:
     laws = [law_of(component) for component in components]
     if len(laws) == 1:  # one distribution whose last axis runs over the components
         laws = [_component(laws[0], index) for index in range(static_shape(weights)[-1])]
-    return Mixture(as_float(weights), tuple(laws))
+    tables = [law for law in laws if isinstance(law, Categories)]
+    if not tables:
+        return Mixture(as_float(weights), tuple(laws))
+    if len(tables) < len(laws) or len({law.size for law in tables}) > 1:
+        raise ValueError("a mixture of categories needs the same categories in each component.")
+    mixed = sum(weights[..., i, None] * law.probabilities for i, law in enumerate(tables))
+    return replace(tables[0], probabilities=mixed)
 
 
 def _component(law: Law, index: int) -> Law:

@@ -48,6 +48,10 @@ def summarize_draws(idata: Fit, settings: Settings) -> Summary:
         with naming(name, "variable"):
             variables.append(_score(idata, name, observed[name], predicted[name], settings))
     notes = ["Scored from posterior_predictive with no model: every row was taken as exact."]
+    if any(scored.kind == "count" and scored.left.max() > 1 for scored in variables):
+        notes.append(
+            "Whole numbers were scored as counts. If they code categories, pass the model."
+        )
     if any(np.isnan(scored.log_cpo).any() for scored in variables):
         notes.append("The fit has no log_likelihood for these rows, so there is no LPML.")
     parameters = list(map(str, get_group(idata, "posterior") or ()))

@@ -105,7 +105,7 @@ class Tally:
     def parts(self, nu: float = 0.5) -> np.ndarray:
         """As (weighting, horizon, variance or bias, row), if the weights summed to one."""
         with np.errstate(all="ignore"):
-            return np.array([self.scorer.parts(means, self.outcome) for means in self.sums])
+            return np.array([self.scorer.parts(means, self.outcome, nu) for means in self.sums])
 
     def slopes(self) -> np.ndarray:
         """Derivative of the parts with respect to the mean features, by central differences."""
@@ -115,6 +115,8 @@ class Tally:
             for index, step in enumerate(steps):
                 shift = np.zeros_like(means)
                 shift[index] = step
-                up, down = (self.scorer.parts(means + s * shift, self.outcome) for s in (1, -1))
+                up, down = (
+                    self.scorer.parts(means + s * shift, self.outcome, 0.5) for s in (1, -1)
+                )
                 slopes.append(np.nan_to_num((up - down) / (2 * step), posinf=0.0, neginf=0.0))
         return np.stack(slopes, axis=2)

@@ -9,7 +9,9 @@ import pymc as pm
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, quoted
+from pymc_lmeasure.categorical.choice import binary_scoring, one_hot_scorer
 from pymc_lmeasure.distributions.backend import as_float
+from pymc_lmeasure.distributions.categories import Categories, OrdinalPair
 from pymc_lmeasure.distributions.combinations import Atom
 from pymc_lmeasure.distributions.law import Law
 from pymc_lmeasure.distributions.reading import family_of
@@ -20,6 +22,7 @@ from pymc_lmeasure.predictive.response import (
     Target,
     check_sharing,
     find_targets,
+    flattened,
     is_imputed_covariate,
 )
 from pymc_lmeasure.predictive.scorer import QuadraticScorer, Scorer
@@ -83,7 +86,31 @@ class Plan:
         law = target.law or Atom(as_float(0), "int" in target.latent.dtype)
         if target.outcome.entry is not None and hasattr(law, "given_entry"):
             law = law.given_entry(as_float(target.outcome.entry))
-        transform = self.settings.transform
+        transform, measure = self.settings.transform, self.settings
+        as_is = transform in (None, IDENTITY) and not (
+            takes_horizon and isinstance(self.settings.horizon, float)
+        )
+        if isinstance(law, Categories | OrdinalPair):
+            if not as_is:
+                raise ValueError("categories have no scale, so leave out transform= and horizon=.")
+            picks = self.posterior.spread_out(4)
+            scorer = one_hot_scorer(
+                law, target.n_rows, measure, lambda x: self.posterior.evaluate([x], picks)[0]
+            )
+            return Scoring(target, law, IDENTITY, "categorical", False, scorer)
+        if (
+            as_is
+            and target.outcome.exact.all()
+            and (binary := binary_scoring(target.latent, target.shape, measure))
+        ):
+            return Scoring(
+                target, flattened(binary[0], target.shape), IDENTITY, "count", False, binary[1]
+            )
+        if not measure.is_plain:
+            raise ValueError(
+                'weight= and loss="deviance" need a Bernoulli, binomial or categorical response on '
+                "its own scale. Leave them out, or choose such a variable with var_names=."
+            )
         if transform is None:
             transform = LOG if target.timed and self._is_positive(law) else IDENTITY
         transform.of_outcome(target.outcome)

@@ -15,11 +15,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import naming, quoted
 from pymc_lmeasure.distributions.backend import as_float
+from pymc_lmeasure.distributions.categories import Labelled
 from pymc_lmeasure.distributions.families import LocationScale
 from pymc_lmeasure.distributions.law import Law
 from pymc_lmeasure.distributions.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.distributions.random_variable import LawRV
-from pymc_lmeasure.distributions.reading import family_of, law_of, split_censoring
+from pymc_lmeasure.distributions.reading import categories_of, family_of, law_of, split_censoring
 from pymc_lmeasure.distributions.time_to_event import TimeToEventRV, outcome_for
 from pymc_lmeasure.outcomes import Outcome, read_outcome
 from pymc_lmeasure.predictive.model_graph import ModelGraph, free_ancestors, unknown_potentials
@@ -84,7 +85,8 @@ class Target:
 
     @property
     def n_rows(self) -> int:
-        return len(self.outcome)
+        """A row is one value, or all the counts of a multinomial, or a pair of categories."""
+        return len(self.outcome) // getattr(self.law, "width", 1)
 
     def unit_of_row(self, n_terms: int) -> np.ndarray:
         """Which of the likelihood's terms each row is in."""
@@ -129,7 +131,9 @@ def response_target(graph: ModelGraph, response: Response) -> Target:
                 "variables of the model that it describes."
             )
     timed = not law.discrete and (response._timed or isinstance(dist.owner.op, LawRV))
-    return Target("response", outcome, law, latent, timed, True, (len(outcome),))
+    return Target(
+        "response", outcome, law, latent, timed, not isinstance(law, Labelled), (len(outcome),)
+    )
 
 
 def scored_variables(model: pm.Model, var_names: Sequence[str]) -> list[Variable]:
@@ -194,20 +198,25 @@ def _read_target(graph: ModelGraph, original: Variable) -> Target:
                 raise ValueError("its times and event flags differ in length. Set both together.")
             outcome = read_outcome(left=left, right=right, entry=rest[0] if rest else None)
             return Target(name, outcome, law, rv, True, True, data.shape)
+        if rv.owner.op.ndim_supp > 0 and (law := categories_of(rv)) is not None:
+            law = flattened(_detached(graph, law), data.shape[:-1] or (1,))
+            return Target(name, exact, law, rv, False, False, data.shape)
         if family == "MvNormalRV":
             mean, covariance = rv.owner.op.dist_params(rv.owner)
             spread = pt.sqrt(pt.diagonal(covariance, axis1=-2, axis2=-1))
-            law = _flattened(LocationScale(mean, spread, "normal", False), data.shape)
+            law = flattened(LocationScale(mean, spread, "normal", False), data.shape)
             return Target(name, exact, law, rv, False, False, data.shape)
         if rv.owner.op.ndim_supp > 0 or isinstance(
             rv.owner.op, pm.distributions.simulator.SimulatorRV
         ):
             return Target(name, exact, None, rv, False, False, data.shape)
         latent, bounds = split_censoring(rv)
-        law = _flattened(_detached(graph, law_of(latent)), data.shape)
+        law = flattened(_detached(graph, law_of(latent)), data.shape)
         target = Target(name, exact, law, latent, isinstance(rv.owner.op, LawRV), False, data.shape)
         if not bounds:
             return target
+        if isinstance(law, Labelled):
+            raise ValueError("censored categories cannot be scored. Merge the categories instead.")
         outcome = _censored_outcome(graph, data, bounds, law.discrete)
         outcome = outcome.on_positive_times() if law.positive else outcome
         return replace(target, outcome=outcome, timed=not law.discrete, by_law=True)
@@ -238,7 +247,7 @@ def _detached(graph: ModelGraph, law: Law) -> Law:
     return law.with_parameters(graph.detach(law.parameters))
 
 
-def _flattened(law: Law, shape: tuple[int, ...]) -> Law:
+def flattened(law: Law, shape: tuple[int, ...]) -> Law:
     """Give a law for a table of data one row per cell."""
 
     def flatten(value: Variable, core: int) -> Variable:

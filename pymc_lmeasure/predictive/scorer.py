@@ -38,8 +38,11 @@ class Scorer(Protocol):
     def features(self, law: Law, outcome: Outcome, n_draws: int, repeats: int) -> list[Feature]:
         """Features of a block of rows, averaging each run of ``repeats`` draws into one."""
 
-    def parts(self, means: np.ndarray, outcome: Outcome) -> np.ndarray:
-        """From means (feature, row) to an array (horizon, variance or bias, row)."""
+    def parts(self, means: np.ndarray, outcome: Outcome, nu: float) -> np.ndarray:
+        """From means (feature, row) to an array (horizon, variance or bias, row).
+
+        Only the deviance measure has parts that depend on nu.
+        """
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class QuadraticScorer:
         second = np.repeat(np.abs(means[1::4]), 4, axis=0)
         return second ** np.tile([0.5, 1.0], len(means) // 2)[:, None]
 
-    def parts(self, means: np.ndarray, outcome: Outcome) -> np.ndarray:
+    def parts(self, means: np.ndarray, outcome: Outcome, nu: float) -> np.ndarray:
         first, second, seen_first, seen_second = np.moveaxis(
             means.reshape(-1, 4, len(outcome)), 1, 0
         )

@@ -8,26 +8,21 @@ from typing import Any
 import numpy as np
 
 from pymc_lmeasure._messages import as_names, check_choice
+from pymc_lmeasure.categorical.choice import Measure
+from pymc_lmeasure.categorical.links import LINKS
 from pymc_lmeasure.outcomes import read_column
 from pymc_lmeasure.predictive.response import Response
 from pymc_lmeasure.predictive.summary import Summary
 from pymc_lmeasure.scales import Transform, read_horizon, read_transform
 
-LINKS = ("logit", "probit", "cloglog", "softmax")
-
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class Settings(Measure):
     var_names: tuple[str, ...] = ()
     transform: Transform | None = None  # None stands for "auto"
     horizon: float | str | None = "auto"
     marginalize: tuple[str, ...] = ()
     response: Response | None = None
-    loss: str = "quadratic"
-    weight: np.ndarray | None = None
-    link: str | None = None
-    weight_by_draw: bool = False
-    variance_floor: float = 0.0
     prior_potentials: tuple[str, ...] = ()
     random_seed: Any = 0
 
@@ -59,7 +54,7 @@ def read_settings(
     random_seed: Any = 0,
 ) -> Settings:
     check_choice("loss", loss, ("quadratic", "deviance"))
-    check_choice("link", link, (None, *LINKS))
+    check_choice("link", link, (None, *LINKS, "softmax"))
     if weight is not None:
         weight = read_column(weight, "weight")
         if not ((weight >= 0) & (weight <= 1)).all():
@@ -71,16 +66,16 @@ def read_settings(
     if not 0 <= variance_floor < 0.25:
         raise ValueError(f"variance_floor must be from 0 to under 0.25, not {variance_floor}.")
     return Settings(
-        as_names(var_names),
-        read_transform(transform),
-        read_horizon(horizon),
-        as_names(marginalize),
-        response,
         loss,
         weight,
         link,
         bool(weight_by_draw),
         float(variance_floor),
+        as_names(var_names),
+        read_transform(transform),
+        read_horizon(horizon),
+        as_names(marginalize),
+        response,
         as_names(prior_potentials),
         random_seed,
     )
@@ -88,12 +83,14 @@ def read_settings(
 
 def settings_from(arguments: dict[str, Any]) -> Settings:
     """Pick the scoring keywords out of a public function's ``locals()``."""
-    return read_settings(**{k: v for k, v in arguments.items() if k in Settings.__annotations__})
+    return read_settings(
+        **{k: v for k, v in arguments.items() if k in Settings.__dataclass_fields__}
+    )
 
 
 def settings_by_model(arguments: dict[str, Any], names: list[Any]) -> dict[Any, Settings]:
     """The same for several models, where any keyword may be a dict by model."""
-    from_user = {k: v for k, v in arguments.items() if k in Settings.__annotations__}
+    from_user = {k: v for k, v in arguments.items() if k in Settings.__dataclass_fields__}
     if isinstance(from_user.get("response"), Response):
         raise TypeError("a Response belongs to one model: pass response={name: lm.Response(...)}.")
     for keyword, value in from_user.items():

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from rich.progress import track
 
+from pymc_lmeasure.categorical.binary import BinaryScorer
 from pymc_lmeasure.distributions.combinations import Atom
 from pymc_lmeasure.distributions.law import Law
 from pymc_lmeasure.predictive.kernel import LawKernel, Tally, chunks
@@ -124,6 +125,7 @@ def score_posterior(
             ),
             mean_deviance=float(deviance),
             deviance_at_mean=float(plug_in),
+            binary=_binary_means(total),
         )
         for s, h, total, influence, loo, deviance, plug_in in zip(
             scorings, horizons, totals, influences, left_out, deviances, at_mean
@@ -169,9 +171,17 @@ def describe(
     )
 
 
+def _binary_means(tally: Tally) -> np.ndarray:
+    if isinstance(tally.scorer, BinaryScorer) and tally.scorer.deviance:
+        return np.array([tally.sums[0, 0], tally.scorer.trials])
+    return np.empty((2, 0))
+
+
 def check_finite(parts: np.ndarray, scoring: Scoring) -> None:
     if not np.isfinite(parts).all():
         message = NO_MOMENTS.format(scale=scoring.transform.name)
+        if scoring.fixed_scorer is not None:
+            message = "some row's weight divides by a variance of 0. Pass variance_floor=0.001."
         raise ValueError(f"variable {scoring.target.name!r}: {message}")
 
 

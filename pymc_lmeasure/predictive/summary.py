@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ _DIMS = {
     "log_cpo": ("unit",),
     "log_cpo_harmonic": ("unit",),
     "pareto_k": ("unit",),
+    "binary": ("binary_part", "binary_row"),
 }
 
 
@@ -60,6 +61,8 @@ class Scored:
     log_cpo: np.ndarray
     log_cpo_harmonic: np.ndarray
     pareto_k: np.ndarray
+    # For the deviance measure, which is not linear in nu: each row's probability and trials.
+    binary: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
 
     @property
     def outcome(self) -> Outcome:

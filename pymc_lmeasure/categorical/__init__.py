@@ -1,0 +1,1 @@
+"""Scores of binary, ordinal and nominal responses."""
