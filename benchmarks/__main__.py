@@ -3,7 +3,15 @@
 import subprocess
 import sys
 
-NAMES = ["scoring", "sampling", "borrowing", "calibration", "subsets", "categorical_simulation"]
+NAMES = [
+    "scoring",
+    "sampling",
+    "borrowing",
+    "calibration",
+    "subsets",
+    "averaging",
+    "categorical_simulation",
+]
 
 for name in sys.argv[1:] or NAMES:
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

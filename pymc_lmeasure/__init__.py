@@ -2,6 +2,11 @@
 
 from pymc_lmeasure import datasets, hazards, linear
 from pymc_lmeasure._messages import LMeasureWarning
+from pymc_lmeasure.averaging.average import average_models
+from pymc_lmeasure.averaging.probabilities import average_predictive, model_probabilities
+from pymc_lmeasure.averaging.result import ModelAverage
+from pymc_lmeasure.averaging.subsets import subset_probabilities
+from pymc_lmeasure.averaging.terms import SubsetProbabilities
 from pymc_lmeasure.calibration.calibrate import calibrate
 from pymc_lmeasure.calibration.result import Calibration
 from pymc_lmeasure.criteria.compare import compare
@@ -18,6 +23,7 @@ from pymc_lmeasure.distributions.time_to_event import TimeToEvent
 from pymc_lmeasure.examples import example_fit
 from pymc_lmeasure.plots.calibration import plot_calibration
 from pymc_lmeasure.plots.comparison import plot_compare, plot_cpo, plot_nu, plot_pointwise
+from pymc_lmeasure.plots.inclusion import plot_inclusion
 from pymc_lmeasure.plots.power import plot_power_curve
 from pymc_lmeasure.plots.survival import plot_survival
 from pymc_lmeasure.power.conflict import power_conflict
@@ -27,6 +33,7 @@ from pymc_lmeasure.power.weights import PowerWeights, power_weights
 from pymc_lmeasure.predictive.compute import compute_predictive
 from pymc_lmeasure.predictive.frailties import posterior_frailty
 from pymc_lmeasure.predictive.response import Response
+from pymc_lmeasure.refit.marginal import MarginalLikelihood, marginal_likelihood
 
 __version__ = "0.1.0"
 
@@ -40,7 +47,9 @@ __all__ = [
     "LMeasure",
     "LMeasureWarning",
     "LogLogistic",
+    "MarginalLikelihood",
     "MixtureCure",
+    "ModelAverage",
     "PiecewiseExponential",
     "PowerPrior",
     "PowerWeights",
@@ -48,7 +57,10 @@ __all__ = [
     "ProportionalHazards",
     "Response",
     "StableFrailty",
+    "SubsetProbabilities",
     "TimeToEvent",
+    "average_models",
+    "average_predictive",
     "calibrate",
     "compare",
     "compute_predictive",
@@ -58,9 +70,12 @@ __all__ = [
     "hazards",
     "l_measure",
     "linear",
+    "marginal_likelihood",
+    "model_probabilities",
     "plot_calibration",
     "plot_compare",
     "plot_cpo",
+    "plot_inclusion",
     "plot_nu",
     "plot_pointwise",
     "plot_power_curve",
@@ -69,5 +84,6 @@ __all__ = [
     "power_conflict",
     "power_curve",
     "power_weights",
+    "subset_probabilities",
     "tipping_point",
 ]

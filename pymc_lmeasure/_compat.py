@@ -111,6 +111,13 @@ def hdi(values: np.ndarray, probability: float) -> np.ndarray:
     return np.asarray(az.hdi(values, **{"hdi_prob" if ARVIZ_0 else "prob": probability}))
 
 
+def some_draws(idata: Fit, group: str, count: int, seed: int) -> xr.Dataset:
+    """Draws picked at random, along a dimension called sample."""
+    options = {"rng" if ARVIZ_0 else "random_seed": seed}
+    found = az.extract(idata, group=group, num_samples=count, keep_dataset=True, **options)
+    return found.drop_vars(["sample", "chain", "draw"])
+
+
 def density_curve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A grid, and ArviZ's kernel density estimate on it."""
     if ARVIZ_0:

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.common import heading
 
-MODULES = ["cure_and_frailty", "actg", "weibull_example", "linear_models"]
+MODULES = ["cure_and_frailty", "actg", "weibull_example", "linear_models", "averaging"]
 
 for name in sys.argv[1:] or MODULES:
     for figure in importlib.import_module(f"benchmarks.figures.{name}").FIGURES:

@@ -21,7 +21,8 @@ from pymc_lmeasure.calibration.refitter import COLUMNS, ROUTES
 from pymc_lmeasure.calibration.result import FORMAT_VERSION, Calibration
 from pymc_lmeasure.calibration.scheduling import Helpers, check_executor, run, start_helpers
 from pymc_lmeasure.calibration.study import Study
-from pymc_lmeasure.criteria.compare import check_names, make_comparable, tabulate
+from pymc_lmeasure.criteria.compare import make_comparable, tabulate
+from pymc_lmeasure.predictive.posterior import check_names
 from pymc_lmeasure.predictive.settings import settings_by_model
 from pymc_lmeasure.predictive.stream import seed_from
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_lmeasure._compat import Fit, is_fit
+from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import check_nu, naming, warn
 from pymc_lmeasure.criteria.agreement import aligned, check_agreement, jacobian_corrections
 from pymc_lmeasure.criteria.cpo import pareto_doubts
@@ -22,6 +22,7 @@ from pymc_lmeasure.criteria.l_measure import (
 )
 from pymc_lmeasure.predictive.bambi_fits import pymc_model_of
 from pymc_lmeasure.predictive.compute import summary_for
+from pymc_lmeasure.predictive.posterior import check_names
 from pymc_lmeasure.predictive.settings import Settings, settings_by_model
 from pymc_lmeasure.predictive.summary import Summary
 
@@ -112,18 +113,6 @@ def compare(
     )
     announce(table)
     return table
-
-
-def check_names(idata_dict: Any, models: Any, need_models: bool = False) -> None:
-    if is_fit(idata_dict) or not isinstance(idata_dict, Mapping):
-        raise TypeError("pass the fits as a dict by name, such as {'weibull': idata}.")
-    if not idata_dict:
-        raise ValueError("there are no fits to compare: the dict is empty.")
-    if models is not None and not isinstance(models, Mapping):
-        raise TypeError("models must be a dict with the same names as the fits.")
-    names = list(models or ())
-    if not set(names) <= set(idata_dict) or (need_models and len(names) < len(idata_dict)):
-        raise ValueError(f"models has the names {names}, but the fits {list(idata_dict)}.")
 
 
 def announce(table: pd.DataFrame) -> None:

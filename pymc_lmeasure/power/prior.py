@@ -25,13 +25,13 @@ from pymc_lmeasure.power.record import (
     FORMAT_VERSION,
     JOINT,
     NORMALIZED,
-    POWER_SETTINGS,
     check_a0,
 )
 from pymc_lmeasure.predictive.model_graph import (
     POWER_A0,
     POWER_LOGLIK,
     POWER_NORM,
+    POWER_SETTINGS,
     ModelGraph,
     unknown_potentials,
 )
@@ -132,7 +132,8 @@ class PowerPrior:
             # C is a function of all the weights together, so undo the earlier studies' own.
             undone = sum(p for p in model.potentials if p.name.endswith(POWER_NORM))
             weights = [*(x for x, _ in earlier.values()), weight]
-            pm.Potential(name + POWER_NORM, -self._constant.expression(weights) - undone)
+            norm = pm.Potential(name + POWER_NORM, -self._constant.expression(weights) - undone)
+            norm.tag.error, norm.tag.covers = self._constant.error, set(as_names(prior_potentials))
 
     def log_constant(self, *a0: Any) -> np.ndarray:
         """log C of a normalized prior.

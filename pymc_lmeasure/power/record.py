@@ -7,12 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_lmeasure._compat import Fit, get_group
-from pymc_lmeasure.predictive.model_graph import POWER_A0, POWER_LOGLIK, power_prior_names
+from pymc_lmeasure.predictive.model_graph import (
+    POWER_A0,
+    POWER_LOGLIK,
+    POWER_SETTINGS,
+    power_prior_names,
+)
 from pymc_lmeasure.predictive.posterior import posterior_group, stacked
 from pymc_lmeasure.predictive.summary import check_format
 
 FORMAT_VERSION = 1
-POWER_SETTINGS = "_power_settings"  # the format version, the kind, and the number of rows
 FIXED, NORMALIZED, JOINT = 0, 1, 2
 NO_POWER_PRIOR = (
     "there is no power prior here. Add the history with lm.PowerPrior, sample again, and keep "

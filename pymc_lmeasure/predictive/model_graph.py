@@ -16,6 +16,7 @@ from pymc_lmeasure.distributions.reading import family_of, lean_logp, static_sha
 
 # Endings of the names under which a power prior records itself in the model and the fit.
 POWER_A0, POWER_LOGLIK, POWER_NORM = "_power_a0", "_power_loglik", "_power_normalizer"
+POWER_SETTINGS = "_power_settings"  # the format version, the kind, and the number of rows
 
 
 class ModelGraph:
@@ -94,7 +95,9 @@ def free_ancestors(model: pm.Model, variables: Iterable[Variable]) -> list[Varia
 
 
 def is_improper(rv: Variable) -> bool:
-    return family_of(rv) in ("FlatRV", "HalfFlatRV")
+    """Flat, or built on an unnamed flat distribution, as a random walk's start can be."""
+    parts = [rv, *(x for x in rv.owner.inputs if x.owner is not None and x.name is None)]
+    return any(family_of(x) in ("FlatRV", "HalfFlatRV") for x in parts)
 
 
 def power_prior_names(names: Iterable[object]) -> list[str]:

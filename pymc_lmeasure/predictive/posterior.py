@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_lmeasure._compat import Fit, get_group
+from pymc_lmeasure._compat import Fit, get_group, is_fit
 from pymc_lmeasure._graph import Batched, evaluate
 from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.distributions.time_to_event import event_flags
@@ -184,3 +185,15 @@ def _check_density(idata: Fit, posterior: Posterior) -> None:
             "the model does not match the fit: its log density departs from the one that the "
             f"sampler recorded by {gap:.3g}. {_SAME_MODEL}, with its data and draws unchanged."
         )
+
+
+def check_names(idata_dict: Any, models: Any, need_models: bool = False) -> None:
+    if is_fit(idata_dict) or not isinstance(idata_dict, Mapping):
+        raise TypeError("pass the fits as a dict by name, such as {'weibull': idata}.")
+    if not idata_dict:
+        raise ValueError("there are no fits to compare: the dict is empty.")
+    if models is not None and not isinstance(models, Mapping):
+        raise TypeError("models must be a dict with the same names as the fits.")
+    names = list(models or ())
+    if not set(names) <= set(idata_dict) or (need_models and len(names) < len(idata_dict)):
+        raise ValueError(f"models has the names {names}, but the fits {list(idata_dict)}.")

@@ -15,40 +15,46 @@ from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.mode import find_modes
 from pymc_lmeasure.refit.result import Refit
-from pymc_lmeasure.refit.terms import behind, detached, histories, improper, reshaped
+from pymc_lmeasure.refit.terms import behind, detached, histories, improper, is_custom, reshaped
 
 
 class TiedPrior:
     """The variables behind some terms, such as a power prior, and those that a transform cuts.
 
-    ``density`` is None if there are none. The other variables must have proper priors.
+    ``density`` is None if there are none. The other variables must have proper priors. ``also``
+    names more variables to include, whose priors may lack their constants.
     """
 
-    def __init__(self, graph: ModelGraph, terms: Sequence[Variable]) -> None:
+    def __init__(
+        self, graph: ModelGraph, terms: Sequence[Variable], also: Sequence[Variable] = ()
+    ) -> None:
         model = graph.model
         idle = [
             n for n, (a0, _) in histories(model).items() if not is_random(a0) and not evaluate(a0)
         ]
         terms = [term for term in terms if term.name not in idle]
-        tied = behind(model, [*terms, *reshaped(model, model.free_RVs)])
+        tied = behind(model, [*terms, *also, *reshaped(model, model.free_RVs)])
         informed = behind(model, terms)
         if flat := improper(rv for rv in model.free_RVs if rv not in informed):
             raise ValueError(_IMPROPER.format(names=quoted(flat)))
         self._flat = improper(tied)
+        self._custom = [rv.name for rv in also if is_custom(rv)]
         self.density = Density(graph, tied, detached(graph, terms)) if tied else None
 
     def solve(self, start: Mapping[str, np.ndarray], seed: int, least_ess: int) -> Refit:
         """``start`` holds one draw of each variable, with its axis."""
         assert self.density is not None
         point = self.density.unconstrain(start)
-        if self._flat and not self._falls_off(point):
-            raise ValueError(_IMPROPER.format(names=quoted(self._flat)))
+        # A Cauchy prior falls by only 8 at that distance, and 1 / x by less than 6.
+        for names, drop in ((self._flat, 15.0), (self._custom, 7.0)):
+            if names and not self._falls_off(point, drop):
+                raise ValueError(_IMPROPER.format(names=quoted(names)))
         [refit] = Engine(self.density).solve(point[0], (), [(seed, 1)], least_ess)
         if refit is None:
             raise ValueError(f"the prior of {quoted(self.density.names)} could not be sampled.")
         return refit
 
-    def _falls_off(self, point: np.ndarray) -> bool:
+    def _falls_off(self, point: np.ndarray, drop: float) -> bool:
         """Whether there is a mode, and the density is far lower far out along each of its axes."""
         assert self.density is not None
         with np.errstate(all="ignore"):
@@ -62,7 +68,7 @@ class TiedPrior:
         heights = self.density.log(modes.points + np.vstack([0 * point, steps, -steps])[None], ())[
             0
         ]
-        return bool((heights[1:] < heights[0] - 15).all())
+        return bool((heights[1:] < heights[0] - drop).all())
 
 
 _IMPROPER = (

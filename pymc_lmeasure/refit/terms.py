@@ -83,6 +83,11 @@ def reshaped(model: pm.Model, variables: Iterable[Variable]) -> list[Variable]:
     ]
 
 
+def is_custom(rv: Variable) -> bool:
+    """Whether the user wrote its log density."""
+    return any("Custom" in kind.__name__ for kind in type(rv.owner.op).__mro__)
+
+
 def improper(variables: Iterable[Variable]) -> list[str]:
     return [rv.name for rv in variables if is_improper(rv)]
 

@@ -1,0 +1,1 @@
+"""Probabilities of models, and averages over them."""
