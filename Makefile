@@ -15,6 +15,17 @@ lint: $(VENV)/.test
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(RUN) scripts/check_imports.py
+
+docs: $(VENV)/.docs
+	$(RUN) -m sphinx -q -W --keep-going docs docs/_build
+
+# With SAVE=1 the new outputs are stored in the notebooks.
+notebooks: $(VENV)/.docs
+	$(RUN) scripts/run_notebooks.py $(if $(SAVE),--save)
+
+figures: $(VENV)/.test
+	$(RUN) -m benchmarks.figures
 
 benchmarks: $(VENV)/.test
 	$(RUN) -m benchmarks
