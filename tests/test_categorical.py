@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 
 import pymc_lmeasure as lm
 from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure.calibration.simulation import Replicator
 from tests.helpers import fit_from, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Pareto k")
@@ -251,7 +252,7 @@ def test_the_eyes_of_the_visual_acuity_data_are_correlated():
     assert result.variance / len(people) == pytest.approx(6, rel=0.02)
 
 
-def test_dic_and_calibration_of_ordinal_models():
+def test_dic_and_calibration_of_ordinal_models(monkeypatch):
     models = {name: model_of(MANY[name][0]) for name in ("logit", "softmax")}
     table = lm.compare(dict.fromkeys(models, FIT), models=models, dic=True, weight=0.5)
 
@@ -265,10 +266,21 @@ def test_dic_and_calibration_of_ordinal_models():
         name: lm.compute_predictive(sample(x, 500), model=x, weight=0.5)
         for name, x in models.items()
     }
+    made, simulate = [], Replicator.__call__
+    monkeypatch.setattr(Replicator, "__call__", lambda *x: made.append(simulate(*x)) or made[-1])
     result = lm.calibrate(
-        fits, models=models, replicates=30, reference="logit", cores=1, progressbar=False
+        fits, models=models, replicates=12, reference="logit", cores=1, progressbar=False
     )
-    assert result.routes["failed"].sum() == 0 and result.summary().loc["softmax", "mean"] > 0
+    a, b = (x.ravel() for x in np.meshgrid(*[np.linspace(-5, 5, 101)] * 2))
+    eta = a[:, None] + np.outer(b, X)
+    for name in models:
+        p = MANY[name][1](eta)
+        for replicate, ours in zip(made[-12:], result.replicates["l"].sel(model=name)):
+            seen = np.eye(4)[replicate.raw[0].astype(int)]
+            grid = special.softmax(np.log((p * seen).sum(axis=2)).sum(axis=1) - (a**2 + b**2) / 2)
+            mu = np.tensordot(grid, p, 1)
+            terms = (mu * (1 - mu) + (mu - seen) ** 2 / 2) / MANY[name][1](grid @ eta / 2)
+            assert float(ours) == pytest.approx(terms.sum(), rel=0.02)
     assert result.summary().loc["logit", "l"] == lm.l_measure(fits["logit"]).value
 
 

@@ -51,7 +51,10 @@ def test_the_curve_matches_the_normal_closed_forms(normal):
     assert curve["best_a0"].sel(criterion="log_evidence") == a0[np.argmax(evidence)]
     precision = 0.01 + 80 * a0 + 29
     left_out = stats.norm((48 * a0 + 6 - NEW[:, None]) / precision, np.sqrt(1 + 1 / precision))
-    np.testing.assert_allclose(curve["lpml"], left_out.logpdf(NEW[:, None]).sum(axis=0), atol=0.15)
+    lpml = left_out.logpdf(NEW[:, None]).sum(axis=0)
+    np.testing.assert_allclose(curve["lpml"], lpml, atol=0.15)
+    assert (abs(curve["lpml"] - lpml) < 5 * curve["lpml_mcse"]).all()
+    assert curve["lpml_mcse"].max() < 0.1
     np.testing.assert_allclose(curve["borrowed"], 80 * a0)
 
 
@@ -82,6 +85,14 @@ def test_weights_from_a_stored_fit_of_format_1():
     expected = np.exp(0.1 * stats.norm.logpdf(OLD, mu.to_numpy()[..., None]).sum(axis=-1))
     np.testing.assert_allclose(result.weights, expected / expected.sum(), rtol=0.02)
     assert result.weights.dims == ("chain", "draw")
+
+
+def test_a_stored_curve_of_format_1(normal):
+    curve = xr.load_dataset(Path(__file__).parent / "formats" / "power-curve-1.nc")
+    assert curve.attrs["format_version"] == 1 and set(curve) == set(normal[2])
+    point = optimize.brentq(lambda a0: exact(a0).ppf(0.025), 0, 1)
+    assert lm.tipping_point(curve, "mu") == pytest.approx(point, abs=0.02)
+    np.testing.assert_array_equal(lm.plot_power_curve(curve).lines[0].get_ydata(), curve["l"])
 
 
 def test_weights_that_cannot_be_trusted_warn(normal):

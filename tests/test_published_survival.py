@@ -56,7 +56,8 @@ def test_cure_and_ordinary_models_of_the_colon_trial_rank_together(tmp_path):
             lm.TimeToEvent("t", family(intercept + pm.Normal("b") * x), **outcome)
         lm.compute_predictive(sample(model, 400), model=model).to_netcdf(str(tmp_path / name))
         fits[name] = read_fit(tmp_path / name)
-    table = lm.compare(fits)
+    with pytest.warns(lm.LMeasureWarning, match="'lognormal': L and LPML disagree"):
+        table = lm.compare(fits)
     assert table.attrs["horizon"] == outcome["time"].max()
     assert table.index[-1] == table["lpml"].idxmin() == "weibull"
     with pytest.raises(ValueError, match="Model 'mixture'.*no L measure without a horizon"):

@@ -5,6 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pymc as pm
+import statsmodels.api as sm
+from scipy import stats
+from scipy.special import expit, log_expit, softmax
 
 import pymc_lmeasure as lm
 from benchmarks.figures import posterior_table, standardized
@@ -75,6 +78,33 @@ def weight():
     return pd.DataFrame(rows).T
 
 
+def prior_sample(name, count, rng):
+    """Weighted draws from the power prior at a0 = 0.5, with no code from the package."""
+    x0, y0 = design("actg019", name)
+    estimate = sm.Logit(y0, x0).fit(disp=0)
+    proposal = stats.multivariate_t(estimate.params, 2 * estimate.cov_params(), df=8, seed=rng)
+    beta = proposal.rvs(count)
+    blocks = np.array_split(beta, count // 1000)
+    history = np.concatenate([log_expit(b @ x0.T * (2 * y0 - 1)).sum(axis=1) for b in blocks])
+    log_weights = history / 2 - (beta**2).sum(axis=1) / 200 - proposal.logpdf(beta)
+    return beta @ design("actg036", name)[0].T, log_weights
+
+
+def brute_force_differences(replicates=2000, count=30_000):
+    """D by model, where every posterior is one large prior sample, reweighted."""
+    rng = np.random.default_rng(0)
+    eta, log_weights = prior_sample("full", count, rng)
+    truths = rng.choice(eta, replicates, p=softmax(log_weights))
+    y, values = 1.0 * (rng.logistic(size=truths.shape) < truths), {}
+    for name in COVARIATES:
+        eta, log_weights = prior_sample(name, count, rng)
+        log_weights, p = log_weights + log_expit(-eta).sum(axis=1), expit(eta)
+        blocks = np.array_split(y, replicates // 200)
+        mu = np.vstack([softmax(block @ eta.T + log_weights, axis=1) @ p for block in blocks])
+        values[name] = (mu * (1 - mu) + (mu - y) ** 2 / 2).sum(axis=1)
+    return {name: value - values["full"] for name, value in values.items()}
+
+
 def calibration(replicates=2000):
     """ACTG: calibration at a0 = 0.5 against the full model (paper's Table 3; central 95%)"""
     models = {name: actg_model(name)[0] for name in COVARIATES}
@@ -82,27 +112,26 @@ def calibration(replicates=2000):
     result = lm.calibrate(
         fits, models=models, reference="full", replicates=replicates, progressbar=False
     )
+
+    def statistics(d):
+        return np.array([d.mean(axis=-1), *np.quantile(d, [0.025, 0.975], axis=-1)])
+
     figures = {
-        "no race": [(0.151, 0.15), (-0.133, -0.11), (0.451, 0.45)],
-        "cd4": [(1.729, 1.66), (0.246, 0.41), (3.673, 3.74)],
+        "no race": ([0.151, -0.133, 0.451], [0.15, -0.11, 0.45]),
+        "cd4": ([1.729, 0.246, 3.673], [1.66, 0.41, 3.74]),
     }
-    rows = {}
-    for name, pairs in figures.items():
+    tables, brute_force = {}, brute_force_differences()
+    for name, (paper, recomputed) in figures.items():
         d = result.replicates["difference"].sel(model=name).to_numpy()
-        resampled = np.random.default_rng(0).choice(d, (200, len(d)))
-        ours, spread = (
-            [x.mean(axis=-1), *np.quantile(x, [0.025, 0.975], axis=-1)] for x in (d, resampled)
-        )
-        for label, (paper, recomputed), value, values in zip(
-            ["mean", "lower", "upper"], pairs, ours, spread
-        ):
-            rows[name, label] = {
-                "paper (HPD)": paper,
-                "published": recomputed,
-                "ours": value,
-                "mcse": values.std(),
-            }
-    return pd.DataFrame(rows).T
+        columns = {
+            "paper (HPD)": paper,
+            "published": recomputed,
+            "brute force": statistics(brute_force[name]),
+            "ours": statistics(d),
+            "mcse": statistics(np.random.default_rng(0).choice(d, (200, len(d)))).std(axis=1),
+        }
+        tables[name] = pd.DataFrame(columns, ["mean", "lower", "upper"])
+    return pd.concat(tables)
 
 
 FIGURES = [criteria, log_constant, weight, calibration]

@@ -52,7 +52,7 @@ class WeightedScorer:
     def summarize(
         self, draws: Mapping[str, np.ndarray], log_weights: np.ndarray, seed: int
     ) -> list[dict[str, float]]:
-        """For each row of log weights: L, its error by the jackknife over batches, and LPML."""
+        """For each row of log weights: L and LPML, with errors by the jackknife over batches."""
         used = log_weights.max(axis=0) > np.log(1e-12)
         draws, log_weights = {name: x[used] for name, x in draws.items()}, log_weights[:, used]
         batch = np.arange(used.sum()) * _BATCHES // used.sum()
@@ -65,13 +65,18 @@ class WeightedScorer:
         if not np.isfinite(values).all():
             raise ValueError(NO_MOMENTS.format(scale=self.scale["transform"]))
         by_unit, results = np.concatenate(terms).T, []
-        for own, (value, *others) in zip(log_weights, values.reshape(-1, _BATCHES + 1)):
+        inverse = np.exp(by_unit.min(axis=1, keepdims=True) - by_unit)
+        harmonic = np.log(weights[:, 1:] @ inverse.T).sum(axis=2)  # -LPML, up to a constant
+        for own, (value, *others), lpmls in zip(
+            log_weights, values.reshape(-1, _BATCHES + 1), harmonic
+        ):
             blocks = [leave_out(by_unit[i : i + 256], own) for i in range(0, len(by_unit), 256)]
             results.append(
                 {
                     "l": value,
                     "l_mcse": float(np.sqrt((_BATCHES - 1) * np.var(others))),
                     "lpml": sum(block.psis.sum() for block in blocks),
+                    "lpml_mcse": float(np.sqrt((_BATCHES - 1) * np.var(lpmls))),
                     "lpml_pareto_k": max(block.pareto_k.max() for block in blocks),
                 }
             )

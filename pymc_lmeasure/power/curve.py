@@ -83,9 +83,9 @@ def power_curve(
     Returns
     -------
     xarray.Dataset
-        - Along ``a0``: ``l`` with ``l_mcse``; ``lpml``; ``log_evidence``, the log density of
-          the current data given the history, with ``log_evidence_mcse`` (NaN under an improper
-          prior); and ``borrowed``, the historical rows times their weight.
+        - Along ``a0``: ``l``, ``lpml`` and ``log_evidence``, each with its error, as in
+          ``l_mcse``; and ``borrowed``, the historical rows times their weight. The evidence is
+          the density of the current data given the history, and NaN under an improper prior.
         - Along ``a0`` and ``parameter``: ``mean``, ``sd``, ``lower`` and ``upper``.
         - Diagnostics along ``a0``: ``route``, ``ess``, ``pareto_k`` and ``lpml_pareto_k``.
         - ``best_a0`` by ``criterion``.
@@ -111,7 +111,9 @@ def power_curve(
         family = Family(plan.posterior, list(studies), settings.prior_potentials)
         scorer = WeightedScorer(plan, plan.horizon, nu, with_lpml=True)
         table = ParameterTable(plan.posterior.graph, family.variables, as_names(parameters), prob)
-        near = {} if refit else _reweighted(family, studies, targets, plan.posterior.shape)
+        ready = {} if refit else _reweighted(family, studies, targets, plan.posterior.shape)
+        ready |= _sharper(family, ready, targets, seed)
+        near = {i: x for i, x in ready.items() if x.route == "reweighted"}
         log_weights = np.array([x.log_weights for x in near.values()])
         scores = dict(
             zip(near, scorer.summarize(plan.posterior.draws, log_weights, seed) if near else ())
@@ -120,7 +122,7 @@ def power_curve(
         for i in track(range(len(grid)), "Power curve", disable=not progressbar):
             source = family.posterior_at(targets[i])
             weights = targets[i][: source.density.inputs[0].type.shape[0]]
-            found = near.get(i) or source.solve(weights[None], seed)[0]
+            found = ready.get(i) or source.solve(weights[None], seed)[0]
             if found is None:
                 raise ValueError(f"the model could not be sampled at a0={grid[i]:g}. Leave it out.")
             draws = source.density.constrain(found.points)
@@ -212,6 +214,15 @@ def _reweighted(
         and ess * mixing >= 100
         and family.posterior_at(targets[i]) is source
     }
+
+
+def _sharper(
+    family: Family, reweighted: dict[int, Refit], targets: np.ndarray, seed: int
+) -> dict[int, Refit]:
+    """Uneven weights make LPML noisy, so where they lose half the draws try the fast route."""
+    uneven = [i for i, x in reweighted.items() if len(x.points) * (x.weights**2).sum() > 2]
+    refits = family.posterior.solve(targets[uneven], seed, method="importance") if uneven else []
+    return {i: refit for i, refit in zip(uneven, refits) if refit is not None}
 
 
 def _doubts(curve: xr.Dataset, refits: tuple[Refit, ...]) -> list[str]:

@@ -82,8 +82,8 @@ def marginal_likelihood(
     Examples
     --------
     >>> model, idata = lm.example_fit("weibull")
-    >>> round(lm.marginal_likelihood(idata, model=model).log_value)
-    -732
+    >>> lm.marginal_likelihood(idata, model=model)
+    MarginalLikelihood(log_value=-73..., mcse=0.00...)
     """
     factors = Factors(idata, require_model(model, "marginal_likelihood"), prior_potentials)
     return factors.of_current_data(seed_from(random_seed))
