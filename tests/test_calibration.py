@@ -132,7 +132,7 @@ def test_three_ways_to_write_one_model_calibrate_alike(censoring):
         dist = pm.CustomDist.dist(
             pm.Gamma("rate", 20, 40),
             logp=lambda y, rate: y + pm.math.log(rate) - rate * pm.math.exp(y),
-            logcdf=lambda y, rate: pm.math.log1mexp(-rate * pm.math.exp(y)),
+            logcdf=lambda y, rate, **_: pm.math.log1mexp(-rate * pm.math.exp(y)),
         )
         pm.Censored("y", dist, None, np.where(EVENT, np.inf, np.log(TIME)), observed=np.log(TIME))
     models = {"source": plain, "plain": plain, "potential": potential, "log": of_log}

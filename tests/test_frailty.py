@@ -136,6 +136,10 @@ def test_sampled_frailties_agree_with_integrated_ones_for_a_new_cluster():
     assert new.value == pytest.approx(exact.value, rel=2e-3)
     assert lm.l_measure(fit, model=sampled).variance < 0.8 * new.variance
     assert "new cluster" in exact.notes[0]
+    models = {"sampled": sampled, "integrated": integrated}
+    with pytest.warns(lm.LMeasureWarning) as caught:
+        lm.compare(dict.fromkeys(models, fit), models=models)
+    assert any("'sampled': it samples 'w' for each cluster" in str(x.message) for x in caught)
     whole = lm.cpo(fit, model=integrated)
     grouped = lm.cpo(fit, model=sampled, groups=litter, marginalize="w")
     assert whole.unit == grouped.unit == "cluster"

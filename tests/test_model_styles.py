@@ -70,6 +70,33 @@ def test_censoring_in_a_potential(plain):
     assert "describes another model" in str(caught[0].message)
 
 
+def test_censored_values_imputed_as_free_variables(plain):
+    above = pm.distributions.transforms.Interval(bounds_fn=lambda *_: (TIME[~EVENT], None))
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", 2, 2)
+        pm.Exponential("seen", rate, observed=TIME[EVENT])
+        pm.Exponential("unseen", rate, default_transform=above, shape=TIME[~EVENT].shape)
+    fit = fit_from(rate=plain[0], unseen=TIME[~EVENT] + 1 / plain[0][:, None])
+    with pytest.warns(lm.LMeasureWarning, match="'unseen' seems to impute censored values"):
+        scores(fit, model)
+    response = lm.Response(pm.Exponential.dist(rate), time=TIME, event=EVENT)
+    assert scores(fit, model, response=response) == pytest.approx(plain[1])
+    with pytest.raises(ValueError, match="cannot follow a replicate's"):
+        lm.calibrate({"m": fit}, models={"m": model}, response={"m": response}, cores=1)
+
+
+def test_truncation_row_by_row_is_delayed_entry(plain):
+    with pm.Model() as entered:
+        dist = pm.Exponential.dist(pm.Gamma("rate", 2, 2))
+        lm.TimeToEvent("t", dist, time=TIME, event=EVENT, entry=TIME / 3)
+    with pm.Model() as truncated:
+        dist = pm.Truncated.dist(pm.Exponential.dist(pm.Gamma("rate", 2, 2)), lower=TIME / 3)
+        pm.Censored("t", dist, None, LIMITS, observed=TIME)
+    fit, models = fit_from(rate=plain[0]), {"entered": entered, "truncated": truncated}
+    table = lm.compare(dict.fromkeys(models, fit), models=models)
+    np.testing.assert_allclose(*table[["l", "lpml"]].to_numpy())
+
+
 def test_poisson_trick(plain):
     with pm.Model() as model:
         rate = pm.Gamma("rate", 2, 2)

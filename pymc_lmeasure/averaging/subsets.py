@@ -22,11 +22,12 @@ from pymc_lmeasure.averaging.terms import (
     labelled,
     read_prior_inclusion,
 )
+from pymc_lmeasure.predictive.model_graph import reshaped
 from pymc_lmeasure.predictive.posterior import posterior_group, require_model
 from pymc_lmeasure.predictive.stream import seed_from
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.marginal import Factors
-from pymc_lmeasure.refit.terms import behind, reshaped
+from pymc_lmeasure.refit.terms import behind
 
 _MAX_TERMS = 12
 _SEPARATELY = "Fit the submodels separately, and use lm.model_probabilities."
@@ -92,13 +93,13 @@ def subset_probabilities(
     names, coefficients = _read_terms(terms, idata, factors)
     prior, seed = read_prior_inclusion(prior_inclusion, names), seed_from(random_seed)
     free = (prior > 0) & (prior < 1)
-    if free.sum() > _MAX_TERMS:
+    if (n_free := int(free.sum())) > _MAX_TERMS:
         raise ValueError(
-            f"{free.sum()} terms are in doubt, and the limit is {_MAX_TERMS}. Force some in with "
+            f"{n_free} terms are in doubt, and the limit is {_MAX_TERMS}. Force some in with "
             "prior_inclusion, or screen them with lm.average_models and search='mc3'."
         )
-    included = np.tile(prior == 1, (2 ** free.sum(), 1))
-    included[:, free] = all_subsets(free.sum())
+    included = np.tile(prior == 1, (2**n_free, 1))
+    included[:, free] = all_subsets(n_free)
     dropped = ~included[:, [x.term for x in coefficients]]
 
     below = _prior_ordinates(factors, factors.prior_terms, coefficients, dropped, seed)

@@ -6,7 +6,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._messages import quoted
-from pymc_lmeasure.predictive.model_graph import unknown_potentials
+from pymc_lmeasure.predictive.model_graph import imputed_censored, unknown_potentials
 from pymc_lmeasure.predictive.plan import (
     RESPONSE_MISMATCH,
     Plan,
@@ -19,6 +19,11 @@ from pymc_lmeasure.predictive.response import scored_variables
 def kept_terms(plan: Plan) -> list[Variable]:
     """Power priors, declared Potentials, and observed variables that are not scored."""
     model, settings = plan.posterior.graph.model, plan.settings
+    if latent := imputed_censored(model):
+        raise ValueError(
+            f"the variable {quoted(rv.name for rv in latent)} imputes this study's censored "
+            "values, and cannot follow a replicate's. Write the outcome with lm.TimeToEvent."
+        )
     if settings.response is not None:
         if (gap := response_gap(plan.posterior, plan.targets[0], settings)) >= 1e-3:
             raise ValueError(RESPONSE_MISMATCH.format(gap=gap))

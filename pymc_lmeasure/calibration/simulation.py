@@ -133,7 +133,6 @@ class Replicator:
             scaled.append(np.where(np.isinf(ends), ends, source.transform(ends)))
             if np.isnan(scaled[-1]).any() or not np.isfinite(scaled[-1][:, outcome.exact]).all():
                 return None
-            degenerate |= outcome.right_censored.all() or (
-                len(outcome) > 1 and (ends == ends[:, :1]).all()
-            )
-        return Replicate(np.hstack(raw), np.hstack(scaled), bool(degenerate))
+            constant = len(outcome) > 1 and (ends == ends[:, :1]).all()
+            degenerate |= bool(constant or outcome.right_censored.all())
+        return Replicate(np.hstack(raw), np.hstack(scaled), degenerate)

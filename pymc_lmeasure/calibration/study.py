@@ -104,13 +104,9 @@ class Study:
         changed = [key for key, value in wanted.items() if state.settings.get(key) != value]
         changed += ["random_seed"] * (seed not in (None, state.seed))
         if not changed:
-            same = [len(start) for start in state.starts] == [
-                r.density.size for r in self._refitters
-            ]
-            if not (
-                same
-                and np.allclose(self._probes(state.starts), state.probes, 1e-9, 0, equal_nan=True)
-            ):
+            sizes = [refitter.density.size for refitter in self._refitters]
+            same_sizes = [len(start) for start in state.starts] == sizes
+            if not (same_sizes and _alike(self._probes(state.starts), state.probes)):
                 changed = ["models, covariates or scale"]
         if changed:
             raise ValueError(
@@ -151,6 +147,12 @@ class Study:
 
     def _probes(self, starts: list[np.ndarray]) -> np.ndarray:
         return np.array([refitter.probe(start) for refitter, start in zip(self._refitters, starts)])
+
+
+def _alike(probes: np.ndarray, stored: np.ndarray) -> bool:
+    """Densities up to a constant, then L. PyMC 5 rounds some constants to single precision."""
+    now, then = (np.column_stack([np.diff(x[:, :-1]), x[:, -1]]) for x in (probes, stored))
+    return np.allclose(now, then, 1e-6, 1e-6, equal_nan=True)
 
 
 def _needed_ess(job: Job, pilot: Batch) -> int:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import check_nu, naming, warn
+from pymc_lmeasure._compat import Fit, get_group
+from pymc_lmeasure._messages import check_nu, naming, quoted, warn
 from pymc_lmeasure.criteria.agreement import aligned, check_agreement, jacobian_corrections
 from pymc_lmeasure.criteria.cpo import pareto_doubts
 from pymc_lmeasure.criteria.l_measure import (
@@ -166,6 +166,8 @@ def tabulate(fits: Mapping[Any, Fit], comparable: Comparable, nu: float, dic: bo
         doubts[name] += pareto_doubts(
             pareto_k, summaries[name].variables[0].influence[0, 0].size, unit
         )
+        if units == "cluster" and unit == "row":
+            doubts[name] += _knows_its_cluster(fits[name], summaries[name], log_cpo.shape[1])
     doubts[names[0]] += _disagreement(names, log_cpo)
 
     table = pd.DataFrame(
@@ -244,6 +246,25 @@ def _common_log_cpo(
     return np.array([np.bincount(coarsest, shares) for shares in by_row]), "cluster"
 
 
+def _knows_its_cluster(fit: Fit, summary: Summary, n_clusters: int) -> list[str]:
+    """A model with a sampled effect per cluster, beside one that predicts for new clusters."""
+    posterior = get_group(fit, "posterior") or {}
+    effects = [
+        name
+        for name in summary.parameters
+        if name in posterior and n_clusters in posterior[name].shape[2:]
+    ]
+    if not effects:
+        return []
+    marginal = bool(summary.measure["marginalize"])
+    return [
+        f"it samples {quoted(effects)} for each cluster, so its "
+        f"{'LPML is' if marginal else 'L and LPML are'} for known clusters, which flatters it "
+        f"beside an integrated frailty. {'' if marginal else 'Pass marginalize= for L. '}For LPML "
+        "use lm.cpo(groups=, marginalize=)."
+    ]
+
+
 def _disagreement(names: list[Any], log_cpo: np.ndarray) -> list[str]:
     """L's winner loses on LPML by more than 4 and by more than two standard errors."""
     gains = log_cpo - log_cpo[0]
@@ -261,6 +282,9 @@ def _disagreement(names: list[Any], log_cpo: np.ndarray) -> list[str]:
 def _notes(summaries: Mapping[Any, Summary]) -> list[str]:
     notes = [f"{name}: {note}" for name, summary in summaries.items() for note in summary.notes]
     kinds = {tuple(sorted({s.kind for s in summary.variables})) for summary in summaries.values()}
+    units = {sum(len(s.log_cpo) for s in summary.variables) for summary in summaries.values()}
+    if len(units) > 1:
+        notes.append("Models without an integrated frailty leave out single rows for their LPML.")
     if len(kinds) > 1:
         notes.append(
             "LPML sets probabilities of counts beside densities, which is only approximate."

@@ -47,7 +47,8 @@ class WeightedScorer:
                 tally.add(law, weights[:, at])
             if terms is not None:
                 terms.append(np.hstack(logs))
-        return sum(tally.parts(self._nu)[:, 0].sum(axis=2) for tally in tallies) @ [1.0, self._nu]
+        totals = [tally.parts(self._nu)[:, 0].sum(axis=2) for tally in tallies]
+        return np.sum(totals, axis=0) @ [1.0, self._nu]
 
     def summarize(
         self, draws: Mapping[str, np.ndarray], log_weights: np.ndarray, seed: int

@@ -40,7 +40,7 @@ class Piecewise(Law):
         )
         return self.hazards @ exposure
 
-    def _piece(self, index: np.ndarray) -> Exponential:
+    def _piece(self, index: Array) -> Exponential:
         leading = np.indices(self.hazards.shape[:-1], sparse=True)
         rates = np.maximum(self.hazards, TINY)
         offsets = self._at_starts() - rates * self.starts

@@ -162,9 +162,8 @@ class _Weighted:
         """L and M of responses that are divided by ``sd``."""
         span, errors = self.span, (standardized - self.guess) @ self.span
         residuals = standardized - standardized @ span @ span.T
-        model = Predictive.of(
-            self.prior, *span.shape, (residuals**2).sum(axis=-1), (errors**2).sum(axis=-1)
-        )
+        q, p = (residuals**2).sum(axis=-1), (errors**2).sum(axis=-1)
+        model = Predictive.of(self.prior, len(span), span.shape[1], q, p)
         miss = (residuals + model.gamma * errors @ span.T) ** 2 @ self.sd**2
         spread = (1 + (1 - model.gamma) * (span**2).sum(axis=1)) @ self.sd**2
         return (
@@ -219,9 +218,9 @@ def _select(
 
     def objective(alpha: np.ndarray) -> float:
         model = weighted(alpha)
-        return (
-            np.inf if model is None else np.log(model.criteria(y / model.sd)["LM".index(criterion)])
-        )
+        if model is None:
+            return np.inf
+        return float(np.log(model.criteria(y / model.sd)["LM".index(criterion)]))
 
     with np.errstate(all="ignore"):
         if (first := weighted(start)) is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,10 +67,10 @@ def quadratic_law(
     u = np.linspace(-_REACH, _REACH, 201)
     pairs = [(a, b) for a, b in zip(squares, slopes) if abs(a) + abs(b) > 1e-9 * sd]
     ranges = [(min(a * u**2 + b * u), max(a * u**2 + b * u)) for a, b in pairs]
-    cdfs = [lambda x, a=a, b=b: _term_cdf(a, b, x) for a, b in pairs]
+    cdfs: list[Any] = [partial(_term_cdf, a, b) for a, b in pairs]
     if extra_scale * extra_df:
         ranges.append(tuple(extra_scale * chdtri(extra_df, [1 - 1e-12, 1e-12])))
-        cdfs.append(lambda x: chdtr(extra_df, np.maximum(x, 0) / extra_scale))  # type: ignore[misc]
+        cdfs.append(lambda x: chdtr(extra_df, np.maximum(x, 0) / extra_scale))
     width = 1.05 * sum(high - low for low, high in ranges) / _CELLS
     spectrum, origin = np.ones(_CELLS // 2 + 1, complex), constant
     for (low, high), cdf in zip(ranges, cdfs):

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.power.record import NO_POWER_PRIOR
-from pymc_lmeasure.predictive.model_graph import ModelGraph
+from pymc_lmeasure.predictive.model_graph import ModelGraph, reshaped
 from pymc_lmeasure.predictive.posterior import Posterior
 from pymc_lmeasure.refit.bridge import log_integral
 from pymc_lmeasure.refit.density import Density
@@ -22,7 +22,6 @@ from pymc_lmeasure.refit.terms import (
     detached,
     histories,
     improper,
-    reshaped,
     weighted_history,
 )
 

@@ -18,11 +18,11 @@ from scipy.optimize import nnls
 from scipy.special import logsumexp
 
 from pymc_lmeasure.predictive.kernel import LawKernel
-from pymc_lmeasure.predictive.model_graph import ModelGraph
+from pymc_lmeasure.predictive.model_graph import ModelGraph, reshaped
 from pymc_lmeasure.refit.bridge import log_integral
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
-from pymc_lmeasure.refit.terms import behind, detached, draw_forward, reshaped, weighted_history
+from pymc_lmeasure.refit.terms import behind, detached, draw_forward, weighted_history
 
 _RUNG_ESS, _POOLED_ESS, _PRIOR_DRAWS = 750, 1000, 4000
 _MAX_ROUNDS = 12

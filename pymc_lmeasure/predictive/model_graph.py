@@ -7,6 +7,7 @@ from functools import cached_property
 
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import _default_transform
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
@@ -98,6 +99,27 @@ def is_improper(rv: Variable) -> bool:
     """Flat, or built on an unnamed flat distribution, as a random walk's start can be."""
     parts = [rv, *(x for x in rv.owner.inputs if x.owner is not None and x.name is None)]
     return any(family_of(x) in ("FlatRV", "HalfFlatRV") for x in parts)
+
+
+def reshaped(model: pm.Model, variables: Iterable[Variable]) -> list[Variable]:
+    """Variables whose transform, such as ``ordered``, cuts their prior down."""
+    return [
+        rv
+        for rv in variables
+        if (transform := model.rvs_to_transforms.get(rv)) is not None
+        and type(transform) is not type(_default_transform(rv.owner.op, rv))
+    ]
+
+
+def imputed_censored(model: pm.Model) -> list[Variable]:
+    """Censored values written as free variables: cut at a bound, and used by nothing else."""
+    users = [x for term in (*model.basic_RVs, *model.potentials) for x in term.owner.inputs]
+    used = set(ancestors(users))
+    return [
+        rv
+        for rv in reshaped(model, model.free_RVs)
+        if rv not in used and free_ancestors(model, rv.owner.inputs)
+    ]
 
 
 def power_prior_names(names: Iterable[object]) -> list[str]:

@@ -102,7 +102,7 @@ def _across_breaks(law: Law, low: Array, high: Array, rows: Rows) -> Piece:
 
 
 def _whole_intervals(
-    law: Law, edges: np.ndarray, first: np.ndarray, last: np.ndarray, rows: Rows
+    law: Law, edges: np.ndarray, first: Array, last: Array, rows: Rows
 ) -> Piece | None:
     """Each row's piece from edge ``first`` to edge ``last``, if it can be interpolated."""
     if not (first < last).any():

@@ -86,7 +86,8 @@ def _effects(model: pm.Model, names: Sequence[str]) -> list[Variable]:
         )
         raise ValueError(
             f"marginalize takes free variables, and {name!r} is not one. Name the random effect "
-            f"itself, among {quoted(rv.name for rv in behind)}."
+            f"itself, among {quoted(rv.name for rv in behind)}. For several models, pass a "
+            "dict by model."
         )
     effects = [rv for rv in model.free_RVs if rv.name in names]
     for rv in effects:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, quoted
@@ -16,7 +17,12 @@ from pymc_lmeasure.distributions.combinations import Atom
 from pymc_lmeasure.distributions.law import Law
 from pymc_lmeasure.distributions.reading import family_of
 from pymc_lmeasure.predictive.kernel import LawKernel
-from pymc_lmeasure.predictive.model_graph import POWER_LOGLIK, power_prior_names, unknown_potentials
+from pymc_lmeasure.predictive.model_graph import (
+    POWER_LOGLIK,
+    imputed_censored,
+    power_prior_names,
+    unknown_potentials,
+)
 from pymc_lmeasure.predictive.posterior import Posterior, read_posterior, sampling_doubts
 from pymc_lmeasure.predictive.response import (
     Target,
@@ -157,6 +163,11 @@ def _likelihood_doubts(
             "such as censored rows, and is not scored. If it does, pass response=lm.Response(...); "
             "if it is a prior, name it in prior_potentials=."
         )
+    if latent := imputed_censored(posterior.graph.model):
+        doubts.append(
+            f"the variable {quoted(rv.name for rv in latent)} seems to impute censored values, "
+            "whose rows are not scored. If so, pass response=lm.Response(...) with all the rows."
+        )
     for target in targets:
         values = target.outcome.left
         is_poisson = family_of(target.latent) == "PoissonRV"
@@ -176,7 +187,7 @@ RESPONSE_MISMATCH = (
 )
 
 
-def replaced_by_response(model: pm.Model, settings: Settings) -> list[object]:
+def replaced_by_response(model: pm.Model, settings: Settings) -> list[Variable]:
     """The observed variables and Potentials that a Response stands for."""
     observed = [rv for rv in model.observed_RVs if not is_imputed_covariate(model, rv)]
     return [*observed, *unknown_potentials(model, settings.prior_potentials)]
@@ -185,7 +196,10 @@ def replaced_by_response(model: pm.Model, settings: Settings) -> list[object]:
 def response_gap(posterior: Posterior, target: Target, settings: Settings) -> float:
     """How far a Response's likelihood is from being proportional to the model's."""
     graph, model = posterior.graph, posterior.graph.model
-    difference = target.observed_log_likelihood(graph).sum()
+    terms = target.observed_log_likelihood(graph)
+    if imputed_censored(model) and target.clusters is None:
+        terms = terms[target.outcome.exact]  # the model has no such terms for the others
+    difference = terms.sum()
     for term in replaced_by_response(model, settings):
         is_potential = term in model.potentials
         difference -= (

@@ -16,6 +16,7 @@ from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import naming, quoted
 from pymc_lmeasure.distributions.backend import as_float
 from pymc_lmeasure.distributions.categories import Labelled
+from pymc_lmeasure.distributions.combinations import Truncated
 from pymc_lmeasure.distributions.families import LocationScale
 from pymc_lmeasure.distributions.law import Law
 from pymc_lmeasure.distributions.likelihood import Censoring, log_likelihood
@@ -219,7 +220,21 @@ def _read_target(graph: ModelGraph, original: Variable) -> Target:
             raise ValueError("censored categories cannot be scored. Merge the categories instead.")
         outcome = _censored_outcome(graph, data, bounds, law.discrete)
         outcome = outcome.on_positive_times() if law.positive else outcome
-        return replace(target, outcome=outcome, timed=not law.discrete, by_law=True)
+        target = replace(target, outcome=outcome, timed=not law.discrete, by_law=True)
+        return _with_entry(graph, target)
+
+
+def _with_entry(graph: ModelGraph, target: Target) -> Target:
+    """Censored times that are truncated below at times of their own have delayed entry."""
+    law, seen = target.law, target.outcome
+    if not isinstance(law, Truncated) or law.discrete or graph.used_by([law.lower, law.upper]):
+        return target
+    entry, upper = np.ravel(evaluate(law.lower)), evaluate(law.upper)
+    if not np.isfinite(entry).all() or np.ptp(entry) == 0 or np.isfinite(upper).any():
+        return target
+    return replace(
+        target, law=law.base, outcome=read_outcome(left=seen.left, right=seen.right, entry=entry)
+    )
 
 
 def _censored_outcome(

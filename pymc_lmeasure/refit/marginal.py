@@ -13,7 +13,7 @@ from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import as_names, quoted, warn
 from pymc_lmeasure.distributions.reading import family_of
-from pymc_lmeasure.predictive.model_graph import POWER_NORM, POWER_SETTINGS
+from pymc_lmeasure.predictive.model_graph import POWER_NORM, POWER_SETTINGS, reshaped
 from pymc_lmeasure.predictive.posterior import (
     Posterior,
     read_posterior,
@@ -25,7 +25,7 @@ from pymc_lmeasure.refit.bridge import bridge, log_integral
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.prior import TiedPrior
 from pymc_lmeasure.refit.result import Refit
-from pymc_lmeasure.refit.terms import Terms, detached, histories, improper, is_custom, reshaped
+from pymc_lmeasure.refit.terms import Terms, detached, histories, improper, is_custom
 
 _PRIOR_ESS = 2000
 _WITHOUT_CONSTANTS = ("LKJ", "CAR", "Wishart")  # in the names of families, as PyMC writes them

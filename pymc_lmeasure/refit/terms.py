@@ -9,7 +9,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure.predictive.model_graph import (
@@ -71,16 +70,6 @@ def weighted_history(graph: ModelGraph, logs: Sequence[Variable]) -> tuple[Varia
         pt.where(weights[i] > 0, weights[i] * x, 0.0) for i, x in enumerate(graph.detach(logs))
     ]
     return weights, pt.add(*terms, 0.0)
-
-
-def reshaped(model: pm.Model, variables: Iterable[Variable]) -> list[Variable]:
-    """Variables whose transform, such as ``ordered``, cuts their prior down."""
-    return [
-        rv
-        for rv in variables
-        if (transform := model.rvs_to_transforms.get(rv)) is not None
-        and type(transform) is not type(_default_transform(rv.owner.op, rv))
-    ]
 
 
 def is_custom(rv: Variable) -> bool:
