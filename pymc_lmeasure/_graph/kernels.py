@@ -83,6 +83,8 @@ def kernel_for(node: Apply) -> Kernel:
         return _elementwise(node)
     if isinstance(op, DimShuffle):
         return partial(_dimshuffle, (*op.shuffle, *op.drop), len(op.shuffle), tuple(op.augment))
+    if type(op).__name__ == "Sum" and op.axis == (node.inputs[0].ndim - 1,):
+        return _sum_last
     if isinstance(op, CAReduce) and (ufunc := _REDUCTIONS.get(type(op.scalar_op).__name__)):
         return partial(ufunc.reduce, axis=op.axis)
     if isinstance(op, CheckAndRaise) or type(op).__name__ in ("SpecifyShape", "ViewOp"):
@@ -129,6 +131,12 @@ def _dimshuffle(order: tuple[int, ...], kept: int, augment: tuple[int, ...], val
     for axis in augment:
         shape.insert(axis, 1)
     return value.reshape(shape)
+
+
+def _sum_last(x: np.ndarray) -> np.ndarray:
+    """NumPy reduces a short axis, such as one of categories, far slower than it multiplies."""
+    is_short = 0 < x.shape[-1] < 12 and x.dtype == float
+    return x @ np.ones(x.shape[-1]) if is_short else x.sum(axis=-1)
 
 
 def _matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Run a PyTensor graph as a list of NumPy calls.
 
-Over thousands of draws every operation is one large array call, where NumPy's SIMD loops
-match compiled code. What is saved is the compilation, which would cost more than the run.
+Over thousands of draws every operation is one large array call, where NumPy comes close to
+compiled code. What is saved is the compilation, which would cost more than the run.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 
+from pymc_lmeasure._graph.fusion import fused
 from pymc_lmeasure._graph.kernels import Kernel, kernel_for
 
 
@@ -38,12 +39,15 @@ class Program:
 
         steps = []
         for node in toposort(outputs, blockers=inputs):
-            if isinstance(node.op, OpFromGraph):
+            sources = node.inputs
+            if shortcut := fused(node):
+                kernel, sources = shortcut
+            elif isinstance(node.op, OpFromGraph):
                 inner = Program(node.op.inner_inputs, node.op.inner_outputs)
-                kernel: Kernel = partial(_call_inner, inner)
+                kernel = partial(_call_inner, inner)
             else:
                 kernel = kernel_for(node)
-            reads, writes = [slot_of(x) for x in node.inputs], [slot_of(x) for x in node.outputs]
+            reads, writes = [slot_of(x) for x in sources], [slot_of(x) for x in node.outputs]
             if known.issuperset(reads):
                 with np.errstate(all="ignore"):
                     _run(self._initial, [(kernel, reads, writes, [])])
@@ -54,6 +58,8 @@ class Program:
 
         needed, self._steps = set(self._outputs), []
         for kernel, reads, writes in reversed(steps):
+            if needed.isdisjoint(writes):
+                continue
             self._steps.append((kernel, reads, writes, list(set(reads) - needed)))
             needed.update(reads)
         self._steps.reverse()

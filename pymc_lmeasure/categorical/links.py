@@ -28,6 +28,8 @@ class Link(NamedTuple):
 
     def predictor(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
         """From a probability and its complement, using whichever has kept its digits."""
+        if self.quantile is special.logit:
+            return np.log(np.maximum(below, 1e-16) / np.maximum(above, 1e-16))
         smaller = np.clip(np.minimum(below, above), 1e-16, None)
         return np.where(below < above, self.quantile(smaller), self.tail_quantile(smaller))
 

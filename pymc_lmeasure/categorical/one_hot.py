@@ -41,8 +41,8 @@ class CategoryScorer(Weighting):
         if self.weight is not None and self.link == "softmax":
             arrays.append(np.log(np.maximum(p, 1e-300)))
         elif self.weight is not None:
-            above = p[..., :0:-1].cumsum(axis=-1)[..., ::-1]
-            arrays.append(LINKS[self.link].predictor(p[..., :-1].cumsum(axis=-1), above))
+            lower = np.triu(np.ones((self.size, self.size - 1)))  # cumsum is slow on a short axis
+            arrays.append(LINKS[self.link].predictor(p @ lower, p @ (1 - lower)))
         return pooled(_columns(*arrays), repeats)
 
     def parts(self, means: np.ndarray, outcome: Outcome, nu: float) -> np.ndarray:

@@ -94,7 +94,8 @@ def compare(
 
         - ``rank``: from 0.
         - ``l``, ``variance``, ``bias``: L is ``variance + nu * bias``; smaller is better.
-        - ``l_diff``, ``dse``: distance from the best, and its standard error over the rows.
+        - ``l_diff``, ``dse``: distance from the best, and its standard error over the rows. That
+          holds the fits fixed; :func:`calibrate` gives the far larger spread between studies.
         - ``mcse``: Monte Carlo error of ``l``.
         - ``lpml``: log pseudo-marginal likelihood; larger is better.
         - ``warning``: whether ``.attrs["warnings"]`` holds a doubt about the model.

@@ -81,5 +81,5 @@ def scale_label(attrs: Mapping[Any, Any]) -> str:
     if attrs.get("weight") is not None:
         return f"weight {attrs['weight']}"
     horizon = attrs.get("horizon")
-    limit = f", horizon {horizon:g}" if isinstance(horizon, float) else ""
+    limit = f", horizon {horizon:.4g}" if isinstance(horizon, float) else ""
     return f"{attrs['transform']} scale{limit}"

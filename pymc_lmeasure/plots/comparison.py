@@ -58,7 +58,7 @@ def plot_compare(comparison: Any, *, ax: Axes | None = None) -> Axes:
             color="black",
             markersize=4,
             capsize=3,
-            label="± se of the\ndifference",
+            label="± se of the difference\nover rows",
         )
     flags = np.where(table["warning"], " (!)", "")
     ax.set_yticks(rows, [wrapped(name) + flag for name, flag in zip(table.index, flags)])

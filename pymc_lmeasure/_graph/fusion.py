@@ -1,0 +1,43 @@
+"""Runs of operations that are much quicker as one."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from pytensor.graph.basic import Apply, Constant, Variable
+
+from pymc_lmeasure._graph.kernels import Kernel, softplus
+
+_FACTORS = 16  # of at most exp(40) each, so that their product cannot overflow
+
+
+def fused(node: Apply) -> tuple[Kernel, list[Variable]] | None:
+    """A kernel with its inputs, for ``sum(c * softplus(x))``: a logistic log-likelihood."""
+    if type(node.op).__name__ != "Sum" or node.op.axis != (node.inputs[0].ndim - 1,):
+        return None
+    term, factor = node.inputs[0], 1.0
+    if _scalar_name(term) == "Mul" and len(term.owner.inputs) == 2:
+        first, second = term.owner.inputs
+        if isinstance(first, Constant) and np.size(first.data) == 1:
+            term, factor = second, float(first.data.item())
+    if _scalar_name(term) != "Softplus" or term.owner.inputs[0].dtype != "float64":
+        return None
+    return partial(_softplus_sum, factor), term.owner.inputs
+
+
+def _scalar_name(variable: Variable) -> str:
+    return type(getattr(getattr(variable.owner, "op", None), "scalar_op", None)).__name__
+
+
+def _softplus_sum(factor: float, x: np.ndarray) -> np.ndarray:
+    """Logarithms are slow, so multiply before taking them."""
+    whole = x.shape[-1] // _FACTORS * _FACTORS
+    if whole and x.max() < 40:
+        terms = np.exp(x)
+        terms += 1
+        products = terms[..., :whole].reshape(*x.shape[:-1], _FACTORS, -1).prod(axis=-2)
+        total = np.log(products).sum(axis=-1) + np.log(terms[..., whole:].prod(axis=-1))
+        if total.min() > 1e-2:  # else adding 1 has cost it digits
+            return factor * total
+    return factor * softplus(x).sum(axis=-1)
