@@ -6,17 +6,23 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import wraps
+from importlib.metadata import version
 from os import PathLike
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-ARVIZ_0 = az.__version__.startswith("0.")
+ARVIZ_0 = version("arviz").startswith("0.")
 
 Fit = Any  # an InferenceData or a DataTree
+
+
+def _arviz() -> Any:
+    import arviz  # takes seconds, and PyMC 6 does not import it
+
+    return arviz
 
 
 def is_fit(candidate: object) -> bool:
@@ -46,7 +52,7 @@ def set_group(idata: Fit, name: str, dataset: xr.Dataset) -> None:
 
 
 def make_fit(**groups: xr.Dataset) -> Fit:
-    return az.InferenceData(**groups) if ARVIZ_0 else xr.DataTree.from_dict(groups)
+    return _arviz().InferenceData(**groups) if ARVIZ_0 else xr.DataTree.from_dict(groups)
 
 
 def read_fit(path: str | PathLike[str]) -> Fit:
@@ -101,34 +107,38 @@ def tail_length(n_draws: int) -> int:
 
 def _psislw(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if ARVIZ_0:
-        return az.psislw(log_weights)
+        return _arviz().psislw(log_weights)
     from arviz_stats.base import array_stats
 
     return array_stats.psislw(-log_weights)  # ArviZ 1 expects a log-likelihood
 
 
 def hdi(values: np.ndarray, probability: float) -> np.ndarray:
-    return np.asarray(az.hdi(values, **{"hdi_prob" if ARVIZ_0 else "prob": probability}))
+    return np.asarray(_arviz().hdi(values, **{"hdi_prob" if ARVIZ_0 else "prob": probability}))
 
 
 def some_draws(idata: Fit, group: str, count: int, seed: int) -> xr.Dataset:
     """Draws picked at random, along a dimension called sample."""
     options = {"rng" if ARVIZ_0 else "random_seed": seed}
-    found = az.extract(idata, group=group, num_samples=count, keep_dataset=True, **options)
+    found = _arviz().extract(idata, group=group, num_samples=count, keep_dataset=True, **options)
     return found.drop_vars(["sample", "chain", "draw"])
 
 
 def density_curve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A grid, and ArviZ's kernel density estimate on it."""
     if ARVIZ_0:
-        return az.kde(values, bw="silverman")
+        return _arviz().kde(values, bw="silverman")
     from arviz_stats.base import array_stats
 
     return array_stats.kde(values, bw="silverman")[:2]
+
+
+def r_hat(series: np.ndarray) -> float:
+    return float(_arviz().rhat(series))
 
 
 def effective_size(series: np.ndarray) -> float:
     """Effective sample size of the mean of a (chain, draw) series."""
     if series.shape[1] < 4 or np.ptp(series) == 0:
         return float(series.size)
-    return float(az.ess((series - series.mean()) / series.std(), method="mean"))
+    return float(_arviz().ess((series - series.mean()) / series.std(), method="mean"))

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.basic import Variable
@@ -39,8 +40,9 @@ def stabilize(outputs: Sequence[Variable]) -> list[Variable]:
     """A copy after PyTensor's numerical rewrites, where invalid parameters give -inf."""
     inputs = [x for x in graph_inputs(outputs) if not hasattr(x, "data")]
     graph = FunctionGraph(inputs, list(outputs), copy_inputs=False, features=[ShapeFeature()])
-    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-    rewrite_graph(graph, include=("merge1", "canonicalize", "stabilize", "merge2"))
+    with pytensor.config.change_flags(traceback__limit=0):  # noting where nodes are made is slow
+        in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+        rewrite_graph(graph, include=("merge1", "canonicalize", "stabilize", "merge2"))
     return list(graph.outputs)
 
 
@@ -54,6 +56,7 @@ class Batched:
 
     ``batch_shapes`` gives each input's static batch shape (1 where it is shared), and defaults
     to one axis for all. Every result has all the batch axes, of length 1 where it is constant.
+    ``is_stable`` says that the outputs have been through ``stabilize`` already.
     """
 
     def __init__(
@@ -61,6 +64,7 @@ class Batched:
         inputs: Sequence[Variable],
         outputs: Sequence[Variable],
         batch_shapes: Sequence[tuple[int | None, ...]] | None = None,
+        is_stable: bool = False,
     ) -> None:
         batch_shapes = batch_shapes or [(None,)] * len(inputs)
         batched = [
@@ -69,7 +73,9 @@ class Batched:
         ]
         n_batch_axes = len(batch_shapes[0]) if inputs else 1
         self._ndims = [output.ndim + n_batch_axes for output in outputs]
-        vectorized = vectorize_graph(stabilize(outputs), dict(zip(inputs, batched)))
+        vectorized = vectorize_graph(
+            outputs if is_stable else stabilize(outputs), dict(zip(inputs, batched))
+        )
         self._program = Program(batched, stabilize(vectorized))
 
     def __call__(self, *values: np.ndarray) -> list[np.ndarray]:

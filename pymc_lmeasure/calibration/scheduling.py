@@ -15,6 +15,9 @@ from queue import SimpleQueue
 from typing import Any
 
 import cloudpickle
+import numpy as np
+
+from pymc_lmeasure._compat import smooth_log_weights
 
 Helpers = tuple[Any, int] | None  # a pool, and its size
 
@@ -38,8 +41,13 @@ def start_helpers(cores: int | None, replicates: int) -> Helpers:
     single = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
     pool = loky.get_reusable_executor(count, timeout=60, env=single)
     for _ in range(count):
-        pool.submit(check_executor, None)
+        pool.submit(_warm_up)
     return pool, count
+
+
+def _warm_up() -> None:
+    """Make the slow imports that the first refit would."""
+    smooth_log_weights(np.linspace(0, 1, 100))
 
 
 def run(

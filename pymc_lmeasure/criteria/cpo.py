@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import scipy.sparse
+import scipy
 import xarray as xr
 from scipy.special import logsumexp
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import boxcox
 
 from pymc_lmeasure._messages import check_choice, warn
@@ -238,7 +238,9 @@ def _select(
                 [start, start + np.diag(0.1 * np.maximum(np.abs(start), 1))]
             )
         }
-        found = minimize(objective, start, method="Nelder-Mead", options=options | simplex)
+        found = scipy.optimize.minimize(
+            objective, start, method="Nelder-Mead", options=options | simplex
+        )
         best = weighted(found.x) or first
         on_edge = any(weighted(found.x * factor) is None for factor in (0.99, 1.01))
     if not found.success or on_edge or best.span.shape[1] < first.span.shape[1]:

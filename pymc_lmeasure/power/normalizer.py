@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from pytensor.graph.basic import Variable
-from scipy.optimize import nnls
 from scipy.special import logsumexp
 
 from pymc_lmeasure.predictive.kernel import LawKernel
@@ -197,7 +197,9 @@ def _compress(
     scale = exponents.max(axis=0)
     shares = np.exp(np.maximum(exponents - scale, -60))
     fitted = (np.arange(len(checks)) % 4 != 3) | (checks.max(axis=1) == 1)
-    amounts = nnls(shares[fitted], np.ones(fitted.sum()), maxiter=100 * len(candidates))[0]
+    amounts = scipy.optimize.nnls(
+        shares[fitted], np.ones(fitted.sum()), maxiter=100 * len(candidates)
+    )[0]
     used = amounts > 0
     misfit = np.abs(np.log(shares @ amounts)).max()
     return candidates[used], np.log(amounts[used]) - scale[used], float(misfit)

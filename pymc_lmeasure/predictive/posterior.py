@@ -7,14 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_lmeasure._compat import Fit, get_group, is_fit
-from pymc_lmeasure._graph import Batched, evaluate
+from pymc_lmeasure._compat import Fit, get_group, is_fit, r_hat
+from pymc_lmeasure._graph import Batched, Program, evaluate, stabilize
 from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.distributions.time_to_event import event_flags
 from pymc_lmeasure.predictive.bambi_fits import as_sampled, pymc_model_of
@@ -135,7 +134,7 @@ def sampling_doubts(idata: Fit, names: list[str]) -> list[str]:
         moving = np.flatnonzero(np.ptp(values, axis=(0, 1)) > 0)
         apart = values.mean(axis=1).var(axis=0)[moving] / values.var(axis=(0, 1))[moving]
         suspects = moving[np.argsort(-apart)[:10]]
-        worst[name] = max((float(az.rhat(values[..., i])) for i in suspects), default=1.0)
+        worst[name] = max((r_hat(values[..., i]) for i in suspects), default=1.0)
     if bad := [name for name, value in worst.items() if value > 1.05]:
         doubts.append(
             f"R-hat reaches {max(worst[name] for name in bad):.2f} for {quoted(bad)}, so the "
@@ -171,9 +170,14 @@ def _check_density(idata: Fit, posterior: Posterior) -> None:
     if not np.array_equal(recorded["draw"], posterior_group(idata)["draw"]):
         return
     graph, picks = posterior.graph, posterior.spread_out(12)
-    inputs = posterior.evaluate([graph.unconstrained(rv) for rv in model.free_RVs], picks)
-    density = graph.with_values([model.logp()])
-    [computed] = Batched(list(graph.value_inputs.values()), density)(*inputs)
+    # For so few draws a loop is quicker than vectorizing the graph.
+    stored = [graph.inputs[rv.name] for rv in model.free_RVs]
+    unconstrain = Program(stored, [graph.unconstrained(rv) for rv in model.free_RVs])
+    density = Program(
+        list(graph.value_inputs.values()), stabilize(graph.with_values([model.logp()]))
+    )
+    draws = zip(*(posterior.values(rv.name)[picks] for rv in model.free_RVs))
+    computed = np.array([density(*unconstrain(*draw))[0] for draw in draws])
     lp = stacked(recorded)[picks]
     usable = np.isfinite(computed)  # a draw that rounded onto its bound has no image
     if usable.sum() < 3:

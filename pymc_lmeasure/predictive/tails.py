@@ -9,7 +9,7 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 from scipy.special import log_ndtr
 
 from pymc_lmeasure._graph.kernels import softplus
@@ -128,4 +128,6 @@ def _table(error: str, side: int) -> np.ndarray:
         mean[steep] = grid[steep] + excess @ weights
         variance[steep] = excess**2 @ weights - (excess @ weights) ** 2
     count = int(2 * _LIMIT * _PER_UNIT) + 2
-    return np.array([CubicSpline(np.arange(count), v[:count]).c for v in (mean, variance)])
+    return np.array(
+        [scipy.interpolate.CubicSpline(np.arange(count), v[:count]).c for v in (mean, variance)]
+    )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 from scipy.linalg import solve_triangular
-from scipy.optimize import brentq
 from scipy.special import expit
 
 from pymc_lmeasure._compat import effective_size
@@ -46,7 +46,7 @@ def bridge(
     if not np.isfinite(own).all() or not np.isfinite(proposed).any():
         raise ValueError("the density is zero or undefined at or around its own draws.")
     both = np.r_[own, proposed[np.isfinite(proposed)]]
-    value = brentq(
+    value = scipy.optimize.brentq(
         lambda x: expit(proposed - x).mean() - expit(x - own).mean(),
         both.min() - 50,
         both.max() + 50,

@@ -101,7 +101,7 @@ class Density:
 
     @cached_property
     def _log_function(self) -> Batched:
-        return self._batched([self._log])
+        return self._batched([self._log], is_stable=True)
 
     @cached_property
     def _gradient_function(self) -> Batched:
@@ -111,9 +111,9 @@ class Density:
     def _constrain(self) -> Batched:
         return Batched(self._holders, self._natural)
 
-    def _batched(self, outputs: list[Variable]) -> Batched:
+    def _batched(self, outputs: list[Variable], is_stable: bool = False) -> Batched:
         shapes = [(None, None)] * len(self._holders) + [(None, 1)] * len(self.inputs)
-        return Batched([*self._holders, *self.inputs], outputs, shapes)  # type: ignore[arg-type]
+        return Batched([*self._holders, *self.inputs], outputs, shapes, is_stable)  # type: ignore[arg-type]
 
     def _split(self, points: np.ndarray) -> list[np.ndarray]:
         pairs = zip(self.slices.values(), self._shapes)

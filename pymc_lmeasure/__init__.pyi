@@ -1,0 +1,89 @@
+# The public names. __init__.py reads this file, and loads each on first use.
+
+from . import datasets, hazards, linear
+from ._messages import LMeasureWarning
+from .averaging.average import average_models
+from .averaging.probabilities import average_predictive, model_probabilities
+from .averaging.result import ModelAverage
+from .averaging.subsets import subset_probabilities
+from .averaging.terms import SubsetProbabilities
+from .calibration.calibrate import calibrate
+from .calibration.result import Calibration
+from .criteria.compare import compare
+from .criteria.cpo import CPO, cpo
+from .criteria.l_measure import LMeasure, l_measure
+from .distributions.bivariate_probit import BivariateOrderedProbit
+from .distributions.cox import CoxPartialLikelihood
+from .distributions.cure import MixtureCure, PromotionTimeCure
+from .distributions.frailty import GammaFrailty, StableFrailty
+from .distributions.hazard_operations import CompetingRisks, ProportionalHazards
+from .distributions.log_logistic import LogLogistic
+from .distributions.piecewise import PiecewiseExponential
+from .distributions.time_to_event import TimeToEvent
+from .examples import example_fit
+from .plots.calibration import plot_calibration
+from .plots.comparison import plot_compare, plot_cpo, plot_nu, plot_pointwise
+from .plots.inclusion import plot_inclusion
+from .plots.power import plot_power_curve
+from .plots.survival import plot_survival
+from .power.conflict import power_conflict
+from .power.curve import power_curve, tipping_point
+from .power.prior import PowerPrior
+from .power.weights import PowerWeights, power_weights
+from .predictive.compute import compute_predictive
+from .predictive.frailties import posterior_frailty
+from .predictive.response import Response
+from .refit.marginal import MarginalLikelihood, marginal_likelihood
+
+__version__: str
+
+__all__ = [
+    "BivariateOrderedProbit",
+    "CPO",
+    "Calibration",
+    "CompetingRisks",
+    "CoxPartialLikelihood",
+    "GammaFrailty",
+    "LMeasure",
+    "LMeasureWarning",
+    "LogLogistic",
+    "MarginalLikelihood",
+    "MixtureCure",
+    "ModelAverage",
+    "PiecewiseExponential",
+    "PowerPrior",
+    "PowerWeights",
+    "PromotionTimeCure",
+    "ProportionalHazards",
+    "Response",
+    "StableFrailty",
+    "SubsetProbabilities",
+    "TimeToEvent",
+    "average_models",
+    "average_predictive",
+    "calibrate",
+    "compare",
+    "compute_predictive",
+    "cpo",
+    "datasets",
+    "example_fit",
+    "hazards",
+    "l_measure",
+    "linear",
+    "marginal_likelihood",
+    "model_probabilities",
+    "plot_calibration",
+    "plot_compare",
+    "plot_cpo",
+    "plot_inclusion",
+    "plot_nu",
+    "plot_pointwise",
+    "plot_power_curve",
+    "plot_survival",
+    "posterior_frailty",
+    "power_conflict",
+    "power_curve",
+    "power_weights",
+    "subset_probabilities",
+    "tipping_point",
+]
