@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_lmeasure._compat import density_curve, hdi
 from pymc_lmeasure.calibration.result import Calibration
-from pymc_lmeasure.plots.common import color, new_axes, side_legend, wrapped
+from pymc_lmeasure.plots.common import color, name_reference, new_axes, side_legend, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def plot_calibration(calibration: Calibration, *, ax: Axes | None = None) -> Axe
     table = calibration.summary().drop(calibration.reference)
     if table.empty:
         raise ValueError("there is no model besides the reference, so no difference to plot.")
-    ax, rows = new_axes(ax, 2 * len(table)), -np.arange(len(table))
+    ax, rows = new_axes(ax, 1.5 * len(table)), -np.arange(len(table))
     for row, name in zip(rows, table.index):
         values = calibration.replicates["difference"].sel(model=name).dropna("replicate").to_numpy()
         if len(values) > 2 and np.ptp(values) > 0:
@@ -59,6 +59,7 @@ def plot_calibration(calibration: Calibration, *, ax: Axes | None = None) -> Axe
     ax.plot(table["l_diff"], rows, "D", color=color(1), markeredgecolor="black", label="observed")
     ax.axvline(0, color="0.3", linestyle="--", linewidth=1, label="no difference")
     ax.set_yticks(rows, [wrapped(name) for name in table.index])
-    ax.set(xlabel=f"D = L − L of {wrapped(calibration.reference)}, the reference", ylabel="model")
+    ax.set(xlabel="D = L − L of the reference", ylabel="model")
+    name_reference(ax, calibration.reference)
     side_legend(ax)
     return ax

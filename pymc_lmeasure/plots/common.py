@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -19,13 +19,15 @@ _DASHES = ("-", "--", ":", "-.")
 _MARKERS = ("o", "s", "D", "P")
 
 
-def new_axes(ax: Axes | None, n_rows: int = 0) -> Axes:
-    """The given axes, or a new figure tall enough for some labelled rows."""
+def new_axes(ax: Axes | None, n_rows: float = 0, legend: Iterable[object] = ()) -> Axes:
+    """The given axes, or a new figure tall enough for some labelled rows or a legend."""
     import matplotlib.pyplot as plt  # slow to import, and only plots need it
 
     if ax is not None:
         return ax
     height = max(2.8, 1.5 + 0.4 * n_rows) if n_rows else 4.5
+    lines = sum(wrapped(name).count("\n") + 1.5 for name in legend)
+    height = max(height, 1.5 + lines * plt.rcParams["font.size"] / 70)
     return plt.subplots(figsize=(8, height), layout="constrained")[1]
 
 
@@ -57,7 +59,13 @@ def marker(index: int) -> str:
 
 
 def wrapped(name: object, width: int = 28) -> str:
-    return textwrap.fill(str(name), width, max_lines=2, placeholder="...")
+    """At most two lines. Long names mostly differ at their ends, so the middle is cut."""
+    lines = textwrap.wrap(str(name), width)
+    return "\n".join(lines if len(lines) < 3 else [lines[0], "…" + str(name)[1 - width :]])
+
+
+def name_reference(ax: Axes, name: object) -> None:
+    ax.set_title(f"reference: {wrapped(name, 40)}", fontsize="medium", fontweight="normal")
 
 
 def side_legend(ax: Axes, **options: Any) -> None:

@@ -12,6 +12,7 @@ from pymc_lmeasure.plots.common import (
     comparison_table,
     line_style,
     marker,
+    name_reference,
     new_axes,
     scale_label,
     side_legend,
@@ -91,13 +92,14 @@ def plot_nu(comparison: Any, *, ax: Axes | None = None) -> Axes:
     >>> ax = lm.plot_nu(lm.compare(fits))
     """
     table = comparison_table(comparison)
-    ax, curves = new_axes(ax), _detail(table, "l_by_nu")
+    ax, curves = new_axes(ax, legend=table.index), _detail(table, "l_by_nu")
     grid = np.linspace(0, 1, curves.shape[1])
     for index, (name, curve) in enumerate(zip(table.index, curves)):
         ax.plot(grid, curve - curves[0], label=wrapped(name), **line_style(index))
     ax.axvline(table.attrs["nu"], color="0.5", linewidth=1, linestyle=":")
     ax.set(xlabel="ν, the weight of the squared bias", xlim=(0, 1))
-    ax.set_ylabel(f"L − L of {wrapped(table.index[0])}\n(lowest line is best)")
+    ax.set_ylabel("L − L of the reference\n(lowest line is best)")
+    name_reference(ax, table.index[0])
     side_legend(ax)
     return ax
 
@@ -121,7 +123,7 @@ def plot_pointwise(comparison: Any, *, ax: Axes | None = None) -> Axes:
     >>> fits = {name: lm.example_fit(name)[1] for name in ("weibull", "lognormal")}
     >>> ax = lm.plot_pointwise(lm.compare(fits))
     """
-    return _by_row(comparison, "l", "L", "L − L of {best}\n(above 0 favours it)", 1, ax)
+    return _by_row(comparison, "l", "L", "L − L of the reference\n(above 0 favours it)", 1, ax)
 
 
 def plot_cpo(comparison: Any, *, ax: Axes | None = None) -> Axes:
@@ -143,7 +145,7 @@ def plot_cpo(comparison: Any, *, ax: Axes | None = None) -> Axes:
     >>> fits = {name: lm.example_fit(name)[1] for name in ("weibull", "lognormal")}
     >>> ax = lm.plot_cpo(lm.compare(fits))
     """
-    label = "log CPO ratio of {best}\nto each model (above 0 favours it)"
+    label = "log CPO ratio of the reference\n(above 0 favours it)"
     return _by_row(comparison, "log_cpo", "log CPO", label, -1, ax)
 
 
@@ -169,9 +171,9 @@ def _by_row(
         if np.isnan(values).any():
             raise ValueError("some fits have no CPO. Give them a log_likelihood, or pass models=.")
         if len(names) > 1:
-            label = relative.format(best=wrapped(names[0]))
+            label, reference = relative, names[0]
             names, values = names[1:], sign * (values[1:] - values[0])
-    ax, rows = new_axes(ax), np.arange(values.shape[1])
+    ax, rows = new_axes(ax, legend=names), np.arange(values.shape[1])
     for index, (name, row) in enumerate(zip(names, values), start=label != alone):
         shade = color(index)
         ax.scatter(
@@ -189,6 +191,7 @@ def _by_row(
         ax.scatter([], [], 24, marker="^", facecolors="none", edgecolors="black", label="censored")
     if label != alone:
         ax.axhline(0, color="0.3", linewidth=1)
+        name_reference(ax, reference)
     ax.set(xlabel=unit, ylabel=label)
     side_legend(ax)
     return ax

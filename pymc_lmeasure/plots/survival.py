@@ -81,7 +81,7 @@ def plot_survival(
             if not np.array_equal([own.left, own.right], [outcome.left, outcome.right]):
                 raise ValueError("it was fitted to other data than the first. Plot it alone.")
 
-    ax, by_group = new_axes(ax), len(labels) > 1
+    ax, by_group = new_axes(ax, legend=list(curves) * len(labels)), len(labels) > 1
     for group, label in enumerate(labels):
         rows = outcome if codes is None else outcome[codes == group]
         times, steps = survival_steps(rows)
