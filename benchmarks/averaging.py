@@ -3,10 +3,12 @@
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 from lifelines import CoxPHFitter
+from lifelines.exceptions import ConvergenceError
 
 import pymc_lmeasure as lm
 from benchmarks.common import heading, report, timed
@@ -40,12 +42,13 @@ def main():
     seconds, result = timed(liver, FOURTEEN, ties="efron", window=None)
     data, ours = liver_data(), seconds / 2**14
     data = data.assign(sex=data["sex"] == "m")[["time", "died", *FOURTEEN]].astype(float)
-    peer = np.mean(
-        [
-            timed(CoxPHFitter().fit, data[["time", "died", *row.index[row]]], "time", "died")[0]
-            for _, row in result.included.sample(100, random_state=0).iterrows()
-        ]
-    )
+    times = []
+    for _, row in result.included.sample(100, random_state=0).iterrows():
+        with suppress(ConvergenceError):
+            own = data[["time", "died", *row.index[row]]]
+            times.append(timed(CoxPHFitter().fit, own, "time", "died")[0])
+    print(f"lifelines converged for {len(times)} of them, and only those are timed")
+    peer = np.mean(times)
     report(
         f"lifelines ({peer * 1e3:.0f} ms) over ours ({ours * 1e3:.2f} ms)",
         peer / ours,

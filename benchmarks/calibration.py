@@ -17,19 +17,25 @@ SAMPLE = 10
 
 
 def nutpie_loop(models, replicates):
-    """Seconds for the loop, from a sample of refits, as if it spread perfectly over the cores.
+    """Seconds for the loop, from a sample of refits that run side by side, one on each core.
 
     It refits the observed data, and neither simulates nor computes L, which all favours it.
     """
-    compiling = refitting = 0.0
+    compiling, refitting, cores = 0.0, 0.0, os.cpu_count()
     for model in models.values():
         nutpie.compile_pymc_model(model)
         seconds, compiled = timed(nutpie.compile_pymc_model, model)
-        options = {"draws": 1000, "tune": 400, "chains": 1, "progress_bar": False}
+        options = {
+            "draws": 1000,
+            "tune": 400,
+            "chains": cores,
+            "cores": cores,
+            "progress_bar": False,
+        }
         nutpie.sample(compiled, **options)
         compiling += seconds
         refitting += np.mean([timed(nutpie.sample, compiled, **options)[0] for _ in range(SAMPLE)])
-    return compiling + refitting * replicates / os.cpu_count()
+    return compiling + refitting * replicates / cores
 
 
 def fitted(models):
@@ -43,13 +49,17 @@ def ours(fits, models, replicates=1000, **options):
 
 
 def main():
-    heading(f"Calibration, 1,000 replicates; the nutpie loop is timed on {SAMPLE} refits per model")
+    heading(
+        f"Calibration, 1,000 replicates; the loop is timed on {SAMPLE} refits per model and core"
+    )
     cases = {"Weibull": example_models(), "piecewise": example_models(names=["piecewise"])}
     if TRIAL_DATA.exists():
         cases["ACTG"] = {name: actg_model(name)[0] for name in COVARIATES}
     for name, models in cases.items():
-        seconds, result = ours(fitted(models), models)
-        peer, routes = nutpie_loop(models, 1000), result.routes.sum().to_dict()
+        fits, rounds = fitted(models), 3 if name == "Weibull" else 1  # a short run is noisy
+        runs = [(nutpie_loop(models, 1000), *ours(fits, models)) for _ in range(rounds)]
+        peer, seconds, result = sorted(runs, key=lambda run: run[0] / run[1])[rounds // 2]
+        routes = result.routes.sum().to_dict()
         label = f"{name}: loop ({peer:.0f} s) over calibrate ({seconds:.1f} s, {routes})"
         report(label, peer / seconds, at_least=None if name == "piecewise" else 20)
 

@@ -5,6 +5,7 @@ Each row fits 15 logistic models, with flat priors, to each of 500 data sets on 
 
 from collections import Counter
 from functools import cache
+from importlib import import_module
 from itertools import combinations
 
 import loky
@@ -24,6 +25,7 @@ from pymc_lmeasure.refit.mode import find_modes
 
 N, SETS, BATCH = 250, 500, 25
 WEIGHTS = (0.3, 0.4, 0.5, 0.6)
+FLOOR = 0.001  # the paper suggests it, and does not say whether its simulation used it
 CRITERIA = ["quadratic", "deviance", *(f"w={w}" for w in WEIGHTS), "AIC", "BIC", "DIC"]
 SUBSETS = [(0, *kept) for size in range(1, 5) for kept in combinations(range(1, 5), size)]
 # (correlated, coefficients): the published counts
@@ -49,11 +51,16 @@ def criteria(x, y, refit, largest_log_likelihood):
     sign, size, eta = 2 * y - 1, x.shape[1], refit.points @ x.T
     means = np.array([refit.weights @ expit(eta), np.zeros(N), refit.weights @ eta])
     scorers = [BinaryScorer(None, "", 0, np.ones(N), False, deviance) for deviance in (False, True)]
-    scorers += [BinaryScorer(np.full(N, w), "logit", 0, np.ones(N), False, False) for w in WEIGHTS]
+    scorers += [
+        BinaryScorer(np.full(N, w), "logit", floor, np.ones(N), False, False)
+        for floor in (0, FLOOR)
+        for w in WEIGHTS
+    ]
     values = [s.parts(means, Outcome(y, y), 0.5)[0].sum(axis=1) @ [1, 0.5] for s in scorers]
     mean_deviance = 2 * refit.weights @ np.logaddexp(0, -sign * eta).sum(axis=1)
     dic = 2 * mean_deviance - 2 * np.logaddexp(0, -sign * means[2]).sum()
-    return [*values, *(-2 * largest_log_likelihood + size * np.array([2, np.log(N)])), dic]
+    aic, bic = -2 * largest_log_likelihood + size * np.array([2, np.log(N)])
+    return [*values[:6], aic, bic, dic, *values[6:]]
 
 
 def correlation_matrix():
@@ -69,7 +76,7 @@ def one_batch(correlated, beta, first):
     x = rng.multivariate_normal(np.zeros(4), correlation, (BATCH, N)) * np.sqrt([16, 9, 0.3, 3])
     x = np.concatenate([np.ones((BATCH, N, 1)), x], axis=2)
     y = 1.0 * (rng.logistic(size=(BATCH, N)) < x @ beta)
-    values, routes = np.full((BATCH, len(SUBSETS), len(CRITERIA)), np.inf), Counter()
+    values, routes = np.full((BATCH, len(SUBSETS), len(CRITERIA) + len(WEIGHTS)), np.inf), Counter()
     for index, kept in enumerate(SUBSETS):
         solver, data = engine(len(kept)), (x[..., kept] * (2 * y - 1)[..., None],)
         modes = find_modes(solver.density, np.zeros((BATCH, len(kept))), data)
@@ -95,11 +102,11 @@ def main():
         counts, routes = zip(*results)
         design = "correlated" if correlated else "independent"
         print(f"\n{design}, beta = {beta}: {seconds:.0f} s, {dict(sum(routes, Counter()))}")
-        print(
-            pd.DataFrame([published, sum(counts)], ["published", "ours"], CRITERIA).astype("Int64"),
-            flush=True,
-        )
+        plain, floored = np.split(sum(counts), [len(CRITERIA)])
+        rows, labels = [published, plain, [None, None, *floored]], ["published", "ours", "floor"]
+        print(pd.DataFrame(rows, labels, CRITERIA).astype("Int64"), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    # Workers find functions by the module's real name.
+    import_module("benchmarks.categorical_simulation").main()

@@ -10,6 +10,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any
@@ -47,6 +48,7 @@ def start_helpers(cores: int | None, replicates: int) -> Helpers:
 
 def _warm_up() -> None:
     """Make the slow imports that the first refit would."""
+    import_module("pymc_lmeasure.calibration.job")
     smooth_log_weights(np.linspace(0, 1, 100))
 
 
