@@ -12,12 +12,13 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 
 import pymc_lmeasure as lm
 from pymc_lmeasure.calibration.checkpoint import State
-from tests.helpers import exponential_fit, exponential_study
+from tests.helpers import exponential_fit, exponential_study, fit_from
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -134,3 +135,17 @@ def test_saving_printing_and_plotting(unbroken, tmp_path):
         loaded.summary().loc["b", "l_diff"],
         0,
     )
+
+
+def test_a_seed_gives_the_same_replicates_for_a_model_that_is_built_again():
+    rng, results = np.random.default_rng(0), []
+    y, names = rng.normal(size=(6, 4)), "abcd"
+    fit = fit_from(**{x: rng.normal(m * 6 / 7, 7**-0.5, 1000) for x, m in zip(names, y.mean(0))})
+    for _ in range(3):
+        with pm.Model() as model:
+            pm.Normal("y", pm.math.stack([pm.Normal(x) for x in names]), observed=y)
+        options = {"models": {"m": model}, "replicates": 4, "cores": 1, "progressbar": False}
+        result = lm.calibrate({"m": fit}, **options)
+        assert result.routes.loc["m", "importance"] == 4
+        results.append(result.replicates["l"])
+    np.testing.assert_allclose(results[1:], results[:-1], rtol=1e-6)

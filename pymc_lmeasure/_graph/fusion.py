@@ -1,4 +1,4 @@
-"""Runs of operations that are much quicker as one."""
+"""Runs of operations that are evaluated as one."""
 
 from __future__ import annotations
 
@@ -13,7 +13,31 @@ _FACTORS = 16  # of at most exp(40) each, so that their product cannot overflow
 
 
 def fused(node: Apply) -> tuple[Kernel, list[Variable]] | None:
-    """A kernel with its inputs, for ``sum(c * softplus(x))``: a logistic log-likelihood."""
+    """A kernel with its inputs, if the node ends such a run."""
+    return _broadcast_length(node) or _logistic_likelihood(node)
+
+
+def _broadcast_length(node: Apply) -> tuple[Kernel, list[Variable]] | None:
+    """Vectorizing can forget that an axis has length 1, and then asserts that lengths are equal.
+
+    NumPy broadcasts such an axis all the same, so the result has the largest of the lengths.
+    """
+    if not getattr(node.op, "msg", "").startswith("Could not broadcast"):
+        return None
+    lengths, conditions = [node.inputs[0]], list(node.inputs[1:])
+    for condition in conditions:
+        if condition.owner is not None:
+            is_equality = "EQ" in (_scalar_name(condition), type(condition.owner.op).__name__)
+            (lengths if is_equality else conditions).extend(condition.owner.inputs)
+    return _largest, lengths
+
+
+def _largest(*lengths: np.ndarray) -> np.ndarray:
+    return np.max(lengths)
+
+
+def _logistic_likelihood(node: Apply) -> tuple[Kernel, list[Variable]] | None:
+    """``sum(c * softplus(x))``."""
     if type(node.op).__name__ != "Sum" or node.op.axis != (node.inputs[0].ndim - 1,):
         return None
     term, factor = node.inputs[0], 1.0

@@ -31,7 +31,8 @@ class ModelGraph:
         self.model = model
         self.inputs: dict[str, Variable] = {}
         self._replacements: dict[Variable, Variable] = {}
-        cut = {*model.free_RVs, *(model[name] for name in stand_ins)}
+        # Not a set: the order of the inputs decides which random numbers each variable gets.
+        cut = dict.fromkeys([*model.free_RVs, *(model[name] for name in stand_ins)])
         observed = set(model.observed_RVs)
         for node in toposort([*model.basic_RVs, *cut]):
             for variable in node.outputs:

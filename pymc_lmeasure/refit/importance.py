@@ -87,8 +87,12 @@ def importance_sample(
         points, log_q = map(
             np.array, zip(*(proposals[i].draw(count, generators[i]) for i in active))
         )
-        ratios = density.log(points, pick(data, active)) - log_q
-        ratios = np.maximum(ratios, -1e300)
+        logs = density.log(points, pick(data, active))
+        # A graph that was vectorized wrongly mixes its points up. NUTS does not use it.
+        alone = density.log(points[-1:, -1:], pick(data, active[-1:]))
+        if not np.isclose(alone, logs[-1, -1], rtol=1e-7, atol=1e-7):
+            break
+        ratios = np.maximum(logs - log_q, -1e300)
         smoothed, pareto_k = smooth_log_weights(ratios)
         ess, top = 1 / np.exp(2 * smoothed).sum(axis=1), ratios.max(axis=1)
         integrals = top + np.log(np.exp(ratios - top[:, None]).mean(axis=1))

@@ -90,7 +90,7 @@ def draw_forward(
 ) -> dict[str, np.ndarray]:
     """Draws of variables from their priors, parents first, added to any that are given."""
     draws, wanted = dict(given or {}), {rv.name for rv in variables}
-    for name in [name for name in graph.inputs if name in wanted and name not in draws]:
+    for name in [rv.name for rv in graph.model.free_RVs if rv.name in wanted - set(draws)]:
         prior = graph.distribution_of(graph.model[name])
         if graph.used_by([prior]):
             one = Simulator(graph, prior)
