@@ -53,6 +53,7 @@ def test_the_known_variance_linear_model_follows_its_exact_law():
     assert result.routes["importance"].tolist() == [1500] * 3
 
 
+@pytest.mark.slow
 def test_actg_calibration():
     table = actg.calibration(1000)
     assert_reproduced(table.assign(published=table["brute force"]), rounding=0)
@@ -60,6 +61,7 @@ def test_actg_calibration():
     assert_reproduced(table.drop([("no race", "lower")]), rounding=0.005)
 
 
+@pytest.mark.slow
 def test_example_1():
     table = weibull_example.example_1(100)
     # Over data sets, the sd of L is about 12% for the true model.
@@ -90,6 +92,7 @@ def pair(kind):
 
 
 @pytest.mark.parametrize("kind", ["logistic", "weibull", "cure", "frailty"])
+@pytest.mark.slow
 def test_the_fast_route_agrees_with_nuts(kind):
     fits, models = pair(kind)
     fast, slow = (calibrate(fits, models, 8, method=method) for method in ("auto", "nuts"))

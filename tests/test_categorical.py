@@ -210,6 +210,7 @@ def test_bivariate_probit_matches_scipy_and_its_own_draws(rho):
     np.testing.assert_allclose(np.bincount(draws @ [2, 1], minlength=8) / 20_000, cells, atol=0.014)
 
 
+@pytest.mark.slow
 def test_a_pair_is_weighted_by_its_joint_covariance():
     seen = np.column_stack([CODES, Y])
     model = model_of(
@@ -232,6 +233,7 @@ def test_a_pair_is_weighted_by_its_joint_covariance():
     assert lm.l_measure(fit, model=model, weight=0.5).value == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_eyes_of_the_visual_acuity_data_are_correlated():
     table = lm.datasets.load("visual_acuity")
     people = table.loc[table.index.repeat((table["Freq"] / 20).round())]

@@ -164,6 +164,7 @@ def test_subsets_of_a_normal_model_match_the_closed_form(a0, use_history):
     np.testing.assert_allclose(result.models["probability"], special.softmax(logs), atol=0.01)
 
 
+@pytest.mark.slow
 def test_subsets_of_a_weibull_model_agree_with_separate_bridge_estimates():
     lung, models = lm.datasets.load("veteran")[::2], {}
     x = stats.zscore(lung[["karno", "age"]].to_numpy(float))

@@ -139,6 +139,7 @@ def two_studies(kind):
 
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 @pytest.mark.parametrize("kind", ["logistic", "cure", "frailty"])
+@pytest.mark.slow
 def test_the_curve_agrees_with_separate_nuts_fits(kind):
     import nutpie
 
@@ -164,12 +165,14 @@ def test_the_curve_agrees_with_separate_nuts_fits(kind):
 
 
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
+@pytest.mark.slow
 def test_actg_criteria():
     table = actg.criteria()
     assert_reproduced(table.dropna(), rounding=0.005)
     np.testing.assert_allclose(table["ours"], table["published"], atol=0.25)
 
 
+@pytest.mark.slow
 def test_actg_constant_and_weight():
     table = actg.log_constant()
     np.testing.assert_allclose(table["ours"], table["published"], atol=0.05)

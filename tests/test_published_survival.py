@@ -17,21 +17,25 @@ def assert_reproduced(table, rounding):
     ).all(), table
 
 
+@pytest.mark.slow
 def test_table_5_4():
     assert_reproduced(cure_and_frailty.table_5_4(), rounding=0.005)
 
 
+@pytest.mark.slow
 def test_kidney_model_2():
     assert_reproduced(
         cure_and_frailty.kidney_model_2(), rounding=np.array([5, 0.5, 0.5, 0.5, 0.5]) / 1000
     )
 
 
+@pytest.mark.slow
 def test_table_6_6():
     table = cure_and_frailty.table_6_6()
     np.testing.assert_allclose(table["ours"], table["recomputed"], atol=0.2)
 
 
+@pytest.mark.slow
 def test_cure_and_ordinary_models_of_the_colon_trial_rank_together(tmp_path):
     colon = lm.datasets.load("colon")
     outcome = {"time": colon["time"] / 365.25, "event": colon["status"]}

@@ -35,7 +35,9 @@ def as_sampled(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
             posterior[rv.name] = posterior[effect] / posterior[f"{effect}_sigma"]
     if not spec.center_predictors:
         return posterior
-    for component in spec.distributional_components.values():
+    is_new = hasattr(spec, "conditional_parameters")
+    components = spec.conditional_parameters if is_new else spec.distributional_components
+    for component in components.values():
         if component.intercept_term is None or not component.common_terms:
             continue
         prefix = "" if component.is_parent else f"{component.alias or component.name}_"
