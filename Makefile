@@ -22,7 +22,7 @@ lint: $(VENV)/.test
 	$(RUN) scripts/check_imports.py
 
 docs: $(VENV)/.docs
-	$(RUN) -m sphinx -q -W --keep-going docs docs/_build
+	$(RUN) -m sphinx -q -W --keep-going docs docs/_build/html
 
 # With SAVE=1 the new outputs are stored in the notebooks.
 notebooks: $(VENV)/.docs
