@@ -50,6 +50,11 @@ class Outcome:
         return np.where(np.isfinite(bound), bound, 0.0)
 
     @property
+    def exposure(self) -> np.ndarray:
+        """How long each row is known to have been at risk."""
+        return self.left - (0.0 if self.entry is None else self.entry)
+
+    @property
     def last_follow_up(self) -> float:
         return float(self.last_seen.max())
 
@@ -162,14 +167,19 @@ def read_labels(labels: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     return codes, np.asarray(levels)
 
 
-def _finite(values: Any, name: str) -> np.ndarray:
+def read_finite(values: Any, name: str, fix: str) -> np.ndarray:
     column = read_column(values, name)
     if not np.isfinite(column).all():
-        raise ValueError(
-            f"{name} is NaN, missing or infinite in {some_rows(~np.isfinite(column))}. Correct "
-            "those rows or drop them from every model; a censored row needs its follow-up time."
-        )
+        rows = some_rows(~np.isfinite(column))
+        raise ValueError(f"{name} is NaN, missing or infinite in {rows}. {fix}")
     return column
+
+
+def _finite(values: Any, name: str) -> np.ndarray:
+    fix = (
+        "Correct those rows or drop them from every model; a censored row needs its follow-up time."
+    )
+    return read_finite(values, name, fix)
 
 
 def _read_interval(left: Any, right: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
 
-from pymc_lmeasure._graph.kernels import Kernel, softplus
+from pymc_lmeasure._graph.kernels import Kernel, scalar_name, softplus, sums_last_axis
 
 _FACTORS = 16  # of at most exp(40) each, so that their product cannot overflow
 
@@ -27,7 +27,7 @@ def _broadcast_length(node: Apply) -> tuple[Kernel, list[Variable]] | None:
     lengths, conditions = [node.inputs[0]], list(node.inputs[1:])
     for condition in conditions:
         if condition.owner is not None:
-            is_equality = "EQ" in (_scalar_name(condition), type(condition.owner.op).__name__)
+            is_equality = "EQ" in (scalar_name(condition), type(condition.owner.op).__name__)
             (lengths if is_equality else conditions).extend(condition.owner.inputs)
     return _largest, lengths
 
@@ -38,20 +38,16 @@ def _largest(*lengths: np.ndarray) -> np.ndarray:
 
 def _logistic_likelihood(node: Apply) -> tuple[Kernel, list[Variable]] | None:
     """``sum(c * softplus(x))``."""
-    if type(node.op).__name__ != "Sum" or node.op.axis != (node.inputs[0].ndim - 1,):
+    if not sums_last_axis(node):
         return None
     term, factor = node.inputs[0], 1.0
-    if _scalar_name(term) == "Mul" and len(term.owner.inputs) == 2:
+    if scalar_name(term) == "Mul" and len(term.owner.inputs) == 2:
         first, second = term.owner.inputs
         if isinstance(first, Constant) and np.size(first.data) == 1:
             term, factor = second, float(first.data.item())
-    if _scalar_name(term) != "Softplus" or term.owner.inputs[0].dtype != "float64":
+    if scalar_name(term) != "Softplus" or term.owner.inputs[0].dtype != "float64":
         return None
     return partial(_softplus_sum, factor), term.owner.inputs
-
-
-def _scalar_name(variable: Variable) -> str:
-    return type(getattr(getattr(variable.owner, "op", None), "scalar_op", None)).__name__
 
 
 def _softplus_sum(factor: float, x: np.ndarray) -> np.ndarray:

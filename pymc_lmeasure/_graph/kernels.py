@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import scipy.special
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
@@ -83,7 +83,7 @@ def kernel_for(node: Apply) -> Kernel:
         return _elementwise(node)
     if isinstance(op, DimShuffle):
         return partial(_dimshuffle, (*op.shuffle, *op.drop), len(op.shuffle), tuple(op.augment))
-    if type(op).__name__ == "Sum" and op.axis == (node.inputs[0].ndim - 1,):
+    if sums_last_axis(node):
         return _sum_last
     if isinstance(op, CAReduce) and (ufunc := _REDUCTIONS.get(type(op.scalar_op).__name__)):
         return partial(ufunc.reduce, axis=op.axis)
@@ -97,6 +97,15 @@ def kernel_for(node: Apply) -> Kernel:
     if hasattr(op, "inner_inputs"):
         return _Compiled(node)
     return partial(_perform, _isolated(node))
+
+
+def scalar_name(variable: Variable) -> str:
+    """The kind of elementwise operation that made a variable, such as "Sigmoid"."""
+    return type(getattr(getattr(variable.owner, "op", None), "scalar_op", None)).__name__
+
+
+def sums_last_axis(node: Apply) -> bool:
+    return type(node.op).__name__ == "Sum" and node.op.axis == (node.inputs[0].ndim - 1,)
 
 
 def _elementwise(node: Apply) -> Kernel:

@@ -36,8 +36,9 @@ class Problem:
         self.levels = np.zeros(1) if name is None else read_labels(frame[name], repr(name))[1]
         self.center, self.scale = x.mean(axis=0), np.where(np.ptp(x, axis=0), x.std(axis=0), 1.0)
         # Centering each stratum keeps their risks alike in size, and changes no estimate.
-        self._centers = pd.DataFrame(x).groupby(self.strata(frame)).mean().to_numpy()
-        self.regression = self._regression(frame, self.strata(frame))
+        strata = self.strata(frame)
+        self._centers = pd.DataFrame(x).groupby(strata).mean().to_numpy()
+        self.regression = self._regression(frame, strata)
         events = self.regression.n_events
         self.log_size = np.log(events if recipe.sample_size == "events" else len(frame))
         self.space = Space(
@@ -98,7 +99,7 @@ class Problem:
                 )
             return
         outcome, x = self.recipe.columns.outcome(frame), self._standardized(frame, strata)
-        exposure = outcome.left - (0.0 if outcome.entry is None else outcome.entry)
+        exposure = outcome.exposure
         for at in self._blocks(len(beta)):
             rates = self._jumps(beta[at]) @ (fit.set_strata[:, None] == strata)
             rates *= np.exp(beta[at] @ x.T)

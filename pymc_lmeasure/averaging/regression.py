@@ -35,7 +35,7 @@ class Regression:
         self.n_events, self.is_exponential = int(outcome.exact.sum()), family == "exponential"
         exposure, self._constant = np.ones(len(x)), 0.0
         if self.is_exponential:
-            exposure = outcome.left - (0.0 if outcome.entry is None else outcome.entry)
+            exposure = outcome.exposure
             counts = np.bincount(strata, outcome.exact)
             self._constant = float(counts @ np.log(np.maximum(counts, 1)) - counts.sum())
             outcome = Outcome(np.ones(len(x)), np.where(outcome.exact, 1.0, np.inf))

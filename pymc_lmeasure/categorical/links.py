@@ -14,7 +14,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import SpecifyShape
 from scipy import special
 
-from pymc_lmeasure._graph import Program
+from pymc_lmeasure._graph import Program, scalar_name
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -99,8 +99,7 @@ def category_link(probabilities: Variable, values: np.ndarray) -> str | None:
         last = last.owner.inputs[0]
     if last.owner is not None and type(last.owner.op).__name__ == "Softmax":
         return "softmax"
-    ops = (x.owner.op for x in ancestors([probabilities]) if x.owner is not None)
-    hints = {_SIGNS.get(type(getattr(op, "scalar_op", None)).__name__) for op in ops}
+    hints = {_SIGNS.get(scalar_name(x)) for x in ancestors([probabilities])}
     below = values.cumsum(axis=-1)[..., :-1]
     usable = ((below > 1e-6) & (below < 1 - 1e-6)).all(axis=(0, 2))
     parallel = []

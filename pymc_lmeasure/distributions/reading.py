@@ -20,7 +20,7 @@ from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_lmeasure._graph import evaluate, substitute
+from pymc_lmeasure._graph import evaluate, scalar_name, substitute
 from pymc_lmeasure.distributions.backend import Array, as_float
 from pymc_lmeasure.distributions.categories import Categories
 from pymc_lmeasure.distributions.combinations import Atom, Mixture, Truncated
@@ -157,10 +157,10 @@ def lean_logp(rv: Variable, value: Variable) -> Variable:
         chosen = (p * pt.eq(value[..., None], pt.arange(p.shape[-1]))).sum(axis=-1)
         return check_parameters(pt.log(chosen), p >= 0)
     if family_of(rv) == "BernoulliRV":
-        node = rv.owner.op.dist_params(rv.owner)[0].owner
-        if node is not None and type(getattr(node.op, "scalar_op", None)).__name__ == "Sigmoid":
+        p = rv.owner.op.dist_params(rv.owner)[0]
+        if scalar_name(p) == "Sigmoid":
             sign = pt.where(pt.eq(value, 0) | pt.eq(value, 1), 1.0 - 2.0 * value, np.nan)
-            return -pt.softplus(as_float(sign) * node.inputs[0])
+            return -pt.softplus(as_float(sign) * p.owner.inputs[0])
     return pm.logp(rv, value, warn_rvs=False)
 
 

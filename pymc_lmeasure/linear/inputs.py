@@ -6,20 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lmeasure._messages import some_rows
-from pymc_lmeasure.outcomes import read_column
+from pymc_lmeasure.outcomes import read_finite
 
 RANK_TOLERANCE = 1e-9  # a column with less of its length left than this adds nothing
 
 
 def read_vector(values: Any, name: str) -> np.ndarray:
-    column = read_column(values, name)
-    if not np.isfinite(column).all():
-        raise ValueError(
-            f"{name} is NaN or infinite in {some_rows(~np.isfinite(column))}. Drop or impute "
-            "those rows, once for all the models."
-        )
-    return column
+    return read_finite(values, name, "Drop or impute those rows, once for all the models.")
 
 
 def read_design(design: Any, n_rows: int | None, name: str = "X") -> tuple[np.ndarray, list[str]]:
