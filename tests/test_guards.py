@@ -7,6 +7,7 @@ import xarray as xr
 
 import pymc_lmeasure as lm
 from pymc_lmeasure._compat import make_fit, set_group
+from pymc_lmeasure.distributions import reading
 from tests.helpers import draws_dataset, exponential_fit, exponential_study, fit_from
 
 TIME, EVENT = exponential_study()
@@ -153,3 +154,18 @@ def test_a_decreasing_transform():
 def test_draws_changed_after_the_summary():
     with pytest.warns(lm.LMeasureWarning, match="thinned or changed"):
         lm.l_measure(stored().sel(draw=slice(0, 100)))
+
+
+def test_a_misread_likelihood_stops_every_scoring(monkeypatch):
+    model, fit = exponential_fit(TIME, EVENT)
+    with pm.Model() as plain:
+        pm.Exponential("t", pm.Gamma("rate", 2, 2), observed=TIME)
+    with pm.Model() as censored:
+        dist = pm.Exponential.dist(pm.Gamma("rate", 2, 2))
+        pm.Censored("t", dist, None, np.where(EVENT, np.inf, TIME), observed=TIME)
+    read = reading._FAMILIES["ExponentialRV"]
+    monkeypatch.setitem(reading._FAMILIES, "ExponentialRV", lambda scale: read(1.01 * scale))
+    for model in (plain, censored):
+        for score in (lm.l_measure, lm.cpo):
+            with pytest.raises(ValueError, match="'t'.*differs from the model's own logp"):
+                score(fit, model=model)

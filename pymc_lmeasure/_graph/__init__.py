@@ -1,7 +1,15 @@
 """Evaluate PyTensor graphs over many draws at once."""
 
-from pymc_lmeasure._graph.batching import Batched, evaluate, stabilize, substitute
+from pymc_lmeasure._graph.batching import Batched, by_pytensor, evaluate, stabilize, substitute
 from pymc_lmeasure._graph.kernels import scalar_name
 from pymc_lmeasure._graph.program import Program
 
-__all__ = ["Batched", "Program", "evaluate", "scalar_name", "stabilize", "substitute"]
+__all__ = [
+    "Batched",
+    "Program",
+    "by_pytensor",
+    "evaluate",
+    "scalar_name",
+    "stabilize",
+    "substitute",
+]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.link.vm import VMLinker
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_lmeasure._graph.program import Program
@@ -44,6 +45,12 @@ def stabilize(outputs: Sequence[Variable]) -> list[Variable]:
         in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
         rewrite_graph(graph, include=("merge1", "canonicalize", "stabilize", "merge2"))
     return list(graph.outputs)
+
+
+def by_pytensor(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
+    """A function that runs each operation's own Python code: slow, but made in milliseconds."""
+    mode = pytensor.compile.mode.Mode(VMLinker(use_cloop=False, c_thunks=False), None)
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
 def evaluate(value: Any) -> Any:

@@ -62,7 +62,10 @@ class ModelGraph:
         return self.detach([lean_logp(self.distribution_of(rv), value)])[0]
 
     def observed_log_density(self, rv: Variable) -> Variable:
-        return self.log_density(rv, self._replacements[rv])
+        return self.log_density(rv, self.data_of(rv))
+
+    def data_of(self, rv: Variable) -> Variable:
+        return self._replacements[rv]
 
     @cached_property
     def value_inputs(self) -> dict[Variable, Variable]:

@@ -16,6 +16,7 @@ from pymc_lmeasure.distributions.categories import Categories, OrdinalPair
 from pymc_lmeasure.distributions.combinations import Atom
 from pymc_lmeasure.distributions.law import Law
 from pymc_lmeasure.distributions.reading import family_of
+from pymc_lmeasure.predictive.guard import GUARD_DRAWS, check_reading
 from pymc_lmeasure.predictive.kernel import LawKernel
 from pymc_lmeasure.predictive.model_graph import (
     POWER_LOGLIK,
@@ -139,8 +140,13 @@ def make_plan(idata: Fit, model: pm.Model, settings: Settings) -> Plan:
     for name in power_prior_names(model.named_vars):
         check_sharing(model, model[name + POWER_LOGLIK], name)
     for target in targets:
-        for name in posterior.graph.used_by([target.observed_log_likelihood(posterior.graph)]):
+        terms = target.observed_log_likelihood(posterior.graph)
+        kernel = LawKernel(posterior.graph, [target.law or Atom(as_float(0))], [terms])
+        for name in kernel.names:
             posterior.values(name)
+        draws = {name: x[posterior.spread_out(GUARD_DRAWS)] for name, x in posterior.draws.items()}
+        [law], [values] = kernel(draws)
+        check_reading(posterior.graph, target, draws, law, values)
     stored = [rv.name for rv in model.free_RVs if rv.name in posterior.draws]
     doubts = sampling_doubts(idata, stored) + _likelihood_doubts(posterior, targets, settings)
     return Plan(posterior, settings, targets, doubts)

@@ -79,6 +79,7 @@ class Target:
     timed: bool  # event times, to which a horizon applies
     by_law: bool  # the likelihood follows from the law, else from PyMC's logp of ``latent``
     shape: tuple[int, ...]
+    is_described: bool = False  # by a Response, so the model has no such variable
 
     @property
     def clusters(self) -> np.ndarray | None:
@@ -132,9 +133,8 @@ def response_target(graph: ModelGraph, response: Response) -> Target:
                 "variables of the model that it describes."
             )
     timed = not law.discrete and (response._timed or isinstance(dist.owner.op, LawRV))
-    return Target(
-        "response", outcome, law, latent, timed, not isinstance(law, Labelled), (len(outcome),)
-    )
+    by_law = not isinstance(law, Labelled)
+    return Target("response", outcome, law, latent, timed, by_law, (len(outcome),), True)
 
 
 def scored_variables(model: pm.Model, var_names: Sequence[str]) -> list[Variable]:
