@@ -6,6 +6,7 @@ import pymc as pm
 import pytest
 
 import pymc_lmeasure as lm
+from benchmarks.fits import MissingData
 
 matplotlib.use("Agg")
 
@@ -17,3 +18,11 @@ def _examples_and_figures(doctest_namespace):
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except MissingData as error:
+        pytest.skip(str(error))

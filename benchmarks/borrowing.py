@@ -6,7 +6,7 @@ import pymc as pm
 import pymc_lmeasure as lm
 from benchmarks.common import heading, report, timed
 from benchmarks.figures.actg import actg_model
-from tests.helpers import TRIAL_DATA
+from benchmarks.fits import TRIAL_DATA
 
 
 def build_and_sample(a0):

@@ -11,7 +11,7 @@ import pymc_lmeasure as lm
 from benchmarks.common import heading, report, timed
 from benchmarks.figures.actg import COVARIATES, actg_model
 from benchmarks.figures.weibull_example import example_models
-from tests.helpers import TRIAL_DATA, sample
+from benchmarks.fits import TRIAL_DATA, sample
 
 SAMPLE = 10
 

@@ -6,7 +6,7 @@ import pymc as pm
 
 import pymc_lmeasure as lm
 from benchmarks.common import heading, report, timed
-from tests.helpers import sample
+from benchmarks.fits import sample
 
 N, RNG = 2000, np.random.default_rng(0)
 X, CLUSTER = RNG.normal(size=N), np.arange(N) // 4

@@ -13,7 +13,7 @@ import pymc as pm
 
 import pymc_lmeasure as lm
 from benchmarks.common import heading, report, timed, weibull_study
-from tests.helpers import fit_from
+from benchmarks.fits import fit_from
 
 
 def problem(family, n):

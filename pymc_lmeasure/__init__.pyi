@@ -3,10 +3,15 @@
 from . import datasets, hazards, linear
 from ._messages import LMeasureWarning
 from .averaging.average import average_models
+from .averaging.marginal import MarginalLikelihood, marginal_likelihood
 from .averaging.probabilities import average_predictive, model_probabilities
 from .averaging.result import ModelAverage
 from .averaging.subsets import subset_probabilities
 from .averaging.terms import SubsetProbabilities
+from .borrowing.conflict import power_conflict
+from .borrowing.curve import power_curve, tipping_point
+from .borrowing.prior import PowerPrior
+from .borrowing.weights import PowerWeights, power_weights
 from .calibration.calibrate import calibrate
 from .calibration.result import Calibration
 from .criteria.compare import compare
@@ -26,14 +31,9 @@ from .plots.comparison import plot_compare, plot_cpo, plot_nu, plot_pointwise
 from .plots.inclusion import plot_inclusion
 from .plots.power import plot_power_curve
 from .plots.survival import plot_survival
-from .power.conflict import power_conflict
-from .power.curve import power_curve, tipping_point
-from .power.prior import PowerPrior
-from .power.weights import PowerWeights, power_weights
-from .predictive.compute import compute_predictive
-from .predictive.frailties import posterior_frailty
-from .predictive.response import Response
-from .refit.marginal import MarginalLikelihood, marginal_likelihood
+from .prediction.frailties import posterior_frailty
+from .reading.response import Response
+from .summary.compute import compute_predictive
 
 __version__: str
 

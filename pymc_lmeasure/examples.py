@@ -12,9 +12,9 @@ import pymc as pm
 from pymc_lmeasure import datasets
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import check_choice
+from pymc_lmeasure.borrowing.prior import PowerPrior
 from pymc_lmeasure.distributions.time_to_event import TimeToEvent
-from pymc_lmeasure.power.prior import PowerPrior
-from pymc_lmeasure.predictive.compute import compute_predictive
+from pymc_lmeasure.summary.compute import compute_predictive
 
 FAMILIES = ("exponential", "weibull", "lognormal")
 

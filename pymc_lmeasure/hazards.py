@@ -13,10 +13,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._messages import check_count, warn
-from pymc_lmeasure.distributions.backend import as_float
+from pymc_lmeasure.data.outcomes import read_outcome
 from pymc_lmeasure.distributions.piecewise import read_cuts
 from pymc_lmeasure.distributions.random_variable import check_fixed, inner_law
-from pymc_lmeasure.outcomes import read_outcome
+from pymc_lmeasure.laws.backend import as_float
 
 __all__ = [
     "beta_process",

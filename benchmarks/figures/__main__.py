@@ -3,9 +3,8 @@
 import importlib
 import sys
 
-import pytest
-
 from benchmarks.common import heading
+from benchmarks.fits import MissingData
 
 MODULES = ["cure_and_frailty", "actg", "weibull_example", "linear_models", "averaging"]
 
@@ -14,5 +13,5 @@ for name in sys.argv[1:] or MODULES:
         heading(figure.__doc__)
         try:
             print(figure().to_string(float_format="{:.3f}".format), flush=True)
-        except pytest.skip.Exception as reason:
+        except MissingData as reason:
             print(f"skipped: {reason}")

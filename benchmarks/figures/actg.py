@@ -11,7 +11,7 @@ from scipy.special import expit, log_expit, softmax
 
 import pymc_lmeasure as lm
 from benchmarks.figures import posterior_table, standardized
-from tests.helpers import sample, trial_data
+from benchmarks.fits import sample, trial_data
 
 COVARIATES = {
     "full": ["cd4", "age", "treatment", "race"],

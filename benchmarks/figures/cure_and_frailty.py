@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 import pymc_lmeasure as lm
 from benchmarks.figures import posterior_table, standardized
-from tests.helpers import sample, trial_data
+from benchmarks.fits import sample, trial_data
 
 
 def book_weibull(shape, log_rate):

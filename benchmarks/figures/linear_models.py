@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_lmeasure as lm
-from tests.helpers import trial_data
+from benchmarks.fits import trial_data
 
 GUESS = [79, 77, 104, 90, 99, 108, 105, 73, 93, 111, 88, 115, 113]
 TABLE_1 = {

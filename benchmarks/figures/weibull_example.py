@@ -6,7 +6,7 @@ import pymc as pm
 
 import pymc_lmeasure as lm
 from benchmarks.figures.cure_and_frailty import book_weibull
-from tests.helpers import sample
+from benchmarks.fits import sample
 
 
 def simulate(n, beta, rng):

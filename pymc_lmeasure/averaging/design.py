@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._messages import quoted, some_rows, warn
-from pymc_lmeasure.outcomes import Outcome, read_column, read_outcome
+from pymc_lmeasure.data.columns import read_column
+from pymc_lmeasure.data.outcomes import Outcome, read_outcome
 
 
 @dataclass(frozen=True, eq=False)

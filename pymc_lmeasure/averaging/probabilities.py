@@ -12,11 +12,11 @@ from scipy.special import softmax
 
 from pymc_lmeasure._compat import Fit, get_group, make_fit, some_draws
 from pymc_lmeasure._messages import naming, warn
-from pymc_lmeasure.predictive.bambi_fits import pymc_model_of
-from pymc_lmeasure.predictive.posterior import check_names
-from pymc_lmeasure.predictive.response import find_targets
-from pymc_lmeasure.predictive.stream import seed_from
-from pymc_lmeasure.refit.marginal import Factors
+from pymc_lmeasure.averaging.marginal import Factors
+from pymc_lmeasure.reading.bambi_fits import pymc_model_of
+from pymc_lmeasure.reading.posterior import check_names
+from pymc_lmeasure.reading.response import find_targets
+from pymc_lmeasure.summary.route import seed_from
 
 
 def model_probabilities(

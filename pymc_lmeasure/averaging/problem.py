@@ -13,7 +13,7 @@ from pymc_lmeasure.averaging.design import Coding, Columns, codes_of
 from pymc_lmeasure.averaging.regression import Regression
 from pymc_lmeasure.averaging.search import Search
 from pymc_lmeasure.averaging.space import Space
-from pymc_lmeasure.outcomes import read_labels
+from pymc_lmeasure.data.columns import read_labels
 
 
 @dataclass(frozen=True, eq=False)

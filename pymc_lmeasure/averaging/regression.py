@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_lmeasure.outcomes import Outcome
-from pymc_lmeasure.risk_sets import risk_sets
+from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.risk_sets import risk_sets
 
 _BLOCK_ELEMENTS = 80_000  # (model, coefficient, row) elements at a time, to stay in cache
 _TOLERANCE = 1e-10  # twice the log-likelihood that another step would gain

@@ -17,7 +17,7 @@ from pymc_lmeasure.averaging.design import read_frame
 from pymc_lmeasure.averaging.problem import Problem
 from pymc_lmeasure.averaging.space import Fitted
 from pymc_lmeasure.averaging.terms import SubsetProbabilities, labelled
-from pymc_lmeasure.outcomes import read_column
+from pymc_lmeasure.data.columns import read_column
 
 
 @dataclass(frozen=True, eq=False, repr=False)

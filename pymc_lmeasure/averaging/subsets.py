@@ -15,6 +15,7 @@ from scipy.special import softmax
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import as_names, quoted, warn
+from pymc_lmeasure.averaging.marginal import Factors
 from pymc_lmeasure.averaging.ordinates import Ordinates
 from pymc_lmeasure.averaging.terms import (
     SubsetProbabilities,
@@ -22,12 +23,11 @@ from pymc_lmeasure.averaging.terms import (
     labelled,
     read_prior_inclusion,
 )
-from pymc_lmeasure.predictive.model_graph import reshaped
-from pymc_lmeasure.predictive.posterior import posterior_group, require_model
-from pymc_lmeasure.predictive.stream import seed_from
+from pymc_lmeasure.reading.model_graph import reshaped
+from pymc_lmeasure.reading.posterior import posterior_group, require_model
 from pymc_lmeasure.refit.density import Density
-from pymc_lmeasure.refit.marginal import Factors
 from pymc_lmeasure.refit.terms import behind
+from pymc_lmeasure.summary.route import seed_from
 
 _MAX_TERMS = 12
 _SEPARATELY = "Fit the submodels separately, and use lm.model_probabilities."

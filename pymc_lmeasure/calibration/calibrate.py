@@ -19,12 +19,12 @@ from pymc_lmeasure._messages import check_choice, check_count, check_nu, warn
 from pymc_lmeasure.calibration.checkpoint import State
 from pymc_lmeasure.calibration.refitter import COLUMNS, ROUTES
 from pymc_lmeasure.calibration.result import FORMAT_VERSION, Calibration
-from pymc_lmeasure.calibration.scheduling import Helpers, check_executor, run, start_helpers
 from pymc_lmeasure.calibration.study import Study
 from pymc_lmeasure.criteria.compare import make_comparable, tabulate
-from pymc_lmeasure.predictive.posterior import check_names
-from pymc_lmeasure.predictive.settings import settings_by_model
-from pymc_lmeasure.predictive.stream import seed_from
+from pymc_lmeasure.reading.posterior import check_names
+from pymc_lmeasure.refit.scheduling import Helpers, check_executor, run, start_helpers
+from pymc_lmeasure.summary.options import settings_by_model
+from pymc_lmeasure.summary.route import seed_from
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _LESS_VAGUE = (

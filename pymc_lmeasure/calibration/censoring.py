@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_lmeasure.distributions.likelihood import Censoring
-from pymc_lmeasure.nonparametric import survival_steps
-from pymc_lmeasure.outcomes import Outcome
+from pymc_lmeasure.data.nonparametric import survival_steps
+from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.laws.likelihood import Censoring
 
 
 class _Limits:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_lmeasure.calibration.refitter import COLUMNS
-from pymc_lmeasure.predictive.summary import check_format
+from pymc_lmeasure.summary.stored import check_format
 
 FORMAT_VERSION = 1
 

@@ -10,14 +10,14 @@ import pytensor.tensor as pt
 
 from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicate, Replicator
-from pymc_lmeasure.criteria.weighted import WeightedScorer
-from pymc_lmeasure.distributions.likelihood import Censoring
-from pymc_lmeasure.outcomes import Outcome
-from pymc_lmeasure.predictive.plan import Plan
+from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.scales import ArrayFunction
+from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.refit.density import Data, Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.terms import detached
-from pymc_lmeasure.scales import ArrayFunction
+from pymc_lmeasure.summary.analysis import Plan
+from pymc_lmeasure.summary.weighted import WeightedScorer
 
 ROUTES = ("pending", "importance", "nuts", "failed")
 COLUMNS = ("l", "route", "ess", "pareto_k", "doubtful")

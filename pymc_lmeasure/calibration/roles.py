@@ -6,14 +6,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._messages import quoted
-from pymc_lmeasure.predictive.model_graph import imputed_censored, unknown_potentials
-from pymc_lmeasure.predictive.plan import (
+from pymc_lmeasure.reading.model_graph import imputed_censored, unknown_potentials
+from pymc_lmeasure.reading.response import scored_variables
+from pymc_lmeasure.summary.analysis import (
     RESPONSE_MISMATCH,
     Plan,
     replaced_by_response,
     response_gap,
 )
-from pymc_lmeasure.predictive.response import scored_variables
 
 
 def kept_terms(plan: Plan) -> list[Variable]:

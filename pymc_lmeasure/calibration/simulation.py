@@ -12,16 +12,16 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.calibration.censoring import StudyDesign
 from pymc_lmeasure.calibration.roles import kept_terms
-from pymc_lmeasure.distributions.backend import as_float
-from pymc_lmeasure.distributions.likelihood import Censoring
+from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import draw_times
-from pymc_lmeasure.distributions.reading import static_shape
-from pymc_lmeasure.outcomes import Outcome
-from pymc_lmeasure.predictive.model_graph import ModelGraph
-from pymc_lmeasure.predictive.new_clusters import Simulator
-from pymc_lmeasure.predictive.plan import Plan, Scoring
+from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.likelihood import Censoring
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.reading.new_clusters import Simulator
 from pymc_lmeasure.refit.prior import TiedPrior
 from pymc_lmeasure.refit.terms import draw_forward
+from pymc_lmeasure.summary.analysis import Plan, Scoring
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,9 +19,9 @@ from pymc_lmeasure.calibration.refitter import COLUMNS, Refitter
 from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters
 from pymc_lmeasure.criteria.compare import Comparable
-from pymc_lmeasure.predictive.bambi_fits import pymc_model_of
-from pymc_lmeasure.predictive.plan import Plan, make_plan
-from pymc_lmeasure.predictive.settings import Settings, inherited
+from pymc_lmeasure.reading.bambi_fits import pymc_model_of
+from pymc_lmeasure.summary.analysis import Plan, make_plan
+from pymc_lmeasure.summary.options import Settings, inherited
 
 _BASE_ESS, _PILOT = 100, 24
 

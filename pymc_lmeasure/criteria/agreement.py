@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_lmeasure.criteria.l_measure import horizons_of
-from pymc_lmeasure.predictive.summary import Scored, Summary
+from pymc_lmeasure.summary.stored import Scored, Summary
 
 
 def aligned(summary: Summary, reference: Summary) -> Summary:

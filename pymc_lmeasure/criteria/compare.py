@@ -20,11 +20,11 @@ from pymc_lmeasure.criteria.l_measure import (
     measure,
     parts_at,
 )
-from pymc_lmeasure.predictive.bambi_fits import pymc_model_of
-from pymc_lmeasure.predictive.compute import summary_for
-from pymc_lmeasure.predictive.posterior import check_names
-from pymc_lmeasure.predictive.settings import Settings, settings_by_model
-from pymc_lmeasure.predictive.summary import Summary
+from pymc_lmeasure.reading.bambi_fits import pymc_model_of
+from pymc_lmeasure.reading.posterior import check_names
+from pymc_lmeasure.summary.compute import summary_for
+from pymc_lmeasure.summary.options import Settings, settings_by_model
+from pymc_lmeasure.summary.stored import Summary
 
 NU_GRID = np.linspace(0, 1, 101)
 

@@ -15,18 +15,18 @@ from scipy.special import logsumexp
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import check_choice, naming, warn
 from pymc_lmeasure.criteria.labels import labelled
-from pymc_lmeasure.outcomes import read_labels
-from pymc_lmeasure.predictive.compute import is_stale, narrowed
-from pymc_lmeasure.predictive.from_draws import NEEDS_MODEL, stored_log_likelihood
-from pymc_lmeasure.predictive.kernel import LawKernel, chunks
-from pymc_lmeasure.predictive.leave_one_out import LeaveOutStream, LeftOut
-from pymc_lmeasure.predictive.new_clusters import NewClusters
-from pymc_lmeasure.predictive.plan import Plan, make_plan
-from pymc_lmeasure.predictive.posterior import resolve_model
-from pymc_lmeasure.predictive.response import Response
-from pymc_lmeasure.predictive.settings import Settings, settings_from
-from pymc_lmeasure.predictive.stream import check_likelihood, seed_from
-from pymc_lmeasure.predictive.summary import Summary, load
+from pymc_lmeasure.data.columns import read_labels
+from pymc_lmeasure.reading.laws_by_draw import LawKernel, chunks
+from pymc_lmeasure.reading.new_clusters import NewClusters
+from pymc_lmeasure.reading.posterior import resolve_model
+from pymc_lmeasure.reading.response import Response
+from pymc_lmeasure.summary.analysis import Plan, make_plan
+from pymc_lmeasure.summary.compute import is_stale, narrowed
+from pymc_lmeasure.summary.from_draws import NEEDS_MODEL, stored_log_likelihood
+from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
+from pymc_lmeasure.summary.options import Settings, settings_from
+from pymc_lmeasure.summary.route import check_likelihood, seed_from
+from pymc_lmeasure.summary.stored import Summary, load
 
 _EFFECT_DRAWS = 128  # a whole cluster's likelihood is more peaked in its effect than one row's
 

@@ -11,13 +11,13 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit, effective_size
 from pymc_lmeasure._messages import check_nu, naming, warn
-from pymc_lmeasure.categorical.binary import deviance_parts
 from pymc_lmeasure.criteria.labels import labelled
-from pymc_lmeasure.predictive.compute import summary_for
-from pymc_lmeasure.predictive.posterior import resolve_model
-from pymc_lmeasure.predictive.response import Response
-from pymc_lmeasure.predictive.settings import settings_from
-from pymc_lmeasure.predictive.summary import Scored, Summary
+from pymc_lmeasure.reading.posterior import resolve_model
+from pymc_lmeasure.reading.response import Response
+from pymc_lmeasure.summary.categorical.binary import deviance_parts
+from pymc_lmeasure.summary.compute import summary_for
+from pymc_lmeasure.summary.options import settings_from
+from pymc_lmeasure.summary.stored import Scored, Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)

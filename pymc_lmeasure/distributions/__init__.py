@@ -1,1 +1,1 @@
-"""Survival building blocks and the reading of PyMC distributions."""
+"""The public PyMC classes, each a thin face on a law."""

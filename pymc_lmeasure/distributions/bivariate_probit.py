@@ -12,10 +12,10 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure.distributions.backend import TINY, Array, as_float, backend
-from pymc_lmeasure.distributions.categories import OrdinalPair
+from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import check_fixed
-from pymc_lmeasure.distributions.reading import static_shape
+from pymc_lmeasure.laws.backend import TINY, Array, as_float, backend
+from pymc_lmeasure.laws.categories import OrdinalPair
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 

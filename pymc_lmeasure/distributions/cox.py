@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._messages import check_choice, naming
-from pymc_lmeasure.distributions.backend import as_float
-from pymc_lmeasure.distributions.reading import static_shape
-from pymc_lmeasure.outcomes import read_outcome
-from pymc_lmeasure.risk_sets import risk_sets
+from pymc_lmeasure.data.outcomes import read_outcome
+from pymc_lmeasure.data.risk_sets import risk_sets
+from pymc_lmeasure.distributions.as_law import static_shape
+from pymc_lmeasure.laws.backend import as_float
 
 
 class CoxPartialLikelihood:

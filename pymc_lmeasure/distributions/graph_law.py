@@ -20,8 +20,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pymc_lmeasure._compat import logcdf
 from pymc_lmeasure._graph import Batched, substitute
 from pymc_lmeasure._graph.kernels import kernel_for
-from pymc_lmeasure.distributions.backend import NUMPY, Array
-from pymc_lmeasure.distributions.law import DRAW_INDEX, WHOLE, Law, parameter, static
+from pymc_lmeasure.laws.backend import NUMPY, Array
+from pymc_lmeasure.laws.law import DRAW_INDEX, WHOLE, Law, parameter, static
 
 _SHAPE_ONLY = ("SpecifyShape", "ViewOp", "Alloc")
 

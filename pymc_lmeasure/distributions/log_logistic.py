@@ -7,9 +7,9 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure.distributions.backend import as_float
-from pymc_lmeasure.distributions.families import LocationScale
 from pymc_lmeasure.distributions.random_variable import LawDistribution, check_fixed
+from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.families import LocationScale
 
 
 class LogLogistic(LawDistribution):

@@ -21,10 +21,10 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure.distributions.backend import Array, as_float
-from pymc_lmeasure.distributions.law import WHOLE, Law
-from pymc_lmeasure.distributions.likelihood import before_support, cumhaz_from_start
-from pymc_lmeasure.distributions.reading import is_distribution, law_of
+from pymc_lmeasure.distributions.as_law import is_distribution, law_of
+from pymc_lmeasure.laws.backend import Array, as_float, random_node
+from pymc_lmeasure.laws.law import WHOLE, Law
+from pymc_lmeasure.laws.likelihood import before_support, cumhaz_from_start
 
 
 class LawRV(SymbolicRandomVariable):
@@ -92,11 +92,6 @@ def batch_shape(law: Law) -> tuple[Variable, ...]:
     if hasattr(law, "codes"):
         by_row.append(pt.as_tensor_variable(law.codes))
     return tuple(pt.broadcast_shape(*by_row))
-
-
-def random_node(sampler: Any, *parameters: Array, size: Any, rng: Any) -> tuple[Any, Variable]:
-    """The next generator and the draws of one of PyTensor's samplers."""
-    return tuple(sampler.make_node(rng, size, *parameters).outputs)
 
 
 def draw_times(

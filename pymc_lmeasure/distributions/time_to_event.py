@@ -15,12 +15,12 @@ from pytensor.graph.basic import Variable
 from pymc_lmeasure._compat import extend_constant_data
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import naming, some_rows
-from pymc_lmeasure.distributions.backend import as_float
-from pymc_lmeasure.distributions.law import Law
-from pymc_lmeasure.distributions.likelihood import Censoring, log_likelihood
+from pymc_lmeasure.data.outcomes import Outcome, read_outcome
+from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import LawRV, base_law, checked, draw_times
-from pymc_lmeasure.distributions.reading import static_shape
-from pymc_lmeasure.outcomes import Outcome, read_outcome
+from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 
 
 class TimeToEventRV(LawRV):

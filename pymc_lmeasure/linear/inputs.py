@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lmeasure.outcomes import read_finite
+from pymc_lmeasure.data.columns import read_finite
 
 RANK_TOLERANCE = 1e-9  # a column with less of its length left than this adds nothing
 

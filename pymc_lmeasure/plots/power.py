@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from pymc_lmeasure.borrowing.curve import select_parameter, tipping_point
 from pymc_lmeasure.plots.common import color, new_axes, side_legend, wrapped
-from pymc_lmeasure.power.curve import select_parameter, tipping_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

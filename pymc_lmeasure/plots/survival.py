@@ -9,13 +9,13 @@ import numpy as np
 
 from pymc_lmeasure._compat import is_fit
 from pymc_lmeasure._messages import naming
-from pymc_lmeasure.nonparametric import survival_steps
-from pymc_lmeasure.outcomes import read_labels
+from pymc_lmeasure.data.columns import read_labels
+from pymc_lmeasure.data.nonparametric import survival_steps
 from pymc_lmeasure.plots.common import color, dashes, line_style, new_axes, side_legend, wrapped
-from pymc_lmeasure.predictive.curves import survival_curves
-from pymc_lmeasure.predictive.plan import make_plan
-from pymc_lmeasure.predictive.posterior import check_names, require_model
-from pymc_lmeasure.predictive.settings import settings_by_model, settings_from
+from pymc_lmeasure.prediction.curves import survival_curves
+from pymc_lmeasure.reading.posterior import check_names, require_model
+from pymc_lmeasure.summary.analysis import make_plan
+from pymc_lmeasure.summary.options import settings_by_model, settings_from
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

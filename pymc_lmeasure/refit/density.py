@@ -12,7 +12,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_lmeasure._graph import Batched, Program, stabilize, substitute
-from pymc_lmeasure.predictive.model_graph import ModelGraph
+from pymc_lmeasure.reading.model_graph import ModelGraph
 
 Data = tuple[np.ndarray, ...]  # one array per input; the first axis runs over problems
 

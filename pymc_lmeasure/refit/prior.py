@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.distributions.random_variable import is_random
-from pymc_lmeasure.predictive.model_graph import ModelGraph, reshaped
+from pymc_lmeasure.reading.model_graph import ModelGraph, reshaped
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.mode import find_modes

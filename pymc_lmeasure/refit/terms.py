@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure.predictive.model_graph import (
+from pymc_lmeasure.reading.model_graph import (
     POWER_A0,
     POWER_LOGLIK,
     ModelGraph,
@@ -20,7 +20,7 @@ from pymc_lmeasure.predictive.model_graph import (
     power_prior_names,
     unknown_potentials,
 )
-from pymc_lmeasure.predictive.new_clusters import Simulator
+from pymc_lmeasure.reading.new_clusters import Simulator
 
 
 @dataclass(frozen=True, eq=False)

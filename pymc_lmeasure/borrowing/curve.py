@@ -1,0 +1,240 @@
+"""Criteria and parameters along the whole range of a0, from one fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from rich.progress import track
+
+from pymc_lmeasure._compat import Fit, effective_size
+from pymc_lmeasure._messages import as_names, check_nu, naming, warn
+from pymc_lmeasure.borrowing.family import LEAST_ESS, Family
+from pymc_lmeasure.borrowing.parameters import ParameterTable
+from pymc_lmeasure.borrowing.record import Study, check_a0, read_studies
+from pymc_lmeasure.borrowing.weights import reweigh, weights_for
+from pymc_lmeasure.reading.posterior import require_model
+from pymc_lmeasure.reading.response import Response
+from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.summary.analysis import make_plan
+from pymc_lmeasure.summary.compute import completed
+from pymc_lmeasure.summary.options import settings_from
+from pymc_lmeasure.summary.route import seed_from
+from pymc_lmeasure.summary.stored import load
+from pymc_lmeasure.summary.weighted import WeightedScorer
+
+FORMAT_VERSION = 1
+_MAX_REWEIGHTING_K = 0.5  # refitting is cheap, so ask for a finite variance
+_CRITERIA = {"l": 1, "lpml": -1, "log_evidence": -1}
+
+
+def power_curve(
+    idata: Fit,
+    *,
+    model: pm.Model | None = None,
+    a0: Any = None,
+    study: str | None = None,
+    parameters: str | list[str] | None = None,
+    prob: float = 0.95,
+    refit: bool = False,
+    nu: float = 0.5,
+    var_names: str | list[str] | None = None,
+    transform: Any = "auto",
+    horizon: float | str | None = "auto",
+    marginalize: str | list[str] | None = None,
+    response: Response | None = None,
+    loss: str = "quadratic",
+    weight: Any = None,
+    link: str | None = None,
+    weight_by_draw: bool = False,
+    variance_floor: float = 0.0,
+    prior_potentials: str | list[str] | None = None,
+    random_seed: Any = 0,
+    progressbar: bool = False,
+) -> xr.Dataset:
+    """How the criteria and the parameters depend on how much is borrowed.
+
+    Near the fitted ``a0`` the draws are reweighted. Further away the model is refitted, by
+    checked importance sampling or else by NUTS.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit of a model with a :class:`PowerPrior`, whose ``a0`` may be fixed or random.
+    model : pymc.Model, optional
+        Its model. By default that of the enclosing ``with`` block.
+    a0 : array-like, optional
+        The weights to visit; by default 21 from 0 to 1. They multiply any weights by row.
+    study : str, optional
+        The one study whose weight varies. By default all of them get each ``a0``.
+    parameters : str or list of str, optional
+        Variables or Deterministics to summarize; by default those with up to 20 elements.
+    prob : float, default 0.95
+        Probability of the central intervals.
+    refit : bool
+        Refit at every ``a0``. For a small model that is as quick, and gives a smoother curve.
+    nu, var_names, transform, horizon, marginalize, response, prior_potentials
+        See :func:`l_measure`.
+    loss, weight, link, weight_by_draw, variance_floor, random_seed, progressbar
+        See :func:`compute_predictive`.
+
+    Returns
+    -------
+    xarray.Dataset
+        - Along ``a0``: ``l``, ``lpml`` and ``log_evidence``, each with its error, as in
+          ``l_mcse``; and ``borrowed``, the historical rows times their weight. The evidence is
+          the density of the current data given the history, and NaN under an improper prior.
+        - Along ``a0`` and ``parameter``: ``mean``, ``sd``, ``lower`` and ``upper``.
+        - Diagnostics along ``a0``: ``route``, ``ess``, ``pareto_k`` and ``lpml_pareto_k``.
+        - ``best_a0`` by ``criterion``.
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("borrowing")
+    >>> curve = lm.power_curve(idata, model=model, a0=[0, 0.5, 1])
+    >>> curve["route"].values.tolist()
+    ['importance', 'reweighted', ...]
+    """
+    settings, nu = settings_from(locals()), check_nu(nu)
+    resolved, seed = require_model(model, "power_curve"), seed_from(random_seed)
+    with naming(resolved.name):
+        grid = np.unique(check_a0(np.linspace(0, 1, 21) if a0 is None else a0))
+        if not len(grid) or not 0 < prob < 1:
+            raise ValueError("a0 needs at least one value, and prob must be between 0 and 1.")
+        studies, stored = read_studies(idata), load(idata)
+        plan = make_plan(
+            idata, resolved, settings if stored is None else completed(settings, stored)
+        )
+        targets = np.array([weights_for(studies, x if study is None else {study: x}) for x in grid])
+        family = Family(plan.posterior, list(studies), settings.prior_potentials)
+        scorer = WeightedScorer(plan, plan.horizon, nu, with_lpml=True)
+        table = ParameterTable(plan.posterior.graph, family.variables, as_names(parameters), prob)
+        ready = {} if refit else _reweighted(family, studies, targets, plan.posterior.shape)
+        ready |= _sharper(family, ready, targets, seed)
+        near = {i: x for i, x in ready.items() if x.route == "reweighted"}
+        log_weights = np.array([x.log_weights for x in near.values()])
+        scores = dict(
+            zip(near, scorer.summarize(plan.posterior.draws, log_weights, seed) if near else ())
+        )
+        rows = []
+        for i in track(range(len(grid)), "Power curve", disable=not progressbar):
+            source = family.posterior_at(targets[i])
+            weights = targets[i][: source.density.inputs[0].type.shape[0]]
+            found = ready.get(i) or source.solve(weights[None], seed)[0]
+            if found is None:
+                raise ValueError(f"the model could not be sampled at a0={grid[i]:g}. Leave it out.")
+            draws = source.density.constrain(found.points)
+            score = scores.get(i) or scorer.summarize(draws, found.log_weights[None], seed)[0]
+            rows.append(
+                (
+                    found,
+                    score,
+                    table(draws, found.weights),
+                    source.log_integral(weights, found, seed),
+                )
+            )
+        prior = family.log_prior_integrals(targets, seed)
+
+    made, scored, summaries, integrals = zip(*rows)
+    posterior = np.array(integrals)
+    columns = {name: [score[name] for score in scored] for name in scored[0]}
+    columns["log_evidence"] = posterior[:, 0] - prior[:, 0]
+    columns["log_evidence_mcse"] = np.hypot(posterior[:, 1], prior[:, 1])
+    columns["borrowed"] = targets @ np.array([x.rows for x in studies.values()])
+    columns |= {name: [getattr(x, name) for x in made] for name in ("route", "ess", "pareto_k")}
+    curve = xr.Dataset({name: ("a0", x) for name, x in columns.items()}, {"a0": grid})
+    for index, name in enumerate(("mean", "sd", "lower", "upper")):
+        curve[name] = ("a0", "parameter"), np.array(summaries)[:, index]
+    curve["best_a0"] = (
+        "criterion",
+        [float((sign * curve[x]).idxmin()) for x, sign in _CRITERIA.items()],
+    )
+    curve = curve.assign_coords(parameter=table.labels, criterion=list(_CRITERIA))
+    curve.attrs = {"format_version": FORMAT_VERSION, "nu": nu, "prob": prob, **scorer.scale}
+    for doubt in [*plan.doubts, *_doubts(curve, made)]:
+        warn(doubt, resolved.name)
+    return curve
+
+
+def tipping_point(curve: xr.Dataset, parameter: str, value: float = 0.0) -> float | None:
+    """The least ``a0`` at which a parameter's interval excludes a value.
+
+    Parameters
+    ----------
+    curve : xarray.Dataset
+        The result of :func:`power_curve`. The point is interpolated between its values of ``a0``.
+    parameter : str
+        One of ``curve["parameter"]``.
+    value : float, default 0
+        The value of no effect.
+
+    Returns
+    -------
+    float or None
+        None if every interval holds the value.
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("borrowing")
+    >>> curve = lm.power_curve(idata, model=model, a0=[0.4, 0.5])
+    >>> lm.tipping_point(curve, "nodes", value=0)
+    0.4
+    """
+    own, a0 = select_parameter(curve, parameter), curve["a0"].to_numpy()
+    margin = np.maximum(own["lower"] - value, value - own["upper"]).to_numpy()
+    if not (margin > 0).any():
+        return None
+    first = int(np.argmax(margin > 0))
+    if first == 0 or np.isnan(margin[first - 1]):
+        return float(a0[first])
+    return float(np.interp(0, margin[first - 1 : first + 1], a0[first - 1 : first + 1]))
+
+
+def select_parameter(curve: xr.Dataset, parameter: str) -> xr.Dataset:
+    labels = curve["parameter"].to_numpy().tolist()
+    if parameter not in labels:
+        raise ValueError(f"the curve has the parameters {labels}, not {parameter!r}.")
+    return curve.sel(parameter=parameter)
+
+
+def _reweighted(
+    family: Family, studies: dict[str, Study], targets: np.ndarray, shape: tuple[int, int]
+) -> dict[int, Refit]:
+    """The fit's own draws, where their weights are good enough."""
+    source, total = family.posterior, sum(study.log_likelihood for study in studies.values())
+    mixing = min(1.0, effective_size(np.reshape(total, shape).clip(-1e100)) / len(source.fitted))
+    enough = min(LEAST_ESS, len(source.fitted) / 2)
+    return {
+        i: Refit("reweighted", source.fitted, log_weights, ess * mixing, k)
+        for i, (log_weights, k, ess) in enumerate(zip(*reweigh(studies, targets)))
+        if k < _MAX_REWEIGHTING_K
+        and ess >= enough
+        and ess * mixing >= 100
+        and family.posterior_at(targets[i]) is source
+    }
+
+
+def _sharper(
+    family: Family, reweighted: dict[int, Refit], targets: np.ndarray, seed: int
+) -> dict[int, Refit]:
+    """Uneven weights make LPML noisy, so where they lose half the draws try the fast route."""
+    uneven = [i for i, x in reweighted.items() if len(x.points) * (x.weights**2).sum() > 2]
+    refits = family.posterior.solve(targets[uneven], seed, method="importance") if uneven else []
+    return {i: refit for i, refit in zip(uneven, refits) if refit is not None}
+
+
+def _doubts(curve: xr.Dataset, refits: tuple[Refit, ...]) -> list[str]:
+    doubts, a0 = [], curve["a0"].to_numpy().round(4)
+    if len(poor := a0[[refit.doubtful for refit in refits]]):
+        doubts.append(
+            f"NUTS diverged or mixed poorly at a0 = {poor.tolist()}. Reparameterize the model or "
+            "use less vague priors, and check those points with pm.sample."
+        )
+    if len(heavy := a0[curve["lpml_pareto_k"].to_numpy() > 0.7]):
+        doubts.append(
+            f"Pareto k is above 0.7 for some rows at a0 = {heavy.tolist()}, so LPML is unreliable "
+            "there (L is not affected). Integrate random effects out."
+        )
+    return doubts

@@ -1,0 +1,1 @@
+"""Outcomes, scales and risk sets, and columns as people keep them."""

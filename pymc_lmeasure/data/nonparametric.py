@@ -1,0 +1,42 @@
+"""Kaplan-Meier and Turnbull estimates of a survival function."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymc_lmeasure.data.outcomes import Outcome
+
+
+def survival_steps(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    """Times at which the estimate drops, and its value after each."""
+    return _turnbull(outcome) if outcome.bracketed.any() else _kaplan_meier(outcome)
+
+
+def _kaplan_meier(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    times, deaths = np.unique(outcome.left[outcome.exact], return_counts=True)
+    at_risk = len(outcome) - np.searchsorted(np.sort(outcome.left), times)
+    if outcome.entry is not None:
+        waiting = len(outcome) - np.searchsorted(np.sort(outcome.entry), times)
+        at_risk = np.maximum(at_risk - waiting, deaths)
+    return times, np.cumprod(1 - deaths / at_risk)
+
+
+def _turnbull(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    """Self-consistent masses on the right ends, where rows lost before entry are filled in."""
+    times = np.unique(outcome.right)
+    end = np.searchsorted(times, outcome.right) + 1
+    start = np.where(outcome.exact, end - 1, np.searchsorted(times, outcome.left, "right"))
+    entry = np.full(len(outcome), -np.inf) if outcome.entry is None else outcome.entry
+    entered, size = np.minimum(np.searchsorted(times, entry, "right"), start), len(times) + 1
+    mass = np.full(len(times), 1 / len(times))
+    for _ in range(5000):
+        cdf = np.r_[0.0, mass.cumsum()]
+        seen, unseen = 1 / (cdf[end] - cdf[start]), 1 / (1 - cdf[entered])
+        changes = np.bincount(start, seen, size) - np.bincount(end, seen, size)
+        changes -= np.bincount(entered, unseen, size)
+        updated = mass * np.maximum(changes.cumsum()[:-1] + unseen.sum(), 0) / unseen.sum()
+        mass, change = updated, np.abs(updated - mass).max()
+        if change < 1e-9:
+            break
+    finite = np.isfinite(times)
+    return times[finite], np.maximum(1 - mass.cumsum(), 0)[finite]

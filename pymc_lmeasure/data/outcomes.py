@@ -1,0 +1,153 @@
+"""The one validated outcome type."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_lmeasure._messages import some_rows
+from pymc_lmeasure.data.columns import read_column, read_finite
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Each value lies in (left, right], or is exact where the two are equal.
+
+    ``entry`` is a time that the subject had to outlast to be in the data at all.
+    """
+
+    left: np.ndarray
+    right: np.ndarray
+    entry: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.left)
+
+    def __getitem__(self, rows: Any) -> Outcome:
+        entry = None if self.entry is None else self.entry[rows]
+        return Outcome(self.left[rows], self.right[rows], entry)
+
+    @property
+    def exact(self) -> np.ndarray:
+        return self.left == self.right
+
+    @property
+    def right_censored(self) -> np.ndarray:
+        return np.isposinf(self.right)
+
+    @property
+    def bracketed(self) -> np.ndarray:
+        """Left- or interval-censored rows."""
+        return ~self.exact & ~self.right_censored
+
+    @property
+    def last_seen(self) -> np.ndarray:
+        """Each row's largest finite bound, or 0 where it has none."""
+        bound = np.where(self.right_censored, self.left, self.right)
+        return np.where(np.isfinite(bound), bound, 0.0)
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """How long each row is known to have been at risk."""
+        return self.left - (0.0 if self.entry is None else self.entry)
+
+    @property
+    def last_follow_up(self) -> float:
+        return float(self.last_seen.max())
+
+    def on_positive_times(self) -> Outcome:
+        """The same outcome with an open left end written as 0."""
+        negative = (self.right < 0) | ((self.left < 0) & np.isfinite(self.left))
+        if self.entry is not None:
+            negative |= self.entry < 0
+        if negative.any():
+            raise ValueError(
+                f"negative times in {some_rows(negative)}, but the distribution is on positive "
+                "values. Correct those rows; for log times use a distribution on the real line."
+            )
+        return Outcome(np.maximum(self.left, 0.0), self.right, self.entry)
+
+
+def read_outcome(
+    observed: Any = None,
+    time: Any = None,
+    event: Any = None,
+    left: Any = None,
+    right: Any = None,
+    entry: Any = None,
+) -> Outcome:
+    """Validate the outcome keywords that the whole API shares."""
+    given = {"observed": observed, "time": time, "event": event, "left": left, "right": right}
+    keywords = [name for name, value in given.items() if value is not None]
+    if keywords == ["observed"]:
+        lower = upper = _finite(observed, "observed")
+    elif keywords == ["time", "event"]:
+        lower, happened = _finite(time, "time"), read_events(event)
+        _check_lengths(time=lower, event=happened)
+        upper = np.where(happened, lower, np.inf)
+    elif keywords == ["left", "right"]:
+        lower, upper = _read_interval(left, right)
+    else:
+        raise TypeError(
+            "give the outcome as observed=, or as time= with event=, or as left= with right=; "
+            f"got {', '.join(f'{name}=' for name in keywords) or 'none of them'}."
+        )
+    if entry is None:
+        return Outcome(lower, upper)
+    start = _finite(entry, "entry")
+    start = np.full_like(lower, start[0]) if np.ndim(entry) == 0 else start
+    _check_lengths(outcome=lower, entry=start)
+    open_left = ((lower == 0) | np.isneginf(lower)) & (start < upper) & np.isfinite(upper)
+    lower = np.where(open_left, np.maximum(lower, start), lower)
+    if (start > lower).any():
+        raise ValueError(
+            f"entry is later than the outcome in {some_rows(start > lower)}. A subject must "
+            "enter first; measure entry and outcome from the same origin."
+        )
+    return Outcome(lower, upper, start)
+
+
+def read_events(event: Any, name: str = "event") -> np.ndarray:
+    flags = _finite(event, name)
+    codes = set(np.unique(flags).tolist())
+    if codes <= {0, 1}:
+        return flags == 1
+    if codes <= {1, 2}:
+        fix = f"It looks like R's 1/2 coding: pass {name} == 2."
+    else:
+        fix = f"Pick the code that marks the event, as in {name} == {max(codes):g}."
+    shown = ", ".join(f"{code:g}" for code in sorted(codes)[:6])
+    raise ValueError(f"{name} must be 1 for an event and 0 for censored, but holds {shown}. {fix}")
+
+
+def _finite(values: Any, name: str) -> np.ndarray:
+    fix = (
+        "Correct those rows or drop them from every model; a censored row needs its follow-up time."
+    )
+    return read_finite(values, name, fix)
+
+
+def _read_interval(left: Any, right: Any) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = read_column(left, "left"), read_column(right, "right")
+    _check_lengths(left=lower, right=upper)
+    upper[np.isnan(upper)] = np.inf
+    invalid = np.isnan(lower) | np.isposinf(lower) | np.isneginf(upper)
+    if invalid.any():
+        raise ValueError(
+            f"left is NaN or infinite in {some_rows(invalid)}. For a left-censored row write "
+            "left=0 (or -inf on the real line)."
+        )
+    if (lower > upper).any():
+        raise ValueError(
+            f"left > right in {some_rows(lower > upper)}. Check the order of the two columns; "
+            "a right-censored row has right=inf."
+        )
+    return lower, upper
+
+
+def _check_lengths(**columns: np.ndarray) -> None:
+    if len({len(column) for column in columns.values()}) > 1:
+        sizes = " and ".join(f"{name} has {len(column)}" for name, column in columns.items())
+        raise ValueError(f"the columns differ in length: {sizes}. Take them from the same rows.")

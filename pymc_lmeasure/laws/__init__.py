@@ -1,0 +1,1 @@
+"""The mathematics of each family and operation, for NumPy and PyTensor alike."""

@@ -1,0 +1,1 @@
+"""Moments and likelihoods of a law: the compiled passes, and the general route."""

@@ -1,0 +1,92 @@
+"""Interpolate moments across rows that differ in one parameter only.
+
+In a regression a row enters through its linear predictor alone, and the moments are smooth in
+it. They are then integrated at a few Chebyshev nodes for each draw instead of at every row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from pymc_lmeasure.laws.backend import Array
+from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.moments.partial import Piece
+
+_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class RowGrid:
+    law: Law  # with the nodes for rows
+    position: np.ndarray  # of each (draw, row) element, from -1 to 1
+    size: int
+
+    def series(self, at_nodes: Piece) -> np.ndarray | None:
+        """Coefficients as (..., draw, moment, degree), or None if they do not die out."""
+        values = np.stack(np.broadcast_arrays(*at_nodes, self.position[:, :1]), axis=-2)[..., :3, :]
+        if values.shape[-1] != self.size or not np.isfinite(values).all():
+            return None
+        series = values @ _to_series(self.size)
+        error = np.abs(series[..., -2:]).sum(axis=-1)
+        variance = values[..., 2, :].min(axis=-1)
+        scale = np.stack([np.ones_like(variance), np.sqrt(np.abs(variance)), variance], axis=-1)
+        return (
+            series if (error <= _TOLERANCE * scale + 1e-12 * np.abs(series[..., 0])).all() else None
+        )
+
+    def at_rows(self, series: np.ndarray, rows: Array = slice(None)) -> Piece:
+        x = self.position[:, rows]
+        basis, double = np.empty((self.size, *x.shape)), 2 * x
+        basis[0], basis[1] = 1.0, x
+        for degree in range(2, self.size):
+            np.multiply(double, basis[degree - 1], out=basis[degree])
+            basis[degree] -= basis[degree - 2]
+        return Piece(*np.moveaxis(series @ basis.transpose(1, 0, 2), 1, 0))
+
+
+class DistinctRows(RowGrid):
+    """With a few kinds of row, as in a trial's arms, the nodes are those and ``position`` picks."""
+
+    def series(self, at_nodes: Piece) -> np.ndarray | None:
+        values = np.stack(np.broadcast_arrays(*at_nodes, np.ones((1, self.size)))[:3], axis=-2)
+        return None if np.isnan(values).any() else values
+
+    def at_rows(self, series: np.ndarray, rows: Array = slice(None)) -> Piece:
+        return Piece(*np.moveaxis(series, 1, 0).take(self.position[rows], axis=2))
+
+
+def row_grids(law: Law) -> Iterator[RowGrid]:
+    """Ever finer grids, for as long as they are much smaller than the data."""
+    parameters = law.parameters_with_cores()
+    by_row = [i for i, (x, _) in enumerate(parameters) if np.ndim(x) > 1 and x.shape[1] > 1]
+    if len(by_row) != 1 or parameters[by_row[0]][1] or any(core < 0 for _, core in parameters):
+        return
+    values = parameters[by_row[0]][0]
+    _, first, kind = np.unique(values[0], return_index=True, return_inverse=True)
+    if len(first) <= min(14, len(kind) / 2) and np.array_equal(values[:, first[kind]], values):
+        yield DistinctRows(law.take(slice(None), first), kind, len(first))
+    on_log = bool(values.min() > 0) and not _is_log_ratio(law, values)
+    values = np.log(values) if on_log else values
+    low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
+    middle, half = (low + high) / 2, np.maximum((high - low) / 2, 1e-9)
+    for size in (14, 24, 40):
+        if 3 * size <= values.shape[1]:
+            nodes = middle + half * chebyshev.chebpts1(size)
+            changed = [x for x, _ in parameters]
+            changed[by_row[0]] = np.exp(nodes) if on_log else nodes
+            yield RowGrid(law.with_parameters(changed), (values - middle) / half, size)
+
+
+def _is_log_ratio(law: Law, values: np.ndarray) -> bool:
+    own = any(getattr(law, name, None) is values for name in ("log_ratio", "location"))
+    return own or any(_is_log_ratio(part, values) for part in law.parts)
+
+
+@cache
+def _to_series(size: int) -> np.ndarray:
+    return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(size), size - 1)).T

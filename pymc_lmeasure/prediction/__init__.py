@@ -1,0 +1,1 @@
+"""Curves and frailties, from the law that was read."""

@@ -1,0 +1,80 @@
+"""The posterior of frailties that the model integrated out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._messages import as_names, naming
+from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.frailty import Frailty, GammaShared
+from pymc_lmeasure.reading.posterior import read_posterior, require_model
+from pymc_lmeasure.reading.response import find_targets
+
+
+def posterior_frailty(
+    idata: Fit, *, model: pm.Model | None = None, var_names: Any = None, random_seed: Any = 0
+) -> xr.Dataset:
+    """Each cluster's frailty under a :class:`GammaFrailty` or :class:`StableFrailty`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    model : pymc.Model, optional
+        Its model. By default that of the enclosing ``with`` block.
+    var_names : str, optional
+        The observed variable, if several have a frailty.
+    random_seed : int or Generator, default 0
+        For the draws.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean`` and ``sd`` by ``cluster``. A gamma frailty also has ``frailty``, one exact draw
+        for each posterior draw.
+
+    Examples
+    --------
+    >>> rats = lm.datasets.load("rats")
+    >>> with pm.Model():
+    ...     base = pm.Exponential.dist(pm.LogNormal("rate", -6, 1))
+    ...     dist = lm.GammaFrailty.dist(base, pm.HalfNormal("variance"), rats["litter"])
+    ...     _ = lm.TimeToEvent("t", dist, time=rats["time"], event=rats["tumor"])
+    ...     idata = pm.sample(chains=2, cores=1, random_seed=0, progressbar=False)
+    ...     lm.posterior_frailty(idata)["mean"].shape
+    (50,)
+    """
+    resolved = require_model(model, "posterior_frailty")
+    with naming(resolved.name):
+        posterior = read_posterior(idata, resolved)
+        targets = find_targets(posterior.graph, as_names(var_names), None)
+        found = [(t.law, t.outcome) for t in targets if isinstance(t.law, Frailty)]
+        if len(found) != 1:
+            raise ValueError(
+                f"{len(found)} variables have a GammaFrailty or StableFrailty; name one with "
+                "var_names=. Frailties that you sampled yourself are in idata.posterior."
+            )
+    [(law, outcome)] = found
+    count, exposure = law.by_cluster(as_float(outcome.exact)), law.exposure(as_float(outcome.left))
+    logs = [law.log_moment(count, exposure, extra) for extra in range(3)]
+    shape = (posterior.n_draws, len(law.labels))
+    first, second = (
+        np.broadcast_to(x, shape)
+        for x in posterior.evaluate([pt.exp(x - logs[0]) for x in logs[1:]])
+    )
+    mean = first.mean(axis=0)
+    result = xr.Dataset(
+        {"mean": ("cluster", mean), "sd": ("cluster", np.sqrt(second.mean(axis=0) - mean**2))},
+        {"cluster": law.labels},
+    )
+    if isinstance(law, GammaShared):
+        [shapes] = posterior.evaluate([1 / law.strength + count])
+        draws = np.random.default_rng(random_seed).gamma(shapes, first / shapes)
+        result["frailty"] = ("chain", "draw", "cluster"), draws.reshape(*posterior.shape, -1)
+    return result

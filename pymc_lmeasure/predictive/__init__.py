@@ -1,1 +1,0 @@
-"""From a model and its draws to a summary of its predictions."""

@@ -1,0 +1,1 @@
+"""From a model and a fit to responses and draws."""

@@ -1,0 +1,274 @@
+"""Find what a model predicts: one target for each scored variable."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure._messages import naming, quoted
+from pymc_lmeasure.data.outcomes import Outcome, read_outcome
+from pymc_lmeasure.distributions.as_law import categories_of, family_of, law_of, split_censoring
+from pymc_lmeasure.distributions.random_variable import LawRV
+from pymc_lmeasure.distributions.time_to_event import TimeToEventRV, outcome_for
+from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.categories import Labelled
+from pymc_lmeasure.laws.combinations import Truncated
+from pymc_lmeasure.laws.families import LocationScale
+from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
+from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors, unknown_potentials
+
+
+class Response:
+    """What to score in a model whose likelihood is a ``Potential`` or the Poisson trick.
+
+    Nothing is refitted. The likelihood that it implies is checked against the model's own.
+
+    Parameters
+    ----------
+    dist : TensorVariable
+        Each subject's uncensored distribution, made with ``.dist()`` from the model's variables.
+    observed, time, event, left, right, entry : array-like, optional
+        The outcome, as for :class:`TimeToEvent`.
+
+    Examples
+    --------
+    >>> time, event = np.array([2.0, 3.5, 1.2]), np.array([1, 0, 1])
+    >>> with pm.Model() as model:
+    ...     rate = pm.Gamma("rate", 2, 2)
+    ...     _ = pm.Potential("likelihood", event * pm.math.log(rate) - rate * time)
+    >>> lm.Response(pm.Exponential.dist(rate), time=time, event=event)
+    Response(3 rows, 1 censored)
+    """
+
+    def __init__(
+        self,
+        dist: Variable,
+        *,
+        observed: Any = None,
+        time: Any = None,
+        event: Any = None,
+        left: Any = None,
+        right: Any = None,
+        entry: Any = None,
+    ) -> None:
+        self._dist, self._law, self._timed = dist, law_of(dist), observed is None
+        keywords = {"observed": observed, "time": time, "event": event, "left": left}
+        self._outcome = outcome_for(self._law, dist, **keywords, right=right, entry=entry)
+
+    def __repr__(self) -> str:
+        return f"Response({len(self._outcome)} rows, {(~self._outcome.exact).sum()} censored)"
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """One scored variable, detached from its model and flattened to rows."""
+
+    name: str
+    outcome: Outcome
+    law: Law | None  # None where only simulation can tell its moments
+    latent: Variable  # the uncensored random variable
+    timed: bool  # event times, to which a horizon applies
+    by_law: bool  # the likelihood follows from the law, else from PyMC's logp of ``latent``
+    shape: tuple[int, ...]
+    is_described: bool = False  # by a Response, so the model has no such variable
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        return getattr(self.law, "codes", None)
+
+    @property
+    def n_rows(self) -> int:
+        """A row is one value, or all the counts of a multinomial, or a pair of categories."""
+        return len(self.outcome) // getattr(self.law, "width", 1)
+
+    def unit_of_row(self, n_terms: int) -> np.ndarray:
+        """Which of the likelihood's terms each row is in."""
+        by_position = np.arange(self.n_rows) // (self.n_rows // n_terms)
+        return by_position if self.clusters is None else self.clusters
+
+    def log_likelihood(
+        self, graph: ModelGraph, left: Any, right: Any, kinds: Censoring
+    ) -> Variable:
+        """The terms of the likelihood, flattened, for any outcome on these rows."""
+        if self.by_law and self.law is not None:
+            entry = None if self.outcome.entry is None else as_float(self.outcome.entry)
+            return log_likelihood(self.law, left, right, entry, kinds)
+        value = left.reshape(self.shape).astype(self.latent.dtype)
+        return graph.log_density(self.latent, value).ravel()
+
+    def observed_log_likelihood(self, graph: ModelGraph) -> Variable:
+        left, right = as_float(self.outcome.left), as_float(self.outcome.right)
+        return self.log_likelihood(graph, left, right, Censoring.of(self.outcome))
+
+
+def find_targets(
+    graph: ModelGraph, var_names: Sequence[str], response: Response | None
+) -> list[Target]:
+    if response is None:
+        return [_read_target(graph, rv) for rv in scored_variables(graph.model, var_names)]
+    if not isinstance(response, Response):
+        raise TypeError(f"response must be an lm.Response, not {type(response).__name__}.")
+    if var_names:
+        raise ValueError("response= already says what is scored; leave out var_names=.")
+    return [response_target(graph, response)]
+
+
+def response_target(graph: ModelGraph, response: Response) -> Target:
+    outcome, dist = response._outcome, response._dist
+    law = _detached(graph, response._law)
+    latent = graph.distribution_of(dist)
+    for variable in ancestors(law.parameters):
+        if variable.name and variable.owner and hasattr(variable.owner.op, "ndim_supp"):
+            raise ValueError(
+                f"the Response uses {variable.name!r} from another model. Build it from the "
+                "variables of the model that it describes."
+            )
+    timed = not law.discrete and (response._timed or isinstance(dist.owner.op, LawRV))
+    by_law = not isinstance(law, Labelled)
+    return Target("response", outcome, law, latent, timed, by_law, (len(outcome),), True)
+
+
+def scored_variables(model: pm.Model, var_names: Sequence[str]) -> list[Variable]:
+    observed = {rv.name: rv for rv in model.observed_RVs}
+    for potential in model.potentials:
+        if hasattr(potential.tag, "partial_likelihood") and not var_names:
+            raise ValueError(
+                f"{potential.name!r} is Cox's partial likelihood. It has no baseline hazard, hence "
+                "no predictive distribution, no L measure and no CPO. Give the model a baseline: "
+                "lm.ProportionalHazards(lm.PiecewiseExponential.dist(hazards, cuts), ...)."
+            )
+    if not observed:
+        potentials = quoted(p.name for p in unknown_potentials(model, ())) or "none"
+        raise ValueError(
+            f"there is no observed variable to score (Potentials: {potentials}). If a Potential "
+            "holds the likelihood, pass response=lm.Response(dist, time=, event=)."
+        )
+    if not var_names:
+        return [rv for rv in observed.values() if not is_imputed_covariate(model, rv)]
+    names = [name if name in observed else f"{name}_observed" for name in dict.fromkeys(var_names)]
+    if not set(names) <= set(observed):
+        raise ValueError(f"var_names is {list(var_names)}, but the observed are {list(observed)}.")
+    return [observed[name] for name in names]
+
+
+def is_imputed_covariate(model: pm.Model, rv: Variable) -> bool:
+    """The observed half of a variable that PyMC imputes and that other expressions then use."""
+    joined = model.named_vars.get(rv.name.removesuffix("_observed"))
+    if joined is None or f"{joined.name}_unobserved" not in model.named_vars:
+        return False
+    return joined in set(ancestors([*model.observed_RVs, *model.potentials]))
+
+
+def check_sharing(model: pm.Model, history: Variable, name: str) -> None:
+    """A history that shares no parameter with the current data, where there are any, is idle."""
+    observed = [rv for rv in model.observed_RVs if not is_imputed_covariate(model, rv)]
+    current = [*(x for rv in observed for x in rv.owner.inputs), *unknown_potentials(model, ())]
+    own = set(free_ancestors(model, [history]))
+    if not own or (observed and not own & set(free_ancestors(model, current))):
+        raise ValueError(
+            f"the history {name!r} shares no parameter with the current data, so nothing is "
+            "borrowed. Build both from the same variables, and add all the current data first."
+        )
+
+
+def _read_target(graph: ModelGraph, original: Variable) -> Target:
+    with naming(original.name, "variable"):
+        rv, name = graph.distribution_of(original), original.name
+        family = family_of(rv)
+        if family in ("MinibatchRandomVariable", "PartialObservedRV"):
+            raise ValueError(
+                "a minibatched or partly missing response of this kind cannot be scored. Pass a "
+                "copy of the model that observes all of its complete rows."
+            )
+        data = evaluate(graph.model.rvs_to_values[original])
+        values = read_outcome(observed=data.ravel()).left
+        exact = Outcome(values, values)
+        if isinstance(rv.owner.op, TimeToEventRV):
+            law = rv.owner.op.law(rv.owner)
+            left, right, *rest = map(evaluate, rv.owner.op.data(rv.owner.inputs))
+            if left.shape != values.shape:
+                raise ValueError("its times and event flags differ in length. Set both together.")
+            outcome = read_outcome(left=left, right=right, entry=rest[0] if rest else None)
+            return Target(name, outcome, law, rv, True, True, data.shape)
+        if rv.owner.op.ndim_supp > 0 and (law := categories_of(rv)) is not None:
+            law = flattened(_detached(graph, law), data.shape[:-1] or (1,))
+            return Target(name, exact, law, rv, False, False, data.shape)
+        if family == "MvNormalRV":
+            mean, covariance = rv.owner.op.dist_params(rv.owner)
+            spread = pt.sqrt(pt.diagonal(covariance, axis1=-2, axis2=-1))
+            law = flattened(LocationScale(mean, spread, "normal", False), data.shape)
+            return Target(name, exact, law, rv, False, False, data.shape)
+        if rv.owner.op.ndim_supp > 0 or isinstance(
+            rv.owner.op, pm.distributions.simulator.SimulatorRV
+        ):
+            return Target(name, exact, None, rv, False, False, data.shape)
+        latent, bounds = split_censoring(rv)
+        law = flattened(_detached(graph, law_of(latent)), data.shape)
+        target = Target(name, exact, law, latent, isinstance(rv.owner.op, LawRV), False, data.shape)
+        if not bounds:
+            return target
+        if isinstance(law, Labelled):
+            raise ValueError("censored categories cannot be scored. Merge the categories instead.")
+        outcome = _censored_outcome(graph, data, bounds, law.discrete)
+        outcome = outcome.on_positive_times() if law.positive else outcome
+        target = replace(target, outcome=outcome, timed=not law.discrete, by_law=True)
+        return _with_entry(graph, target)
+
+
+def _with_entry(graph: ModelGraph, target: Target) -> Target:
+    """Censored times that are truncated below at times of their own have delayed entry."""
+    law, seen = target.law, target.outcome
+    if not isinstance(law, Truncated) or law.discrete or graph.used_by([law.lower, law.upper]):
+        return target
+    entry, upper = np.ravel(evaluate(law.lower)), evaluate(law.upper)
+    if not np.isfinite(entry).all() or np.ptp(entry) == 0 or np.isfinite(upper).any():
+        return target
+    return replace(
+        target, law=law.base, outcome=read_outcome(left=seen.left, right=seen.right, entry=entry)
+    )
+
+
+def _censored_outcome(
+    graph: ModelGraph, data: np.ndarray, bounds: list[tuple[Variable, Variable]], discrete: bool
+) -> Outcome:
+    if graph.used_by(bound for pair in bounds for bound in pair):
+        raise ValueError("its censoring bounds depend on parameters; they must be data.")
+    limits = np.array(
+        [
+            [np.broadcast_to(evaluate(bound), data.shape).ravel() for bound in pair]
+            for pair in bounds
+        ]
+    )
+    if not (limits == limits[0]).all():
+        raise ValueError("its components are censored at different bounds. Censor the mixture.")
+    (lower, upper), values = limits[0], data.ravel().astype(float)
+    if ((values < lower) | (values > upper)).any():
+        raise ValueError("some values lie outside the censoring bounds. Clip them to the bounds.")
+    # A count censored at c is at least c, that is, above c - 1.
+    left = np.where(values == lower, -np.inf, np.where(values == upper, values - discrete, values))
+    return Outcome(left, np.where(values == upper, np.inf, values))
+
+
+def _detached(graph: ModelGraph, law: Law) -> Law:
+    return law.with_parameters(graph.detach(law.parameters))
+
+
+def flattened(law: Law, shape: tuple[int, ...]) -> Law:
+    """Give a law for a table of data one row per cell."""
+
+    def flatten(value: Variable, core: int) -> Variable:
+        if core < 0 or value.ndim <= core:
+            return value
+        tail = tuple(value.shape)[value.ndim - core :]
+        return pt.broadcast_to(value, (*shape, *tail)).reshape((int(np.prod(shape)), *tail))
+
+    return law if len(shape) == 1 else law.map(flatten)

@@ -1,0 +1,1 @@
+"""Draws, weights and an outcome in; one summary out."""

@@ -1,0 +1,205 @@
+"""Compute a fit's predictive summary, or find a stored one that will do."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._messages import naming, warn
+from pymc_lmeasure.reading.posterior import fingerprint, require_model
+from pymc_lmeasure.reading.response import Response
+from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, Scoring, make_plan
+from pymc_lmeasure.summary.from_draws import summarize_draws
+from pymc_lmeasure.summary.options import Settings, inherited, settings_from
+from pymc_lmeasure.summary.route import score_posterior
+from pymc_lmeasure.summary.stored import Summary, load, store
+
+
+def compute_predictive(
+    idata: Fit,
+    *,
+    model: pm.Model | None = None,
+    var_names: str | list[str] | None = None,
+    transform: Any = "auto",
+    horizon: float | str | None = "auto",
+    marginalize: str | list[str] | None = None,
+    response: Response | None = None,
+    loss: str = "quadratic",
+    weight: Any = None,
+    link: str | None = None,
+    weight_by_draw: bool = False,
+    variance_floor: float = 0.0,
+    prior_potentials: str | list[str] | None = None,
+    random_seed: Any = 0,
+    progressbar: bool = False,
+) -> Fit:
+    """Add to a fit all that ``l_measure``, ``cpo`` and ``compare`` need, so it needs no model.
+
+    The new group, ``lmeasure``, grows with the number of rows only and survives netCDF. It
+    serves any ``nu``. For event times it holds L both with and without a horizon, so that cure
+    and ordinary models can be compared later. Later calls inherit the settings given here.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit, which is changed in place.
+    model : pymc.Model, optional
+        Its model, or a Bambi model. By default that of the enclosing ``with`` block.
+    var_names : str or list of str, optional
+        Observed variables to score. By default all but imputed covariates.
+    transform : {"auto", "identity", "log", "log1p", "sqrt"} or callable
+        Scale of the scores. "auto" is log for censored or time-to-event responses on positive
+        values, and identity otherwise. A callable must be increasing and work on arrays.
+    horizon : float, "auto" or None
+        Score ``min(T, horizon)``. "auto" is None, unless there is a cure fraction; then it is
+        the last finite follow-up time.
+    marginalize : str or list of str, optional
+        Random effects to draw afresh from their prior, which scores a new cluster.
+    response : Response, optional
+        What to score in a model written with a ``Potential`` or the Poisson trick.
+    loss : {"quadratic", "deviance"}
+        The deviance is for binary responses.
+    weight : float or array-like, optional
+        From 0 to 1, one number or one per row: the weighted L measure for categorical data.
+    link : {"logit", "probit", "cloglog", "softmax"}, optional
+        The link for ``weight``, where it cannot be read from the model.
+    weight_by_draw : bool
+        Let the weight of a binary row vary with the draw, not rest on the posterior mean.
+    variance_floor : float
+        The least variance that a weight may divide by, such as 0.001.
+    prior_potentials : str or list of str, optional
+        Potentials that are part of the prior and hold no data.
+    random_seed : int or Generator, default 0
+        Used only by ``marginalize`` and by responses that must be simulated.
+    progressbar : bool
+        Show progress.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``idata`` itself.
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("weibull")
+    >>> idata = lm.compute_predictive(idata, model=model)
+    >>> lm.l_measure(idata).transform
+    'log'
+    """
+    settings = settings_from(locals())
+    resolved = require_model(model, "compute_predictive")
+    with naming(resolved.name):
+        summary = summarize(idata, resolved, settings, progressbar)
+    store(idata, summary)
+    for doubt in summary.doubts:
+        warn(doubt, resolved.name)
+    return idata
+
+
+def summarize(idata: Fit, model: pm.Model, settings: Settings, progressbar: bool) -> Summary:
+    plan = make_plan(idata, model, settings)
+    scorings = plan.scorings()
+    horizons = [_horizons(scoring, settings.horizon) for scoring in scorings]
+    variables = score_posterior(plan, scorings, horizons, progressbar)
+    notes = []
+    for target in plan.targets:
+        if target.clusters is not None:
+            notes.append(f"{target.name!r}: L is for a new cluster; CPO leaves out whole clusters.")
+        if target.law is None:
+            notes.append(f"{target.name!r} was scored by simulation, whose error is in mcse.")
+    if settings.marginalize:
+        notes.append("L is for a new cluster; CPO leaves out one row and keeps its cluster.")
+    chosen = settings.horizon if isinstance(settings.horizon, float) else None
+    names = [rv.name for rv in model.free_RVs if fingerprint(idata, [rv.name])]
+    return Summary(
+        tuple(variables),
+        settings.measure,
+        chosen,
+        plan.doubts,
+        notes,
+        names,
+        fingerprint(idata, names),
+    )
+
+
+def _horizons(scoring: Scoring, chosen: float | str | None) -> tuple[float, ...]:
+    """The horizon that was asked for, then the other one that a later call may want."""
+    cure = scoring.law.cure
+    first = scoring.horizon(None if chosen == "auto" and not cure else chosen)
+    if cure or not scoring.target.timed:
+        return (first,)
+    return (first, np.inf) if first < np.inf else (first, scoring.horizon("auto"))
+
+
+def summary_for(
+    idata: Fit, model: pm.Model | None, settings: Settings, progressbar: bool = False
+) -> Summary:
+    """The stored summary if it meets the settings, else a new one. The fit is not changed."""
+    stored = load(idata)
+    if stored is None and model is None:
+        return summarize_draws(idata, settings)
+    if stored is not None:
+        problem = _unmet(stored, settings)
+        stale = is_stale(idata, stored)
+        if model is None and problem:
+            raise ValueError(
+                f"the stored summary {problem}. Pass the model (model=, or models= in compare), "
+                "or run lm.compute_predictive again with these settings."
+            )
+        if model is None or not (problem or stale or settings.response):
+            return narrowed(stored, settings.var_names, stale)
+        if stored.variables[0].name == "response" and settings.response is None:
+            raise ValueError("the stored summary used a Response; pass response= again.")
+        settings = completed(settings, stored)
+    return summarize(idata, model, settings, progressbar)
+
+
+def completed(settings: Settings, stored: Summary) -> Settings:
+    """The settings, with those of a stored summary that meets them in place of the defaults."""
+    if settings.response is not None or _unmet(stored, replace(settings, horizon="auto")):
+        return settings
+    keeps_horizon = settings.horizon != "auto" or stored.horizon is None
+    settings = settings if keeps_horizon else replace(settings, horizon=stored.horizon)
+    return inherited(settings, narrowed(stored, settings.var_names, False))
+
+
+def is_stale(idata: Fit, summary: Summary) -> bool:
+    return fingerprint(idata, summary.parameters) not in (None, summary.fingerprint)
+
+
+def narrowed(summary: Summary, names: tuple[str, ...], stale: bool) -> Summary:
+    by_name = {scored.name: scored for scored in summary.variables}
+    variables = tuple(by_name[name] for name in dict.fromkeys(names)) or summary.variables
+    changed = (
+        "the draws were thinned or changed after lm.compute_predictive, and the result is that "
+        "of the earlier draws. Run it again, or pass the model."
+    )
+    return replace(summary, variables=variables, doubts=summary.doubts + [changed] * stale)
+
+
+def _unmet(summary: Summary, settings: Settings) -> str | None:
+    """Why a stored summary cannot serve. A keyword left at its default accepts what is stored."""
+    names = [scored.name for scored in summary.variables]
+    if not set(settings.var_names) <= set(names):
+        return f"covers only {names}"
+    for key, default in Settings().measure.items():
+        if settings.measure[key] not in (default, summary.measure[key]):
+            return f"was made with another {key}"
+    variables = narrowed(summary, settings.var_names, False).variables
+    for scored in variables:
+        if (wanted := settings.transform) is not None:
+            scaled = wanted.of_outcome(scored.outcome).left if wanted.name == "custom" else None
+            same = scaled is None or np.allclose(scaled, scored.scaled_left, rtol=1e-9, atol=0)
+            if wanted.name != scored.transform or not same:
+                return f"is on the {scored.transform} scale, not the one asked for"
+        if settings.horizon is None and scored.cure:
+            raise ValueError(CURE_NEEDS_HORIZON)
+        limited = scored.timed or not any(other.timed for other in variables)
+        horizon = np.inf if settings.horizon is None else settings.horizon
+        if limited and not isinstance(horizon, str) and scored.index_of(horizon) is None:
+            return f"has no L for horizon={settings.horizon}"
+    return None

@@ -1,0 +1,126 @@
+"""The scoring keywords, validated once for every function that takes them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_lmeasure._messages import as_names, check_choice
+from pymc_lmeasure.data.columns import read_column
+from pymc_lmeasure.data.scales import Transform, read_horizon, read_transform
+from pymc_lmeasure.reading.response import Response
+from pymc_lmeasure.summary.categorical.choice import Measure
+from pymc_lmeasure.summary.categorical.links import LINKS
+from pymc_lmeasure.summary.stored import Summary
+
+
+@dataclass(frozen=True, eq=False)
+class Settings(Measure):
+    var_names: tuple[str, ...] = ()
+    transform: Transform | None = None  # None stands for "auto"
+    horizon: float | str | None = "auto"
+    marginalize: tuple[str, ...] = ()
+    response: Response | None = None
+    prior_potentials: tuple[str, ...] = ()
+    random_seed: Any = 0
+
+    @property
+    def measure(self) -> dict[str, Any]:
+        """What defines a stored summary besides its variables and scale, as plain JSON."""
+        return {
+            "marginalize": sorted(self.marginalize),
+            "loss": self.loss,
+            "weight": None if self.weight is None else self.weight.tolist(),
+            "link": self.link,
+            "weight_by_draw": self.weight_by_draw,
+            "variance_floor": self.variance_floor,
+        }
+
+
+def read_settings(
+    var_names: Any = None,
+    transform: Any = "auto",
+    horizon: Any = "auto",
+    marginalize: Any = None,
+    response: Response | None = None,
+    loss: str = "quadratic",
+    weight: Any = None,
+    link: str | None = None,
+    weight_by_draw: bool = False,
+    variance_floor: float = 0.0,
+    prior_potentials: Any = None,
+    random_seed: Any = 0,
+) -> Settings:
+    check_choice("loss", loss, ("quadratic", "deviance"))
+    check_choice("link", link, (None, *LINKS, "softmax"))
+    if weight is not None:
+        weight = read_column(weight, "weight")
+        if not ((weight >= 0) & (weight <= 1)).all():
+            raise ValueError("weight shrinks the linear predictor and must be from 0 to 1.")
+        if loss == "deviance":
+            raise ValueError('the weighted measure is quadratic: drop weight= or loss="deviance".')
+    elif link is not None or weight_by_draw or variance_floor:
+        raise ValueError("link, weight_by_draw and variance_floor only apply with weight=.")
+    if not 0 <= variance_floor < 0.25:
+        raise ValueError(f"variance_floor must be from 0 to under 0.25, not {variance_floor}.")
+    return Settings(
+        loss,
+        weight,
+        link,
+        bool(weight_by_draw),
+        float(variance_floor),
+        as_names(var_names),
+        read_transform(transform),
+        read_horizon(horizon),
+        as_names(marginalize),
+        response,
+        as_names(prior_potentials),
+        random_seed,
+    )
+
+
+def settings_from(arguments: dict[str, Any]) -> Settings:
+    """Pick the scoring keywords out of a public function's ``locals()``."""
+    return read_settings(
+        **{k: v for k, v in arguments.items() if k in Settings.__dataclass_fields__}
+    )
+
+
+def settings_by_model(arguments: dict[str, Any], names: list[Any]) -> dict[Any, Settings]:
+    """The same for several models, where any keyword may be a dict by model."""
+    from_user = {k: v for k, v in arguments.items() if k in Settings.__dataclass_fields__}
+    if isinstance(from_user.get("response"), Response):
+        raise TypeError("a Response belongs to one model: pass response={name: lm.Response(...)}.")
+    for keyword, value in from_user.items():
+        if isinstance(value, dict) and not set(value) <= set(names):
+            raise ValueError(f"{keyword} has the keys {list(value)}, but the models are {names}.")
+    return {
+        name: read_settings(
+            **{
+                keyword: value[name] if isinstance(value, dict) else value
+                for keyword, value in from_user.items()
+                if not isinstance(value, dict) or name in value
+            }
+        )
+        for name in names
+    }
+
+
+def inherited(settings: Settings, summary: Summary) -> Settings:
+    """The settings that a summary was made with, which fill in those left at their default."""
+    names = {scored.transform for scored in summary.variables}
+    transform, stored = settings.transform, dict(summary.measure)
+    if transform is None and "custom" in names:
+        raise ValueError("the stored summary used a function as its scale; pass transform= again.")
+    if transform is None and len(names) == 1:
+        transform = read_transform(names.pop())
+    var_names = tuple(scored.name for scored in summary.variables)
+    if var_names == ("response",) and settings.response is None:
+        raise ValueError("the stored summary used a Response; pass response= again.")
+    stored["marginalize"] = tuple(stored["marginalize"])
+    stored["weight"] = None if stored["weight"] is None else np.array(stored["weight"])
+    return replace(
+        settings, **stored, transform=transform, var_names=() if settings.response else var_names
+    )

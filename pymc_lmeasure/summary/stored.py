@@ -1,0 +1,120 @@
+"""The predictive summary of a fit, and its form as a netCDF group."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_lmeasure._compat import Fit, get_group, set_group
+from pymc_lmeasure.data.outcomes import Outcome
+
+GROUP = "lmeasure"
+FORMAT_VERSION = 1
+
+_DIMS = {
+    "left": ("value",),
+    "right": ("value",),
+    "entry": ("entry_value",),
+    "scaled_left": ("value",),
+    "scaled_right": ("value",),
+    "scaled_entry": ("entry_value",),
+    "log_jacobian": ("value",),
+    "horizons": ("horizon",),
+    "scaled_horizons": ("horizon",),
+    "parts": ("horizon", "part", "row"),
+    "influence": ("horizon", "part", "source_chain", "source_draw"),
+    "unit_of_row": ("row",),
+    "log_cpo": ("unit",),
+    "log_cpo_harmonic": ("unit",),
+    "pareto_k": ("unit",),
+    "binary": ("binary_part", "binary_row"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """All that the criteria need about one scored variable."""
+
+    name: str
+    kind: str  # "continuous", "count" or "categorical"
+    transform: str
+    timed: bool
+    cure: bool
+    mean_deviance: float
+    deviance_at_mean: float
+    left: np.ndarray
+    right: np.ndarray
+    entry: np.ndarray  # empty without delayed entry
+    scaled_left: np.ndarray
+    scaled_right: np.ndarray
+    scaled_entry: np.ndarray
+    log_jacobian: np.ndarray
+    horizons: np.ndarray  # inf stands for none
+    scaled_horizons: np.ndarray
+    parts: np.ndarray  # variance and squared bias
+    influence: np.ndarray  # each draw's first-order effect on the two totals
+    unit_of_row: np.ndarray  # which left-out unit (row or cluster) each row belongs to
+    log_cpo: np.ndarray
+    log_cpo_harmonic: np.ndarray
+    pareto_k: np.ndarray
+    # For the deviance measure, which is not linear in nu: each row's probability and trials.
+    binary: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(self.left, self.right, self.entry if len(self.entry) else None)
+
+    def index_of(self, horizon: float) -> int | None:
+        matches = np.flatnonzero(np.isclose(self.horizons, horizon, rtol=1e-12, atol=0))
+        return int(matches[0]) if len(matches) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    variables: tuple[Scored, ...]
+    measure: dict[str, Any]
+    horizon: float | None  # the one that the user chose, if any
+    doubts: list[str]
+    notes: list[str]
+    parameters: list[str]
+    fingerprint: str | None
+
+
+def store(idata: Fit, summary: Summary) -> None:
+    """Arrays become variables numbered by scored variable; the rest is one JSON attribute."""
+    arrays, described = {}, []
+    for number, scored in enumerate(summary.variables):
+        values = {f.name: getattr(scored, f.name) for f in fields(scored)}
+        for name, dims in _DIMS.items():
+            arrays[f"{name}_{number}"] = ([f"{dim}_{number}" for dim in dims], values.pop(name))
+        described.append(values)
+    header = {f.name: getattr(summary, f.name) for f in fields(summary)} | {"variables": described}
+    attrs = {"format_version": FORMAT_VERSION, "header": json.dumps(header)}
+    set_group(idata, GROUP, xr.Dataset(arrays, attrs=attrs))
+
+
+def load(idata: Fit) -> Summary | None:
+    group = get_group(idata, GROUP)
+    if group is None:
+        return None
+    check_format(group.attrs.get("format_version"), FORMAT_VERSION, "the stored summary")
+    header = json.loads(group.attrs["header"])
+    variables = tuple(
+        Scored(**values, **{name: group[f"{name}_{number}"].to_numpy() for name in _DIMS})
+        for number, values in enumerate(header.pop("variables"))
+    )
+    return Summary(variables, **header)
+
+
+def check_format(found: Any, newest: int, what: str) -> None:
+    if found is None:
+        raise ValueError(f"{what} has no format version, so pymc-lmeasure did not write it.")
+    if int(found) > newest:
+        raise ValueError(
+            f"{what} has format {int(found)}, but this release reads up to {newest}. Upgrade "
+            "pymc-lmeasure."
+        )

@@ -1,0 +1,179 @@
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import optimize, stats
+
+import pymc_lmeasure as lm
+from benchmarks.figures import actg
+from pymc_lmeasure._compat import effective_size, read_fit
+from tests.distributions.test_published_survival import assert_reproduced
+from tests.helpers import exponential_fit, exponential_study, sample
+
+OLD, NEW = 0.6 + stats.norm.ppf((np.arange(80) + 0.5) / 80), 0.2 + np.linspace(-1, 1, 30)
+
+
+def normal_model():
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 10)
+        pm.Normal("y", mu, 1, observed=NEW)
+        lm.PowerPrior("old", pm.Normal.dist(mu, 1), a0=0.5, observed=OLD)
+    return model
+
+
+def exact(a0, n=30):
+    precision = 0.01 + 80 * a0 + n
+    return stats.norm((48 * a0 + 0.2 * n) / precision, precision**-0.5)
+
+
+@pytest.fixture(scope="module")
+def normal():
+    model = normal_model()
+    fit = sample(model, 4000)
+    return model, fit, lm.power_curve(fit, model=model)
+
+
+def test_the_curve_matches_the_normal_closed_forms(normal):
+    curve = normal[2]
+    a0, own = curve["a0"].to_numpy(), curve.sel(parameter="mu")
+    law = exact(a0)
+    assert set(curve["route"].values) == {"reweighted", "importance"}
+    assert (abs(own["mean"] - law.mean()) < 4 * law.std() / np.sqrt(curve["ess"])).all()
+    l = 30 * (1 + law.var()) + 0.5 * ((NEW[:, None] - law.mean()) ** 2).sum(axis=0)
+    assert (abs(curve["l"] - l) < 5 * curve["l_mcse"]).all() and curve["l_mcse"].max() < 0.05
+    evidence = [
+        stats.multivariate_normal(np.full(30, p.mean()), np.eye(30) + p.var()).logpdf(NEW)
+        for p in (exact(x, 0) for x in a0)
+    ]
+    np.testing.assert_allclose(curve["log_evidence"], evidence, atol=0.03)
+    assert curve["best_a0"].sel(criterion="log_evidence") == a0[np.argmax(evidence)]
+    precision = 0.01 + 80 * a0 + 29
+    left_out = stats.norm((48 * a0 + 6 - NEW[:, None]) / precision, np.sqrt(1 + 1 / precision))
+    lpml = left_out.logpdf(NEW[:, None]).sum(axis=0)
+    np.testing.assert_allclose(curve["lpml"], lpml, atol=0.15)
+    assert (abs(curve["lpml"] - lpml) < 5 * curve["lpml_mcse"]).all()
+    assert curve["lpml_mcse"].max() < 0.1
+    np.testing.assert_allclose(curve["borrowed"], 80 * a0)
+
+
+def test_tipping_point_and_its_plot(normal, tmp_path):
+    normal[2].to_netcdf(tmp_path / "curve.nc")
+    curve, point = (
+        xr.load_dataset(tmp_path / "curve.nc"),
+        optimize.brentq(lambda a0: exact(a0).ppf(0.025), 0, 1),
+    )
+    assert lm.tipping_point(curve, "mu") == pytest.approx(point, abs=0.02)
+    assert lm.tipping_point(curve, "mu", 0.4) is None
+    assert lm.plot_power_curve(curve, "mu", value=0).lines[-1].get_xdata()[0] == lm.tipping_point(
+        curve, "mu"
+    )
+    np.testing.assert_array_equal(lm.plot_power_curve(curve).lines[0].get_ydata(), curve["l"])
+
+
+def test_conflict_is_the_normal_prior_predictive_tail_area(normal):
+    prior = exact(1, 0)
+    z = (0.2 - prior.mean()) / np.sqrt(prior.var() + 1 / 30)
+    table = lm.power_conflict(normal[1], model=normal[0])
+    np.testing.assert_allclose(table["p_value"], 2 * stats.norm.sf(abs(z)), rtol=0.02)
+
+
+def test_weights_from_a_stored_fit_of_format_1():
+    fit = read_fit(Path(__file__).parents[1] / "formats" / "power-prior-1.nc")
+    result, mu = lm.power_weights(fit, 0.6), fit["posterior"]["mu"]
+    expected = np.exp(0.1 * stats.norm.logpdf(OLD, mu.to_numpy()[..., None]).sum(axis=-1))
+    np.testing.assert_allclose(result.weights, expected / expected.sum(), rtol=0.02)
+    assert result.weights.dims == ("chain", "draw")
+
+
+def test_a_stored_curve_of_format_1(normal):
+    curve = xr.load_dataset(Path(__file__).parents[1] / "formats" / "power-curve-1.nc")
+    assert curve.attrs["format_version"] == 1 and set(curve) == set(normal[2])
+    point = optimize.brentq(lambda a0: exact(a0).ppf(0.025), 0, 1)
+    assert lm.tipping_point(curve, "mu") == pytest.approx(point, abs=0.02)
+    np.testing.assert_array_equal(lm.plot_power_curve(curve).lines[0].get_ydata(), curve["l"])
+
+
+def test_weights_that_cannot_be_trusted_warn(normal):
+    with pytest.warns(lm.LMeasureWarning, match="cannot be trusted"):
+        lm.power_weights(normal[1].sel(draw=slice(0, 200)), 0)
+    with pytest.raises(ValueError, match="no power prior"):
+        lm.power_weights(exponential_fit(*exponential_study())[1], 0.5)
+    with pytest.raises(ValueError, match="from 0"):
+        lm.power_weights(normal[1], 2)
+
+
+def two_studies(kind):
+    rng = np.random.default_rng(1)
+    with pm.Model() as model:
+        a, b = pm.Normal("a", 0, 1.5), pm.Normal("b", 0, 1)
+        shared = None if kind == "logistic" else pm.LogNormal("shared", -0.5, 0.3)
+
+        def study(name, n, effect):
+            x, cluster = rng.normal(size=n), np.arange(n) // 4
+            if kind == "logistic":
+                return pm.Bernoulli.dist(logit_p=a + b * x), {
+                    "observed": rng.logistic(size=n) < effect * x
+                }
+            time = rng.exponential(np.exp(-effect * x))
+            if kind == "cure":
+                dist = lm.PromotionTimeCure.dist(
+                    pm.Exponential.dist(shared), pm.math.exp(a + b * x)
+                )
+                time[rng.random(n) < 0.3] = np.inf
+            else:
+                frailty = shared * pm.Normal(name, shape=n // 4)[cluster]
+                dist = pm.Exponential.dist(pm.math.exp(a + b * x + frailty))
+            return dist, {"time": np.minimum(time, 4), "event": time < 4}
+
+        dist, outcome = study("new_frailty", 60, 0.3)
+        if kind == "logistic":
+            model.register_rv(dist, "y", observed=outcome["observed"])
+        else:
+            lm.TimeToEvent("y", dist, **outcome)
+        dist, outcome = study("old_frailty", 80, 0.9)
+        lm.PowerPrior("old", dist, a0=0.5, **outcome)
+    return model
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto k")
+@pytest.mark.parametrize("kind", ["logistic", "cure", "frailty"])
+@pytest.mark.slow
+def test_the_curve_agrees_with_separate_nuts_fits(kind):
+    import nutpie
+
+    model, grid = two_studies(kind), np.linspace(0, 1, 6)
+    curve = lm.power_curve(sample(model, 2000), model=model, a0=grid, parameters="b")
+    compiled = nutpie.compile_pymc_model(model, freeze_model=False)
+    for a0 in grid:
+        pm.set_data({"old_power_a0": a0}, model)
+        fit = nutpie.sample(
+            compiled.with_data(old_power_a0=a0), chains=4, cores=1, seed=2, progress_bar=False
+        )
+        ours, result, b = (
+            curve.sel(a0=a0),
+            lm.l_measure(fit, model=model),
+            fit["posterior"]["b"].to_numpy(),
+        )
+        assert abs(ours["l"] - result.value) < 4 * np.hypot(result.mcse, ours["l_mcse"])
+        assert abs(ours["mean"] - b.mean()) < 4 * b.std() * np.sqrt(
+            1 / effective_size(b) + 1 / ours["ess"]
+        )
+        left_out = lm.cpo(fit, model=model)
+        assert abs(ours["lpml"] - left_out.lpml) < (0.3 if left_out.pareto_k.max() < 0.5 else 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto k")
+@pytest.mark.slow
+def test_actg_criteria():
+    table = actg.criteria()
+    assert_reproduced(table.dropna(), rounding=0.005)
+    np.testing.assert_allclose(table["ours"], table["published"], atol=0.25)
+
+
+@pytest.mark.slow
+def test_actg_constant_and_weight():
+    table = actg.log_constant()
+    np.testing.assert_allclose(table["ours"], table["published"], atol=0.05)
+    assert_reproduced(actg.weight(), rounding=np.array([0.005, 0.005, 0.0005]))
