@@ -21,7 +21,7 @@ from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.mode import find_modes
-from pymc_lmeasure.summary.categorical.binary import BinaryScorer
+from pymc_lmeasure.summary.categorical.binary import BinaryLoss
 
 N, SETS, BATCH = 250, 500, 25
 WEIGHTS = (0.3, 0.4, 0.5, 0.6)
@@ -50,9 +50,9 @@ def engine(size):
 def criteria(x, y, refit, largest_log_likelihood):
     sign, size, eta = 2 * y - 1, x.shape[1], refit.points @ x.T
     means = np.array([refit.weights @ expit(eta), np.zeros(N), refit.weights @ eta])
-    scorers = [BinaryScorer(None, "", 0, np.ones(N), False, deviance) for deviance in (False, True)]
+    scorers = [BinaryLoss(None, "", 0, np.ones(N), False, deviance) for deviance in (False, True)]
     scorers += [
-        BinaryScorer(np.full(N, w), "logit", floor, np.ones(N), False, False)
+        BinaryLoss(np.full(N, w), "logit", floor, np.ones(N), False, False)
         for floor in (0, FLOOR)
         for w in WEIGHTS
     ]

@@ -15,7 +15,7 @@ from pymc_lmeasure._messages import naming, warn
 from pymc_lmeasure.averaging.marginal import Factors
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.reading.response import find_targets
+from pymc_lmeasure.reading.response import find_endpoints
 from pymc_lmeasure.summary.route import seed_from
 
 
@@ -202,8 +202,8 @@ def _data_of(factors: Factors, name: object) -> np.ndarray:
     """Sorted rows of (left, right, entry); their order does not matter here."""
     observed, blocks = [rv.name for rv in factors.model.observed_RVs], [np.empty((0, 3))]
     with naming(name):
-        for target in find_targets(factors.graph, observed, None) if observed else ():
-            seen = target.outcome
+        for endpoint in find_endpoints(factors.graph, observed, None) if observed else ():
+            seen = endpoint.outcome
             entry = np.zeros(len(seen)) if seen.entry is None else seen.entry
             blocks.append(np.column_stack([seen.left, seen.right, entry]))
     rows = np.concatenate(blocks)

@@ -18,9 +18,9 @@ from pymc_lmeasure.borrowing.weights import reweigh, weights_for
 from pymc_lmeasure.reading.posterior import require_model
 from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.refit.result import Refit
-from pymc_lmeasure.summary.analysis import make_plan
+from pymc_lmeasure.summary.analysis import read_analysis
 from pymc_lmeasure.summary.compute import completed
-from pymc_lmeasure.summary.options import settings_from
+from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.route import seed_from
 from pymc_lmeasure.summary.stored import load
 from pymc_lmeasure.summary.weighted import WeightedScorer
@@ -97,26 +97,42 @@ def power_curve(
     >>> curve["route"].values.tolist()
     ['importance', 'reweighted', ...]
     """
-    settings, nu = settings_from(locals()), check_nu(nu)
+    options = read_options(
+        var_names=var_names,
+        transform=transform,
+        horizon=horizon,
+        marginalize=marginalize,
+        response=response,
+        loss=loss,
+        weight=weight,
+        link=link,
+        weight_by_draw=weight_by_draw,
+        variance_floor=variance_floor,
+        prior_potentials=prior_potentials,
+        random_seed=random_seed,
+    )
+    nu = check_nu(nu)
     resolved, seed = require_model(model, "power_curve"), seed_from(random_seed)
     with naming(resolved.name):
         grid = np.unique(check_a0(np.linspace(0, 1, 21) if a0 is None else a0))
         if not len(grid) or not 0 < prob < 1:
             raise ValueError("a0 needs at least one value, and prob must be between 0 and 1.")
         studies, stored = read_studies(idata), load(idata)
-        plan = make_plan(
-            idata, resolved, settings if stored is None else completed(settings, stored)
+        analysis = read_analysis(
+            idata, resolved, options if stored is None else completed(options, stored)
         )
         targets = np.array([weights_for(studies, x if study is None else {study: x}) for x in grid])
-        family = Family(plan.posterior, list(studies), settings.prior_potentials)
-        scorer = WeightedScorer(plan, plan.horizon, nu, with_lpml=True)
-        table = ParameterTable(plan.posterior.graph, family.variables, as_names(parameters), prob)
-        ready = {} if refit else _reweighted(family, studies, targets, plan.posterior.shape)
+        family = Family(analysis.posterior, list(studies), options.prior_potentials)
+        scorer = WeightedScorer(analysis, analysis.horizon, nu, with_lpml=True)
+        table = ParameterTable(
+            analysis.posterior.graph, family.variables, as_names(parameters), prob
+        )
+        ready = {} if refit else _reweighted(family, studies, targets, analysis.posterior.shape)
         ready |= _sharper(family, ready, targets, seed)
         near = {i: x for i, x in ready.items() if x.route == "reweighted"}
         log_weights = np.array([x.log_weights for x in near.values()])
         scores = dict(
-            zip(near, scorer.summarize(plan.posterior.draws, log_weights, seed) if near else ())
+            zip(near, scorer.summarize(analysis.posterior.draws, log_weights, seed) if near else ())
         )
         rows = []
         for i in track(range(len(grid)), "Power curve", disable=not progressbar):
@@ -153,7 +169,7 @@ def power_curve(
     )
     curve = curve.assign_coords(parameter=table.labels, criterion=list(_CRITERIA))
     curve.attrs = {"format_version": FORMAT_VERSION, "nu": nu, "prob": prob, **scorer.scale}
-    for doubt in [*plan.doubts, *_doubts(curve, made)]:
+    for doubt in [*analysis.doubts, *_doubts(curve, made)]:
         warn(doubt, resolved.name)
     return curve
 

@@ -17,7 +17,7 @@ import scipy
 from pytensor.graph.basic import Variable
 from scipy.special import logsumexp
 
-from pymc_lmeasure.reading.laws_by_draw import LawKernel
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph, reshaped
 from pymc_lmeasure.refit.bridge import log_integral
 from pymc_lmeasure.refit.density import Density
@@ -65,7 +65,7 @@ class _Ladder:
         self._engine = Engine(
             Density(graph, variables, [history, *detached(graph, priors)], [weights])
         )
-        self._kernel = LawKernel(graph, [], graph.detach(logs))
+        self._kernel = LawsByDraw(graph, [], graph.detach(logs))
         self._start = self._engine.density.initial_point()
         self.rungs: list[_Rung] = []
         self.is_normalized = not priors and not reshaped(graph.model, variables)

@@ -10,7 +10,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure.distributions.as_law import static_shape
-from pymc_lmeasure.reading.laws_by_draw import LawKernel
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import POWER_LOGLIK, ModelGraph
 
 _MOST_ELEMENTS = 20
@@ -29,7 +29,7 @@ class ParameterTable:
         names = names or [name for name in small if not name.endswith(POWER_LOGLIK)]
         labels = [element_labels(model, name, static_shape(known[name])) for name in names]
         self.labels = [label for group in labels for label in group]
-        self._kernels = [(LawKernel(graph, [], [known[n]]), len(x)) for n, x in zip(names, labels)]
+        self._kernels = [(LawsByDraw(graph, [], [known[n]]), len(x)) for n, x in zip(names, labels)]
         self._levels = [0.5 - prob / 2, 0.5 + prob / 2]
 
     def __call__(self, draws: Mapping[str, np.ndarray], weights: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from pymc_lmeasure.calibration.study import Study
 from pymc_lmeasure.criteria.compare import make_comparable, tabulate
 from pymc_lmeasure.reading.posterior import check_names
 from pymc_lmeasure.refit.scheduling import Helpers, check_executor, run, start_helpers
-from pymc_lmeasure.summary.options import settings_by_model
+from pymc_lmeasure.summary.options import options_by_model
 from pymc_lmeasure.summary.route import seed_from
 
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -106,7 +106,7 @@ def calibrate(
     >>> bool(result.summary().loc["weibull", "hdi_50_lower"] > 0)
     True
     """
-    arguments, nu = dict(locals()), check_nu(nu)
+    nu = check_nu(nu)
     check_names(idata_dict, models, need_models=True)
     check_choice("censoring", censoring, ("resample", "none", "impute"))
     check_choice("method", method, ("auto", "nuts"))
@@ -121,13 +121,27 @@ def calibrate(
     state = State.load(path) if path is not None and path.exists() else None
     seed, helpers = seed_from(random_seed), None if executor else start_helpers(cores, replicates)
 
-    settings = settings_by_model(arguments | {"random_seed": seed}, list(idata_dict))
-    comparable = make_comparable(idata_dict, models, settings, progressbar=False)
+    options = options_by_model(
+        list(idata_dict),
+        var_names=var_names,
+        transform=transform,
+        horizon=horizon,
+        marginalize=marginalize,
+        response=response,
+        loss=loss,
+        weight=weight,
+        link=link,
+        weight_by_draw=weight_by_draw,
+        variance_floor=variance_floor,
+        prior_potentials=prior_potentials,
+        random_seed=seed,
+    )
+    comparable = make_comparable(idata_dict, models, options, progressbar=False)
     table = tabulate(idata_dict, comparable, nu, dic=False)
     if reference is None:
         stored = [name for name in idata_dict if state and str(name) == state.settings["reference"]]
         reference = [*stored, table.index[0]][0]
-    study = Study(idata_dict, models, settings, comparable, reference, censoring, nu)
+    study = Study(idata_dict, models, options, comparable, reference, censoring, nu)
     for name, summary in comparable.summaries.items():
         for doubt in summary.doubts:
             warn(doubt, name)

@@ -16,7 +16,7 @@ from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.refit.density import Data, Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.terms import detached
-from pymc_lmeasure.summary.analysis import Plan
+from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.weighted import WeightedScorer
 
 ROUTES = ("pending", "importance", "nuts", "failed")
@@ -50,47 +50,47 @@ class Refitter:
 
     def __init__(
         self,
-        plan: Plan,
+        analysis: Analysis,
         horizon: float | str | None,
         nu: float,
-        reference: Plan,
+        reference: Analysis,
         replicator: Replicator,
     ) -> None:
-        graph, terms, inputs = plan.posterior.graph, [], []
-        original = np.concatenate([target.outcome.right for target in reference.targets])
+        graph, terms, inputs = analysis.posterior.graph, [], []
+        original = np.concatenate([endpoint.outcome.right for endpoint in reference.endpoints])
         discrete = np.concatenate(
-            [np.full(len(s.target.outcome), s.law.discrete) for s in reference.scorings()]
+            [np.full(len(s.endpoint.outcome), s.law.discrete) for s in reference.scaled_endpoints()]
         )
         self._slots: list[_Slot] = []
         self._takes_observed = True
-        for scoring in plan.scorings():
-            target, first = scoring.target, self._slots[-1].values.stop if self._slots else 0
-            values = slice(first, first + len(target.outcome))
-            same = np.allclose(target.outcome.right, original[values], rtol=1e-6, atol=0)
-            if (scoring.law.discrete and not discrete[values].all()) or not (
-                same or scoring.transform.inverse
+        for scaled in analysis.scaled_endpoints():
+            endpoint, first = scaled.endpoint, self._slots[-1].values.stop if self._slots else 0
+            values = slice(first, first + len(endpoint.outcome))
+            same = np.allclose(endpoint.outcome.right, original[values], rtol=1e-6, atol=0)
+            if (scaled.law.discrete and not discrete[values].all()) or not (
+                same or scaled.transform.inverse
             ):
                 raise ValueError(
-                    f"{target.name!r} cannot take the reference model's replicates, which are "
+                    f"{endpoint.name!r} cannot take the reference model's replicates, which are "
                     "continuous or on another scale. Choose another reference=."
                 )
             kinds = replicator.kinds(values)
             self._takes_observed &= not any(
-                np.greater(astuple(Censoring.of(target.outcome)), astuple(kinds))
+                np.greater(astuple(Censoring.of(endpoint.outcome)), astuple(kinds))
             )
             censored = kinds.right or kinds.bracketed
-            left, right = (pt.tensor(dtype="float64", shape=(len(target.outcome),)) for _ in "lr")
+            left, right = (pt.tensor(dtype="float64", shape=(len(endpoint.outcome),)) for _ in "lr")
             inputs += [left, right] if censored else [left]
-            target = replace(target, by_law=target.by_law or censored)
-            terms.append(target.log_likelihood(graph, left, right if censored else left, kinds))
-            unscale = None if same else scoring.transform.inverse
+            endpoint = replace(endpoint, by_law=endpoint.by_law or censored)
+            terms.append(endpoint.log_likelihood(graph, left, right if censored else left, kinds))
+            unscale = None if same else scaled.transform.inverse
             self._slots.append(
-                _Slot(values, unscale, target.outcome.entry, bool(scoring.law.positive), censored)
+                _Slot(values, unscale, endpoint.outcome.entry, bool(scaled.law.positive), censored)
             )
-        kept = detached(graph, kept_terms(plan))
+        kept = detached(graph, kept_terms(analysis))
         self.density = Density(graph, graph.model.free_RVs, [*kept, *terms], inputs).prepare()
         self._engine = Engine(self.density)
-        self._scorer = WeightedScorer(plan, horizon, nu, with_lpml=False)
+        self._scorer = WeightedScorer(analysis, horizon, nu, with_lpml=False)
 
     def __call__(
         self,

@@ -10,32 +10,32 @@ from pymc_lmeasure.reading.model_graph import imputed_censored, unknown_potentia
 from pymc_lmeasure.reading.response import scored_variables
 from pymc_lmeasure.summary.analysis import (
     RESPONSE_MISMATCH,
-    Plan,
+    Analysis,
     replaced_by_response,
     response_gap,
 )
 
 
-def kept_terms(plan: Plan) -> list[Variable]:
+def kept_terms(analysis: Analysis) -> list[Variable]:
     """Power priors, declared Potentials, and observed variables that are not scored."""
-    model, settings = plan.posterior.graph.model, plan.settings
+    model, options = analysis.posterior.graph.model, analysis.options
     if latent := imputed_censored(model):
         raise ValueError(
             f"the variable {quoted(rv.name for rv in latent)} imputes this study's censored "
             "values, and cannot follow a replicate's. Write the outcome with lm.TimeToEvent."
         )
-    if settings.response is not None:
-        if (gap := response_gap(plan.posterior, plan.targets[0], settings)) >= 1e-3:
+    if options.response is not None:
+        if (gap := response_gap(analysis.posterior, analysis.endpoints[0], options)) >= 1e-3:
             raise ValueError(RESPONSE_MISMATCH.format(gap=gap))
-        replaced = replaced_by_response(model, settings)
-    elif unknown := unknown_potentials(model, settings.prior_potentials):
+        replaced = replaced_by_response(model, options)
+    elif unknown := unknown_potentials(model, options.prior_potentials):
         raise ValueError(
             f"the Potential {quoted(p.name for p in unknown)} may be prior or likelihood, and a "
             "replicate must keep the one and replace the other. If it is a prior, name it in "
             "prior_potentials=; if it holds data, describe them with response=."
         )
     else:
-        replaced = scored_variables(model, settings.var_names)
+        replaced = scored_variables(model, options.var_names)
     kept = [term for term in (*model.observed_RVs, *model.potentials) if term not in replaced]
     users = [x for term in (*model.basic_RVs, *kept) for x in term.owner.inputs]
     if fed := set(replaced) & set(ancestors(users)):

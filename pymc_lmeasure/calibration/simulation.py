@@ -21,7 +21,7 @@ from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.new_clusters import Simulator
 from pymc_lmeasure.refit.prior import TiedPrior
 from pymc_lmeasure.refit.terms import draw_forward
-from pymc_lmeasure.summary.analysis import Plan, Scoring
+from pymc_lmeasure.summary.analysis import Analysis, ScaledEndpoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +34,10 @@ class Replicate:
 
 
 def draw_parameters(
-    plan: Plan, start: Mapping[str, np.ndarray], count: int, seed: int, name: object
+    analysis: Analysis, start: Mapping[str, np.ndarray], count: int, seed: int, name: object
 ) -> dict[str, np.ndarray]:
-    graph, rng = plan.posterior.graph, np.random.default_rng((seed, 0))
-    prior, draws = TiedPrior(graph, kept_terms(plan)), {}
+    graph, rng = analysis.posterior.graph, np.random.default_rng((seed, 0))
+    prior, draws = TiedPrior(graph, kept_terms(analysis)), {}
     if prior.density is not None:
         refit = prior.solve(start, seed, least_ess=int(np.clip(2 * count, 1000, 20_000)))
         if refit.doubtful or refit.ess < count / 5:
@@ -55,12 +55,14 @@ def draw_parameters(
 class _Source:
     """Simulates and censors one scored variable."""
 
-    def __init__(self, graph: ModelGraph, scoring: Scoring, horizon: float, rule: str) -> None:
-        target, law, seen = scoring.target, scoring.target.law, scoring.target.outcome
-        self.transform, self.size = scoring.transform, len(seen)
-        entry, latent = None if seen.entry is None else as_float(seen.entry), target.latent
+    def __init__(
+        self, graph: ModelGraph, scaled: ScaledEndpoint, horizon: float, rule: str
+    ) -> None:
+        endpoint, law, seen = scaled.endpoint, scaled.endpoint.law, scaled.endpoint.outcome
+        self.transform, self.size = scaled.transform, len(seen)
+        entry, latent = None if seen.entry is None else as_float(seen.entry), endpoint.latent
         confined = rule == "impute" and not seen.exact.all()
-        if law is not None and target.by_law and law.has_cdf and not law.discrete:
+        if law is not None and endpoint.by_law and law.has_cdf and not law.discrete:
             start = -np.inf if seen.entry is None else seen.entry
             within = (
                 as_float(np.where(seen.exact, start, seen.left)),
@@ -70,19 +72,19 @@ class _Source:
             latent = draw_times(law, entry, (len(seen),), rng, within if confined else None)[1]
         elif confined:
             raise ValueError('censoring="impute" needs continuous times. Use "resample".')
-        elif static_shape(latent) != target.shape:
-            latent = change_dist_size(latent, target.shape)
+        elif static_shape(latent) != endpoint.shape:
+            latent = change_dist_size(latent, endpoint.shape)
         self._simulate = Simulator(graph, latent)
         self._design = None
         if rule == "resample" and not seen.exact.all():
-            positive = scoring.law.positive is not False and seen.left.min() >= 0
-            self._design = StudyDesign(seen, positive and not scoring.law.discrete)
+            positive = scaled.law.positive is not False and seen.left.min() >= 0
+            self._design = StudyDesign(seen, positive and not scaled.law.discrete)
         kinds = self._design.kinds if self._design else Censoring(True, False, False)
         # The cured must be censored somewhere, even in a study that censored nobody.
         ends = (
-            target.timed
+            endpoint.timed
             and horizon < np.inf
-            and (rule != "resample" or (scoring.law.cure and not kinds.right))
+            and (rule != "resample" or (scaled.law.cure and not kinds.right))
         )
         self._limit = np.maximum(
             horizon if ends else np.inf, -np.inf if seen.entry is None else seen.entry
@@ -98,9 +100,11 @@ class _Source:
 
 
 class Replicator:
-    def __init__(self, plan: Plan, horizon: float | str | None, rule: str) -> None:
-        graph = plan.posterior.graph
-        self._sources = [_Source(graph, s, s.horizon(horizon), rule) for s in plan.scorings()]
+    def __init__(self, analysis: Analysis, horizon: float | str | None, rule: str) -> None:
+        graph = analysis.posterior.graph
+        self._sources = [
+            _Source(graph, s, s.horizon(horizon), rule) for s in analysis.scaled_endpoints()
+        ]
 
     def check(self, parameters: Mapping[str, np.ndarray]) -> None:
         """Simulate at plausible values, so that a fault is raised and not counted as overflow."""

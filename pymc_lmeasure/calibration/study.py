@@ -20,8 +20,8 @@ from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters
 from pymc_lmeasure.criteria.compare import Comparable
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
-from pymc_lmeasure.summary.analysis import Plan, make_plan
-from pymc_lmeasure.summary.options import Settings, inherited
+from pymc_lmeasure.summary.analysis import Analysis, read_analysis
+from pymc_lmeasure.summary.options import ScoringOptions, inherited
 
 _BASE_ESS, _PILOT = 100, 24
 
@@ -31,34 +31,35 @@ class Study:
         self,
         fits: Mapping[Any, Fit],
         models: Mapping[Any, Any],
-        settings: Mapping[Any, Settings],
+        options: Mapping[Any, ScoringOptions],
         comparable: Comparable,
         reference: Any,
         censoring: str,
         nu: float,
     ) -> None:
         self.names, self.reference = list(fits), reference
-        self._plans: dict[Any, Plan] = {}
+        self._analyses: dict[Any, Analysis] = {}
         for name, summary in comparable.summaries.items():
             with naming(name):
-                plan = make_plan(
-                    fits[name], pymc_model_of(models[name]), inherited(settings[name], summary)
+                analysis = read_analysis(
+                    fits[name], pymc_model_of(models[name]), inherited(options[name], summary)
                 )
-                kept_terms(plan)
+                kept_terms(analysis)
                 order = [scored.name for scored in summary.variables]
-                self._plans[name] = replace(
-                    plan, targets=sorted(plan.targets, key=lambda t: order.index(t.name))
+                self._analyses[name] = replace(
+                    analysis,
+                    endpoints=sorted(analysis.endpoints, key=lambda t: order.index(t.name)),
                 )
-        source = self._plans[reference]
+        source = self._analyses[reference]
         with naming(reference):
             self._replicator = Replicator(source, comparable.horizons[reference], censoring)
         self._refitters = []
-        for name, plan in self._plans.items():
+        for name, analysis in self._analyses.items():
             with naming(name):
                 self._refitters.append(
-                    Refitter(plan, comparable.horizons[name], nu, source, self._replicator)
+                    Refitter(analysis, comparable.horizons[name], nu, source, self._replicator)
                 )
-        ends = np.concatenate([[t.outcome.left, t.outcome.right] for t in source.targets], axis=1)
+        ends = np.concatenate([[t.outcome.left, t.outcome.right] for t in source.endpoints], axis=1)
         self.settings = {
             "models": [str(name) for name in self.names],
             "reference": str(reference),
@@ -69,10 +70,10 @@ class Study:
 
     def begin(self, table: pd.DataFrame, replicates: int, method: str, seed: int) -> State:
         starts, methods = [], []
-        for (name, plan), refitter in zip(self._plans.items(), self._refitters):
+        for (name, analysis), refitter in zip(self._analyses.items(), self._refitters):
             with naming(name):
-                picks = plan.posterior.spread_out(200)
-                draws = {x: plan.posterior.values(x)[picks] for x in refitter.density.names}
+                picks = analysis.posterior.spread_out(200)
+                draws = {x: analysis.posterior.values(x)[picks] for x in refitter.density.names}
             starts.append(np.median(refitter.starts_at(draws), axis=0))
             methods.append(method)
             # Diagnostics cannot see a second mode, but the user's own fit can.
@@ -122,7 +123,7 @@ class Study:
             start = refitter.density.constrain(state.starts[index][None])
             self._replicator.check({name: values[0] for name, values in start.items()})
             parameters = draw_parameters(
-                self._plans[self.reference], start, count, state.seed, self.reference
+                self._analyses[self.reference], start, count, state.seed, self.reference
             )
         points = refitter.starts_at(parameters)
 

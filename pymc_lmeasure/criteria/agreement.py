@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_lmeasure.criteria.l_measure import horizons_of
-from pymc_lmeasure.summary.stored import Scored, Summary
+from pymc_lmeasure.summary.stored import EndpointSummary, Summary
 
 
 def aligned(summary: Summary, reference: Summary) -> Summary:
@@ -54,7 +54,7 @@ def _joined(summary: Summary, field: str) -> np.ndarray:
 def _values(summary: Summary, prefix: str) -> np.ndarray:
     """As (row, left or right or entry)."""
 
-    def columns(scored: Scored) -> np.ndarray:
+    def columns(scored: EndpointSummary) -> np.ndarray:
         left, right, entry = (getattr(scored, prefix + end) for end in ("left", "right", "entry"))
         from_origin = not len(entry) or (scored.transform != "identity" and not scored.entry.any())
         return np.column_stack([left, right, np.full(len(left), -np.inf) if from_origin else entry])

@@ -23,7 +23,7 @@ from pymc_lmeasure.criteria.l_measure import (
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.reading.posterior import check_names
 from pymc_lmeasure.summary.compute import summary_for
-from pymc_lmeasure.summary.options import Settings, settings_by_model
+from pymc_lmeasure.summary.options import ScoringOptions, options_by_model
 from pymc_lmeasure.summary.stored import Summary
 
 NU_GRID = np.linspace(0, 1, 101)
@@ -106,12 +106,24 @@ def compare(
     >>> list(lm.compare(fits).columns)
     ['rank', 'l', 'l_diff', 'dse', 'mcse', 'variance', 'bias', 'lpml', 'warning']
     """
-    arguments, nu = dict(locals()), check_nu(nu)
+    nu = check_nu(nu)
     check_names(idata_dict, models)
-    settings = settings_by_model(arguments, list(idata_dict))
-    table = tabulate(
-        idata_dict, make_comparable(idata_dict, models, settings, progressbar), nu, dic
+    options = options_by_model(
+        list(idata_dict),
+        var_names=var_names,
+        transform=transform,
+        horizon=horizon,
+        marginalize=marginalize,
+        response=response,
+        loss=loss,
+        weight=weight,
+        link=link,
+        weight_by_draw=weight_by_draw,
+        variance_floor=variance_floor,
+        prior_potentials=prior_potentials,
+        random_seed=random_seed,
     )
+    table = tabulate(idata_dict, make_comparable(idata_dict, models, options, progressbar), nu, dic)
     announce(table)
     return table
 
@@ -123,27 +135,27 @@ def announce(table: pd.DataFrame) -> None:
 
 
 def make_comparable(
-    fits: Mapping[Any, Fit], models: Any, settings: Mapping[Any, Settings], progressbar: bool
+    fits: Mapping[Any, Fit], models: Any, options: Mapping[Any, ScoringOptions], progressbar: bool
 ) -> Comparable:
-    def summary_of(name: Any, wanted: Settings) -> Summary:
+    def summary_of(name: Any, wanted: ScoringOptions) -> Summary:
         with naming(name):
             model = (models or {}).get(name)
             model = None if model is None else pymc_model_of(model)
             return summary_for(fits[name], model, wanted, progressbar)
 
-    summaries = {name: summary_of(name, settings[name]) for name in fits}
+    summaries = {name: summary_of(name, options[name]) for name in fits}
     cure = any(map(has_cure, summaries.values()))
     stored = {s.horizon for s in summaries.values() if s.horizon is not None}
     horizons = {}
     for name, summary in summaries.items():
-        asked = settings[name].horizon
+        asked = options[name].horizon
         if asked == "auto" and summary.horizon is None and len(stored) == 1:
             asked = next(iter(stored))
         horizons[name] = chosen = effective_horizon(summary, asked, cure)
         limits = horizons_of(summary, chosen)
         if any(s.index_of(h) is None for s, h in zip(summary.variables, limits)):
             horizons[name] = min(limits)
-            summaries[name] = summary_of(name, replace(settings[name], horizon=min(limits)))
+            summaries[name] = summary_of(name, replace(options[name], horizon=min(limits)))
     first = next(iter(summaries.values()))
     summaries = {name: aligned(summary, first) for name, summary in summaries.items()}
     check_agreement(summaries, horizons)

@@ -16,15 +16,15 @@ from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import check_choice, naming, warn
 from pymc_lmeasure.criteria.labels import labelled
 from pymc_lmeasure.data.columns import read_labels
-from pymc_lmeasure.reading.laws_by_draw import LawKernel, chunks
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.posterior import resolve_model
 from pymc_lmeasure.reading.response import Response
-from pymc_lmeasure.summary.analysis import Plan, make_plan
+from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.compute import is_stale, narrowed
 from pymc_lmeasure.summary.from_draws import NEEDS_MODEL, stored_log_likelihood
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
-from pymc_lmeasure.summary.options import Settings, settings_from
+from pymc_lmeasure.summary.options import ScoringOptions, read_options
 from pymc_lmeasure.summary.route import check_likelihood, seed_from
 from pymc_lmeasure.summary.stored import Summary, load
 
@@ -128,23 +128,29 @@ def cpo(
     CPO leaving out each of 137 rows (psis)
     ...
     """
-    settings = settings_from(locals())
+    options = read_options(
+        var_names=var_names,
+        marginalize=marginalize,
+        response=response,
+        prior_potentials=prior_potentials,
+        random_seed=random_seed,
+    )
     check_choice("method", method, ("psis", "harmonic"))
     resolved = resolve_model(model)
     name = None if resolved is None else resolved.name
     with naming(name):
-        if settings.marginalize and (groups is None or resolved is None):
+        if options.marginalize and (groups is None or resolved is None):
             raise ValueError(
                 "marginalize= needs the model, and groups= to say who shares an effect."
             )
         stored = load(idata)
         usable = stored is not None and groups is None and response is None
-        if usable and stored and set(settings.var_names) <= {s.name for s in stored.variables}:
+        if usable and stored and set(options.var_names) <= {s.name for s in stored.variables}:
             stale = is_stale(idata, stored)
             if resolved is None or not stale:
-                summary = narrowed(stored, settings.var_names, stale)
+                summary = narrowed(stored, options.var_names, stale)
                 return _announce(cpo_of(idata, summary, method, summary.doubts), name)
-        return _announce(_computed(idata, resolved, settings, groups, method), name)
+        return _announce(_computed(idata, resolved, options, groups, method), name)
 
 
 def cpo_of(idata: Fit, summary: Summary, method: str, doubts: list[str]) -> CPO:
@@ -199,10 +205,10 @@ def _result(
 
 
 def _computed(
-    idata: Fit, model: pm.Model | None, settings: Settings, groups: Any, method: str
+    idata: Fit, model: pm.Model | None, options: ScoringOptions, groups: Any, method: str
 ) -> CPO:
     if model is None:
-        names = settings.var_names or list(map(str, get_group(idata, "log_likelihood") or ()))
+        names = options.var_names or list(map(str, get_group(idata, "log_likelihood") or ()))
         found = [stored_log_likelihood(idata, name) for name in names]
         stored = [array for array in found if array is not None]
         if not names or len(stored) < len(names):
@@ -210,14 +216,14 @@ def _computed(
         terms = [_Terms(name, np.arange(array.shape[1])) for name, array in zip(names, stored)]
         source, n_draws, doubts = iter([stored]), len(stored[0]), list[str]()
     else:
-        plan = make_plan(idata, model, settings)
-        n_draws, doubts = plan.posterior.n_draws, plan.doubts
-        source = _stream(plan)
+        analysis = read_analysis(idata, model, options)
+        n_draws, doubts = analysis.posterior.n_draws, analysis.doubts
+        source = _stream(analysis)
         terms = [
             _Terms(t.name, t.unit_of_row(x.shape[1]), ~t.outcome.exact)
-            for t, x in zip(plan.targets, next(_stream(plan, first_only=True)))
+            for t, x in zip(analysis.endpoints, next(_stream(analysis, first_only=True)))
         ]
-    repeats = _EFFECT_DRAWS if settings.marginalize else 1
+    repeats = _EFFECT_DRAWS if options.marginalize else 1
     if groups is not None:
         codes, labels = read_labels(groups, "groups")
         gather = scipy.sparse.vstack([_membership(t, codes) for t in terms])
@@ -238,15 +244,17 @@ def _computed(
     return CPO(**{**vars(result), **by_group, "unit": "cluster"})
 
 
-def _stream(plan: Plan, first_only: bool = False) -> Iterator[list[np.ndarray]]:
-    posterior, names = plan.posterior, plan.settings.marginalize
+def _stream(analysis: Analysis, first_only: bool = False) -> Iterator[list[np.ndarray]]:
+    posterior, names = analysis.posterior, analysis.options.marginalize
     graph = posterior.graph
-    kernel = LawKernel(
-        graph, [], [target.observed_log_likelihood(graph) for target in plan.targets]
+    kernel = LawsByDraw(
+        graph, [], [endpoint.observed_log_likelihood(graph) for endpoint in analysis.endpoints]
     )
     fresh = NewClusters(graph, names, _EFFECT_DRAWS) if names else None
-    seed = seed_from(plan.settings.random_seed)
-    n_rows = sum(len(target.outcome) for target in plan.targets) * (_EFFECT_DRAWS if fresh else 1)
+    seed = seed_from(analysis.options.random_seed)
+    n_rows = sum(len(endpoint.outcome) for endpoint in analysis.endpoints) * (
+        _EFFECT_DRAWS if fresh else 1
+    )
     for chunk in chunks(1 if first_only else posterior.n_draws, n_rows):
         draws = {name: values[chunk] for name, values in posterior.draws.items()}
         if fresh:

@@ -16,8 +16,8 @@ from pymc_lmeasure.reading.posterior import resolve_model
 from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.summary.categorical.binary import deviance_parts
 from pymc_lmeasure.summary.compute import summary_for
-from pymc_lmeasure.summary.options import settings_from
-from pymc_lmeasure.summary.stored import Scored, Summary
+from pymc_lmeasure.summary.options import read_options
+from pymc_lmeasure.summary.stored import EndpointSummary, Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,12 +128,26 @@ def l_measure(
     L measure of 137 rows (log scale)
     ...
     """
-    settings, nu = settings_from(locals()), check_nu(nu)
+    options = read_options(
+        var_names=var_names,
+        transform=transform,
+        horizon=horizon,
+        marginalize=marginalize,
+        response=response,
+        loss=loss,
+        weight=weight,
+        link=link,
+        weight_by_draw=weight_by_draw,
+        variance_floor=variance_floor,
+        prior_potentials=prior_potentials,
+        random_seed=random_seed,
+    )
+    nu = check_nu(nu)
     resolved = resolve_model(model)
     name = None if resolved is None else resolved.name
     with naming(name):
-        summary = summary_for(idata, resolved, settings, progressbar)
-        chosen = effective_horizon(summary, settings.horizon, has_cure(summary))
+        summary = summary_for(idata, resolved, options, progressbar)
+        chosen = effective_horizon(summary, options.horizon, has_cure(summary))
         result = measure(idata, summary, nu, horizons_of(summary, chosen))
     for doubt in result.warnings:
         warn(doubt, name)
@@ -199,7 +213,7 @@ def measure(idata: Fit, summary: Summary, nu: float, horizons: list[float]) -> L
     )
 
 
-def _index(scored: Scored, horizon: float) -> int:
+def _index(scored: EndpointSummary, horizon: float) -> int:
     index = scored.index_of(horizon)
     if index is None:
         raise ValueError(
@@ -209,7 +223,7 @@ def _index(scored: Scored, horizon: float) -> int:
     return index
 
 
-def _extrapolation(scored: Scored, horizon: float, nu: float) -> list[str]:
+def _extrapolation(scored: EndpointSummary, horizon: float, nu: float) -> list[str]:
     outcome = scored.outcome
     within = scored.index_of(outcome.last_follow_up)
     if horizon < np.inf or within is None or not outcome.right_censored.any():

@@ -13,7 +13,7 @@ from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.combinations import Atom, Mixture, Truncated
 from pymc_lmeasure.laws.families import Exponential, Gamma, LocationScale
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.moments.partial import EMPTY, Piece, merge, merge_runs, scatter, select
+from pymc_lmeasure.moments.partial import EMPTY, PartialMoments, merge, merge_runs, scatter, select
 from pymc_lmeasure.moments.quadrature import integrate
 from pymc_lmeasure.moments.row_grid import row_grids
 from pymc_lmeasure.moments.summation import add_up
@@ -32,7 +32,7 @@ class Rows:
         return replace(self, near=self.near[rows])
 
 
-def between(law: Law, low: Array, high: Array, rows: Rows) -> Piece:
+def between(law: Law, low: Array, high: Array, rows: Rows) -> PartialMoments:
     """The finite times in (low, high]; the cured are never part of a piece."""
     occupied = np.asarray(low < high)
     if not occupied.any():
@@ -45,10 +45,10 @@ def between(law: Law, low: Array, high: Array, rows: Rows) -> Piece:
     return _between(law, low, high, rows).where(occupied)
 
 
-def _between(law: Law, low: Array, high: Array, rows: Rows) -> Piece:
+def _between(law: Law, low: Array, high: Array, rows: Rows) -> PartialMoments:
     g = rows.transform
     if isinstance(law, Atom):
-        return Piece(0.0, g(law.value), 0.0).where((low < law.value) & (law.value <= high))
+        return PartialMoments(0.0, g(law.value), 0.0).where((low < law.value) & (law.value <= high))
     if isinstance(law, Mixture):
         pieces = [between(part, low, high, rows) for part in law.components]
         return merge([piece.weighted(law.log_weight(i)) for i, piece in enumerate(pieces)])
@@ -80,7 +80,7 @@ def _between(law: Law, low: Array, high: Array, rows: Rows) -> Piece:
     return integrate(law, low, high, g, rows.near, rows.n_draws)
 
 
-def _across_breaks(law: Law, low: Array, high: Array, rows: Rows) -> Piece:
+def _across_breaks(law: Law, low: Array, high: Array, rows: Rows) -> PartialMoments:
     """Between two breaks the law is a simpler one."""
     edges, low = np.array([0.0, *law.breaks, np.inf]), np.maximum(low, 0.0)
     if np.ndim(low) < 2 and np.ndim(high) < 2:
@@ -103,7 +103,7 @@ def _across_breaks(law: Law, low: Array, high: Array, rows: Rows) -> Piece:
 
 def _whole_intervals(
     law: Law, edges: np.ndarray, first: Array, last: Array, rows: Rows
-) -> Piece | None:
+) -> PartialMoments | None:
     """Each row's piece from edge ``first`` to edge ``last``, if it can be interpolated."""
     if not (first < last).any():
         return EMPTY
@@ -119,7 +119,9 @@ def _whole_intervals(
         nodes = replace(rows, near=np.where(ends < np.inf, ends, starts))
         flat = between(tiled.after(starts), starts, ends, nodes)
         shape = (rows.n_draws, len(starts))
-        pieces = Piece(*(np.broadcast_to(x, shape).reshape(-1, len(used), grid.size) for x in flat))
+        pieces = PartialMoments(
+            *(np.broadcast_to(x, shape).reshape(-1, len(used), grid.size) for x in flat)
+        )
         series = grid.series(merge_runs(pieces, members))
         if series is None:
             continue
@@ -128,11 +130,11 @@ def _whole_intervals(
         for run, coefficients in zip(filled, series):
             chosen = np.flatnonzero(run_of_row == run) if len(runs) > 1 else slice(None)
             result[:, :, chosen] = grid.at_rows(coefficients, chosen)
-        return Piece(*result)
+        return PartialMoments(*result)
     return None
 
 
-def _closed_form(law: Law, low: Array, high: Array, g: Transform) -> Piece | None:
+def _closed_form(law: Law, low: Array, high: Array, g: Transform) -> PartialMoments | None:
     from_start = np.all(low <= (0 if law.positive and not law.discrete else -np.inf))
     to_end = np.all(high == np.inf)
     if isinstance(law, Exponential) and g.name == "log":
@@ -142,29 +144,31 @@ def _closed_form(law: Law, low: Array, high: Array, g: Transform) -> Piece | Non
         return _location_scale(law, low, high, from_start, to_end)
     if isinstance(law, Exponential) and g.name == "identity" and to_end:
         start = np.maximum(low, 0.0)
-        return Piece(-law.cumhaz(start), start + 1 / law.rate, 1 / law.rate**2)
+        return PartialMoments(-law.cumhaz(start), start + 1 / law.rate, 1 / law.rate**2)
     if not (from_start and to_end):
         return None
     if isinstance(law, Gamma) and g.name == "log":
-        return Piece(0.0, digamma(law.shape) - np.log(law.rate), polygamma(1, law.shape))
+        return PartialMoments(0.0, digamma(law.shape) - np.log(law.rate), polygamma(1, law.shape))
     if g.name != "identity":
         return None
     if isinstance(law, Gamma):
-        return Piece(0.0, law.shape / law.rate, law.shape / law.rate**2)
+        return PartialMoments(0.0, law.shape / law.rate, law.shape / law.rate**2)
     if isinstance(law, LocationScale):
         first, second = (_log_power_mean(law.error, k * law.scale) for k in (1, 2))
         mean = np.exp(law.location + first)
-        return Piece(0.0, mean, mean**2 * np.expm1(second - 2 * first))
+        return PartialMoments(0.0, mean, mean**2 * np.expm1(second - 2 * first))
     if isinstance(law, GraphLaw) and law.known_moments:
-        return Piece(0.0, *law.known_moments)
+        return PartialMoments(0.0, *law.known_moments)
     return None
 
 
-def _location_scale(law: LocationScale, low: Array, high: Array, start: Array, end: Array) -> Piece:
+def _location_scale(
+    law: LocationScale, low: Array, high: Array, start: Array, end: Array
+) -> PartialMoments:
     z_low = None if start else law.standardize(np.maximum(low, law.support()[0]))
     z_high = None if end else law.standardize(np.maximum(high, law.support()[0]))
     log_mass, mean, variance = standard_piece(law.error, z_low, z_high)
-    piece = Piece(log_mass, law.location + law.scale * mean, law.scale**2 * variance)
+    piece = PartialMoments(log_mass, law.location + law.scale * mean, law.scale**2 * variance)
     return piece.where(np.asarray(high > law.support()[0]))
 
 

@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 
 from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.law import Law, take
-from pymc_lmeasure.moments.partial import Piece
+from pymc_lmeasure.moments.partial import PartialMoments
 
 # The error estimate is the size of the last Legendre coefficients. For a smooth density the
 # true error is near its square; where the density jumps it is about a third of it.
@@ -105,7 +105,9 @@ class _Integral:
         )
 
 
-def integrate(law: Law, low: Array, high: Array, g: Function, near: Array, n_draws: int) -> Piece:
+def integrate(
+    law: Law, low: Array, high: Array, g: Function, near: Array, n_draws: int
+) -> PartialMoments:
     """The piece of ``law`` in (low, high]; ``near`` is a plausible value for each row."""
     bottom, top = law.support()
     near = np.atleast_2d(near)
@@ -156,7 +158,9 @@ def integrate(law: Law, low: Array, high: Array, g: Function, near: Array, n_dra
             at_edge = law.logpdf(t) + log_slope + 2 * np.log(np.abs(g(t) - integral.reference))
             lost = (at_edge - scale - np.log(second) > -16) & (at_edge < np.inf)
             unsettled |= lost & (side * x > _EDGE) & (integral.kind != "segment")
-    piece = Piece(log_mass, integral.reference + shift, np.where(unsettled, np.inf, variance))
+    piece = PartialMoments(
+        log_mass, integral.reference + shift, np.where(unsettled, np.inf, variance)
+    )
     return piece.where(occupied & (mass > 0))
 
 

@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 
 from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.moments.partial import Piece
+from pymc_lmeasure.moments.partial import PartialMoments
 
 _TOLERANCE = 1e-6
 
@@ -26,7 +26,7 @@ class RowGrid:
     position: np.ndarray  # of each (draw, row) element, from -1 to 1
     size: int
 
-    def series(self, at_nodes: Piece) -> np.ndarray | None:
+    def series(self, at_nodes: PartialMoments) -> np.ndarray | None:
         """Coefficients as (..., draw, moment, degree), or None if they do not die out."""
         values = np.stack(np.broadcast_arrays(*at_nodes, self.position[:, :1]), axis=-2)[..., :3, :]
         if values.shape[-1] != self.size or not np.isfinite(values).all():
@@ -39,25 +39,25 @@ class RowGrid:
             series if (error <= _TOLERANCE * scale + 1e-12 * np.abs(series[..., 0])).all() else None
         )
 
-    def at_rows(self, series: np.ndarray, rows: Array = slice(None)) -> Piece:
+    def at_rows(self, series: np.ndarray, rows: Array = slice(None)) -> PartialMoments:
         x = self.position[:, rows]
         basis, double = np.empty((self.size, *x.shape)), 2 * x
         basis[0], basis[1] = 1.0, x
         for degree in range(2, self.size):
             np.multiply(double, basis[degree - 1], out=basis[degree])
             basis[degree] -= basis[degree - 2]
-        return Piece(*np.moveaxis(series @ basis.transpose(1, 0, 2), 1, 0))
+        return PartialMoments(*np.moveaxis(series @ basis.transpose(1, 0, 2), 1, 0))
 
 
 class DistinctRows(RowGrid):
     """With a few kinds of row, as in a trial's arms, the nodes are those and ``position`` picks."""
 
-    def series(self, at_nodes: Piece) -> np.ndarray | None:
+    def series(self, at_nodes: PartialMoments) -> np.ndarray | None:
         values = np.stack(np.broadcast_arrays(*at_nodes, np.ones((1, self.size)))[:3], axis=-2)
         return None if np.isnan(values).any() else values
 
-    def at_rows(self, series: np.ndarray, rows: Array = slice(None)) -> Piece:
-        return Piece(*np.moveaxis(series, 1, 0).take(self.position[rows], axis=2))
+    def at_rows(self, series: np.ndarray, rows: Array = slice(None)) -> PartialMoments:
+        return PartialMoments(*np.moveaxis(series, 1, 0).take(self.position[rows], axis=2))
 
 
 def row_grids(law: Law) -> Iterator[RowGrid]:

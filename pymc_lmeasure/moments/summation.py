@@ -8,14 +8,16 @@ import numpy as np
 
 from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.moments.partial import EMPTY, Piece, merge
+from pymc_lmeasure.moments.partial import EMPTY, PartialMoments, merge
 
 _STEP = 16
 _MAX_TERMS = 200_000
 _LOG_NEGLIGIBLE = np.log(1e-11)
 
 
-def add_up(law: Law, low: Array, high: Array, g: Callable[[Array], Array], near: Array) -> Piece:
+def add_up(
+    law: Law, low: Array, high: Array, g: Callable[[Array], Array], near: Array
+) -> PartialMoments:
     """The piece of ``law`` in (low, high]. Sums that do not settle get an infinite variance."""
     bottom, top = law.support()
     first, last = np.maximum(np.floor(low) + 1, bottom), np.minimum(np.floor(high), top)
@@ -42,10 +44,10 @@ def add_up(law: Law, low: Array, high: Array, g: Callable[[Array], Array], near:
     return total
 
 
-def _piece_of(logp: np.ndarray, values: np.ndarray) -> Piece:
+def _piece_of(logp: np.ndarray, values: np.ndarray) -> PartialMoments:
     scale = np.maximum(logp.max(axis=0), -1e300)
     weights = np.exp(logp - scale)
     mass = weights.sum(axis=0)
     weights /= np.maximum(mass, 1e-300)
     mean = (weights * values).sum(axis=0)
-    return Piece(scale + np.log(mass), mean, (weights * (values - mean) ** 2).sum(axis=0))
+    return PartialMoments(scale + np.log(mass), mean, (weights * (values - mean) ** 2).sum(axis=0))

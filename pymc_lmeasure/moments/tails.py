@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 
 from pymc_lmeasure._graph.kernels import softplus
 from pymc_lmeasure.laws.backend import Array
-from pymc_lmeasure.moments.partial import Piece
+from pymc_lmeasure.moments.partial import PartialMoments
 
 _LIMIT, _PER_UNIT = 64.0, 64
 WHOLE_MOMENTS = {
@@ -24,10 +24,10 @@ WHOLE_MOMENTS = {
 }
 
 
-def standard_piece(error: str, low: Array, high: Array) -> Piece:
+def standard_piece(error: str, low: Array, high: Array) -> PartialMoments:
     """The piece of a standard error in (low, high]; None stands for an open end."""
     if low is None and high is None:
-        return Piece(0.0, *WHOLE_MOMENTS[error])
+        return PartialMoments(0.0, *WHOLE_MOMENTS[error])
     if high is None:
         return _tail(error, 1, low)
     if low is None:
@@ -39,7 +39,7 @@ def standard_piece(error: str, low: Array, high: Array) -> Piece:
     for side, chosen, near, far in ((1, upper_side, low, high), (-1, ~upper_side, high, low)):
         if chosen.any():
             result[:, chosen] = _difference(error, side, near[chosen], far[chosen])
-    return Piece(*result)
+    return PartialMoments(*result)
 
 
 def _difference(error: str, side: int, near: np.ndarray, far: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def _difference(error: str, side: int, near: np.ndarray, far: np.ndarray) -> np.
     return result
 
 
-def _tail(error: str, side: int, z: np.ndarray) -> Piece:
+def _tail(error: str, side: int, z: np.ndarray) -> PartialMoments:
     """The tail above z if ``side`` is 1, below it if -1."""
     outward = z if side == 1 else -z
     inside = np.clip(outward, -_LIMIT, _LIMIT)
@@ -74,7 +74,9 @@ def _tail(error: str, side: int, z: np.ndarray) -> Piece:
     mean, variance = (_horner(c, index, position) for c in _table(error, side))
     if outward.max(initial=0.0) > _LIMIT:
         mean += np.maximum(outward - _LIMIT, 0.0)
-    return Piece(_log_tail_mass(error, side, outward), mean if side == 1 else -mean, variance)
+    return PartialMoments(
+        _log_tail_mass(error, side, outward), mean if side == 1 else -mean, variance
+    )
 
 
 def _horner(coefficients: np.ndarray, index: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -14,8 +14,8 @@ from pymc_lmeasure.data.nonparametric import survival_steps
 from pymc_lmeasure.plots.common import color, dashes, line_style, new_axes, side_legend, wrapped
 from pymc_lmeasure.prediction.curves import survival_curves
 from pymc_lmeasure.reading.posterior import check_names, require_model
-from pymc_lmeasure.summary.analysis import make_plan
-from pymc_lmeasure.summary.options import settings_by_model, settings_from
+from pymc_lmeasure.summary.analysis import read_analysis
+from pymc_lmeasure.summary.options import options_by_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,20 +63,25 @@ def plot_survival(
     >>> frail = lm.datasets.load("veteran")["karno"] < 60
     >>> ax = lm.plot_survival(idata, model=model, groups=frail.map({True: "frail", False: "fit"}))
     """
-    arguments = dict(locals())
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1, not {prob}.")
     if is_fit(fits):
-        fits, models, settings = {"": fits}, {"": model}, {"": settings_from(arguments)}
-    else:
-        check_names(fits, models, need_models=True)
-        settings = settings_by_model(arguments, list(fits))
+        fits, models = {"": fits}, {"": model}
+        response = None if response is None else {"": response}
+    check_names(fits, models, need_models=True)
+    options = options_by_model(
+        list(fits),
+        var_names=var_names,
+        marginalize=marginalize,
+        response=response,
+        random_seed=random_seed,
+    )
     codes, labels = (None, np.array([""])) if groups is None else read_labels(groups, "groups")
     curves = {}
     for name, fit in fits.items():
         with naming(name):
             resolved = require_model((models or {})[name], "plot_survival")
-            curves[name] = survival_curves(make_plan(fit, resolved, settings[name]), codes)
+            curves[name] = survival_curves(read_analysis(fit, resolved, options[name]), codes)
             outcome, own = next(iter(curves.values())).outcome, curves[name].outcome
             if not np.array_equal([own.left, own.right], [outcome.left, outcome.right]):
                 raise ValueError("it was fitted to other data than the first. Plot it alone.")

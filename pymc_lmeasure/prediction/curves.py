@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.likelihood import cumhaz_from_start
-from pymc_lmeasure.summary.analysis import Plan
+from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.route import Predictor, seed_from
 
 _DRAWS, _TIMES = 400, 81
@@ -21,11 +21,15 @@ class Curves:
     survival: np.ndarray  # (draw, group, time), averaged over each group's rows
 
 
-def survival_curves(plan: Plan, codes: np.ndarray | None) -> Curves:
+def survival_curves(analysis: Analysis, codes: np.ndarray | None) -> Curves:
     """With delayed entry a group's curve starts at its first entry, as Kaplan-Meier's does."""
-    if len(plan.targets) != 1 or plan.targets[0].law is None or plan.targets[0].law.discrete:
+    if (
+        len(analysis.endpoints) != 1
+        or analysis.endpoints[0].law is None
+        or analysis.endpoints[0].law.discrete
+    ):
         raise ValueError("survival curves need one continuous response. Name it with var_names=.")
-    [scoring], outcome = plan.scorings(), plan.targets[0].outcome
+    [scaled], outcome = analysis.scaled_endpoints(), analysis.endpoints[0].outcome
     codes = np.zeros(len(outcome), int) if codes is None else codes
     if len(codes) != len(outcome):
         raise ValueError(f"groups has {len(codes)} labels for {len(outcome)} rows.")
@@ -34,10 +38,10 @@ def survival_curves(plan: Plan, codes: np.ndarray | None) -> Curves:
     starts = np.full(members.shape[1], -np.inf)
     if outcome.entry is not None:
         starts = np.array([outcome.entry[rows > 0].min() for rows in members.T])
-    predictor, seed = Predictor(plan, [scoring], False), seed_from(plan.settings.random_seed)
+    predictor, seed = Predictor(analysis, [scaled], False), seed_from(analysis.options.random_seed)
     blocks = []
     for at, [law], _ in predictor.stream(
-        plan.posterior.draws, plan.posterior.spread_out(_DRAWS), seed
+        analysis.posterior.draws, analysis.posterior.spread_out(_DRAWS), seed
     ):
         shape = (len(at) * predictor.repeats, len(outcome))
         with np.errstate(all="ignore"):

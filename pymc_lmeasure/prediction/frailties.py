@@ -14,7 +14,7 @@ from pymc_lmeasure._messages import as_names, naming
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.frailty import Frailty, GammaShared
 from pymc_lmeasure.reading.posterior import read_posterior, require_model
-from pymc_lmeasure.reading.response import find_targets
+from pymc_lmeasure.reading.response import find_endpoints
 
 
 def posterior_frailty(
@@ -53,8 +53,8 @@ def posterior_frailty(
     resolved = require_model(model, "posterior_frailty")
     with naming(resolved.name):
         posterior = read_posterior(idata, resolved)
-        targets = find_targets(posterior.graph, as_names(var_names), None)
-        found = [(t.law, t.outcome) for t in targets if isinstance(t.law, Frailty)]
+        endpoints = find_endpoints(posterior.graph, as_names(var_names), None)
+        found = [(t.law, t.outcome) for t in endpoints if isinstance(t.law, Frailty)]
         if len(found) != 1:
             raise ValueError(
                 f"{len(found)} variables have a GammaFrailty or StableFrailty; name one with "

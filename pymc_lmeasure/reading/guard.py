@@ -18,7 +18,7 @@ from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.reading.response import Target
+from pymc_lmeasure.reading.response import Endpoint
 
 GUARD_DRAWS = 3  # a misreading shows at almost every draw; more would only cost time
 
@@ -28,30 +28,30 @@ _ABSOLUTE, _RELATIVE = 1e-4, 1e-5
 
 def check_reading(
     graph: ModelGraph,
-    target: Target,
+    endpoint: Endpoint,
     draws: Mapping[str, np.ndarray],
     law: Law,
     terms: np.ndarray,
 ) -> None:
     """``law`` and the (draw, term) ``terms`` are what we computed at these draws."""
-    if target.is_described:  # a Response has its own check, against all that it stands for
+    if endpoint.is_described:  # a Response has its own check, against all that it stands for
         return
     readings = [terms]
-    if not (target.law is None or isinstance(law, Labelled) or target.clusters is not None):
-        outcome = target.outcome
+    if not (endpoint.law is None or isinstance(law, Labelled) or endpoint.clusters is not None):
+        outcome = endpoint.outcome
         if terms.shape[1] == len(outcome):  # else the rows are margins of one joint term
             with np.errstate(all="ignore"):
                 ends = outcome.left, outcome.right, outcome.entry
                 readings.append(log_likelihood(law, *ends, Censoring.of(outcome)))
-    rv = graph.model[target.name]
+    rv = graph.model[endpoint.name]
     [logp] = graph.detach([pm.logp(graph.distribution_of(rv), graph.data_of(rv), warn_rvs=False)])
     # Rewriting takes longer than all the rest, and matters only far in the tails.
-    if not _gaps(readings, _evaluate(graph, logp, draws), target).any():
+    if not _gaps(readings, _evaluate(graph, logp, draws), endpoint).any():
         return
-    gaps = _gaps(readings, _evaluate(graph, stabilize([logp])[0], draws), target)
+    gaps = _gaps(readings, _evaluate(graph, stabilize([logp])[0], draws), endpoint)
     if gaps.any():
         raise ValueError(
-            f"variable {target.name!r}: the likelihood as read here differs from the model's own "
+            f"variable {endpoint.name!r}: the likelihood as read here differs from the model's own "
             f"logp, by up to {gaps.max():.3g}, in {some_rows(gaps > 0)}. Its scores would be "
             "wrong. Write the outcome with lm.TimeToEvent, or describe it with "
             "response=lm.Response(...), and please report this model."
@@ -66,16 +66,16 @@ def _evaluate(graph: ModelGraph, logp: Variable, draws: Mapping[str, np.ndarray]
         return np.array([np.ravel(function(*(draws[n][i] for n in names))) for i in range(count)])
 
 
-def _gaps(readings: Sequence[np.ndarray], logp: np.ndarray, target: Target) -> np.ndarray:
+def _gaps(readings: Sequence[np.ndarray], logp: np.ndarray, endpoint: Endpoint) -> np.ndarray:
     """For each term, its largest difference beyond rounding."""
     with np.errstate(all="ignore"):
         allowed = _ABSOLUTE + _RELATIVE * np.abs(logp)
-        if target.by_law:  # PyMC takes a small probability as 1 less the cdf
+        if endpoint.by_law:  # PyMC takes a small probability as 1 less the cdf
             allowed = allowed + 1e-14 * np.exp(-np.minimum(logp, readings[0]))
         gaps = np.nan_to_num([np.abs(x - logp) for x in readings], nan=np.inf, posinf=np.inf)
     # Where neither side is finite, the draw is refused later, for that reason.
     agree = (gaps <= np.nan_to_num(allowed, nan=0.0, posinf=np.inf)) & np.isfinite(gaps)
     agree |= ~np.isfinite(logp) & (
-        ~np.isfinite(readings[0]) | (target.by_law & (readings[0] < -30))
+        ~np.isfinite(readings[0]) | (endpoint.by_law & (readings[0] < -30))
     )
     return np.where(agree, 0.0, gaps).max(axis=(0, 1))

@@ -15,7 +15,7 @@ CHUNK_ELEMENTS = 100_000  # (draw, row) elements of the model's graph evaluated 
 MAX_CHUNK_DRAWS = 256
 
 
-class LawKernel:
+class LawsByDraw:
     """Evaluates some laws, and further expressions, for a batch of draws."""
 
     def __init__(

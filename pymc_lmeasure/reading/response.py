@@ -69,7 +69,7 @@ class Response:
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Endpoint:
     """One scored variable, detached from its model and flattened to rows."""
 
     name: str
@@ -110,19 +110,19 @@ class Target:
         return self.log_likelihood(graph, left, right, Censoring.of(self.outcome))
 
 
-def find_targets(
+def find_endpoints(
     graph: ModelGraph, var_names: Sequence[str], response: Response | None
-) -> list[Target]:
+) -> list[Endpoint]:
     if response is None:
-        return [_read_target(graph, rv) for rv in scored_variables(graph.model, var_names)]
+        return [_read_endpoint(graph, rv) for rv in scored_variables(graph.model, var_names)]
     if not isinstance(response, Response):
         raise TypeError(f"response must be an lm.Response, not {type(response).__name__}.")
     if var_names:
         raise ValueError("response= already says what is scored; leave out var_names=.")
-    return [response_target(graph, response)]
+    return [response_endpoint(graph, response)]
 
 
-def response_target(graph: ModelGraph, response: Response) -> Target:
+def response_endpoint(graph: ModelGraph, response: Response) -> Endpoint:
     outcome, dist = response._outcome, response._dist
     law = _detached(graph, response._law)
     latent = graph.distribution_of(dist)
@@ -134,7 +134,7 @@ def response_target(graph: ModelGraph, response: Response) -> Target:
             )
     timed = not law.discrete and (response._timed or isinstance(dist.owner.op, LawRV))
     by_law = not isinstance(law, Labelled)
-    return Target("response", outcome, law, latent, timed, by_law, (len(outcome),), True)
+    return Endpoint("response", outcome, law, latent, timed, by_law, (len(outcome),), True)
 
 
 def scored_variables(model: pm.Model, var_names: Sequence[str]) -> list[Variable]:
@@ -180,7 +180,7 @@ def check_sharing(model: pm.Model, history: Variable, name: str) -> None:
         )
 
 
-def _read_target(graph: ModelGraph, original: Variable) -> Target:
+def _read_endpoint(graph: ModelGraph, original: Variable) -> Endpoint:
     with naming(original.name, "variable"):
         rv, name = graph.distribution_of(original), original.name
         family = family_of(rv)
@@ -198,42 +198,44 @@ def _read_target(graph: ModelGraph, original: Variable) -> Target:
             if left.shape != values.shape:
                 raise ValueError("its times and event flags differ in length. Set both together.")
             outcome = read_outcome(left=left, right=right, entry=rest[0] if rest else None)
-            return Target(name, outcome, law, rv, True, True, data.shape)
+            return Endpoint(name, outcome, law, rv, True, True, data.shape)
         if rv.owner.op.ndim_supp > 0 and (law := categories_of(rv)) is not None:
             law = flattened(_detached(graph, law), data.shape[:-1] or (1,))
-            return Target(name, exact, law, rv, False, False, data.shape)
+            return Endpoint(name, exact, law, rv, False, False, data.shape)
         if family == "MvNormalRV":
             mean, covariance = rv.owner.op.dist_params(rv.owner)
             spread = pt.sqrt(pt.diagonal(covariance, axis1=-2, axis2=-1))
             law = flattened(LocationScale(mean, spread, "normal", False), data.shape)
-            return Target(name, exact, law, rv, False, False, data.shape)
+            return Endpoint(name, exact, law, rv, False, False, data.shape)
         if rv.owner.op.ndim_supp > 0 or isinstance(
             rv.owner.op, pm.distributions.simulator.SimulatorRV
         ):
-            return Target(name, exact, None, rv, False, False, data.shape)
+            return Endpoint(name, exact, None, rv, False, False, data.shape)
         latent, bounds = split_censoring(rv)
         law = flattened(_detached(graph, law_of(latent)), data.shape)
-        target = Target(name, exact, law, latent, isinstance(rv.owner.op, LawRV), False, data.shape)
+        endpoint = Endpoint(
+            name, exact, law, latent, isinstance(rv.owner.op, LawRV), False, data.shape
+        )
         if not bounds:
-            return target
+            return endpoint
         if isinstance(law, Labelled):
             raise ValueError("censored categories cannot be scored. Merge the categories instead.")
         outcome = _censored_outcome(graph, data, bounds, law.discrete)
         outcome = outcome.on_positive_times() if law.positive else outcome
-        target = replace(target, outcome=outcome, timed=not law.discrete, by_law=True)
-        return _with_entry(graph, target)
+        endpoint = replace(endpoint, outcome=outcome, timed=not law.discrete, by_law=True)
+        return _with_entry(graph, endpoint)
 
 
-def _with_entry(graph: ModelGraph, target: Target) -> Target:
+def _with_entry(graph: ModelGraph, endpoint: Endpoint) -> Endpoint:
     """Censored times that are truncated below at times of their own have delayed entry."""
-    law, seen = target.law, target.outcome
+    law, seen = endpoint.law, endpoint.outcome
     if not isinstance(law, Truncated) or law.discrete or graph.used_by([law.lower, law.upper]):
-        return target
+        return endpoint
     entry, upper = np.ravel(evaluate(law.lower)), evaluate(law.upper)
     if not np.isfinite(entry).all() or np.ptp(entry) == 0 or np.isfinite(upper).any():
-        return target
+        return endpoint
     return replace(
-        target, law=law.base, outcome=read_outcome(left=seen.left, right=seen.right, entry=entry)
+        endpoint, law=law.base, outcome=read_outcome(left=seen.left, right=seen.right, entry=entry)
     )
 
 

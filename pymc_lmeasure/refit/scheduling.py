@@ -119,7 +119,7 @@ def _with_helpers(
                     finished.put((batch, result))
 
     for _ in range(count):
-        threading.Thread(target=feed, daemon=True).start()
+        threading.Thread(endpoint=feed, daemon=True).start()
     try:
         for _ in batches:
             batch = result = None

@@ -17,7 +17,7 @@ from pymc_lmeasure.laws.categories import Categories, OrdinalPair
 from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.guard import GUARD_DRAWS, check_reading
-from pymc_lmeasure.reading.laws_by_draw import LawKernel
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import (
     POWER_LOGLIK,
     imputed_censored,
@@ -26,15 +26,15 @@ from pymc_lmeasure.reading.model_graph import (
 )
 from pymc_lmeasure.reading.posterior import Posterior, read_posterior, sampling_doubts
 from pymc_lmeasure.reading.response import (
-    Target,
+    Endpoint,
     check_sharing,
-    find_targets,
+    find_endpoints,
     flattened,
     is_imputed_covariate,
 )
-from pymc_lmeasure.summary.categorical.choice import binary_scoring, one_hot_scorer
-from pymc_lmeasure.summary.options import Settings
-from pymc_lmeasure.summary.quadratic import QuadraticScorer, Scorer
+from pymc_lmeasure.summary.categorical.choice import binary_loss, one_hot_loss
+from pymc_lmeasure.summary.options import ScoringOptions
+from pymc_lmeasure.summary.quadratic import Loss, QuadraticLoss
 
 CURE_NEEDS_HORIZON = (
     "a cure model predicts infinite times, so it has no L measure without a horizon. Pass "
@@ -43,18 +43,18 @@ CURE_NEEDS_HORIZON = (
 
 
 @dataclass(frozen=True, eq=False)
-class Scoring:
+class ScaledEndpoint:
     """A target with the law that is scored and the scale it is scored on."""
 
-    target: Target
+    endpoint: Endpoint
     law: Law
     transform: Transform
     kind: str
     takes_horizon: bool
-    fixed_scorer: Scorer | None = None
+    fixed_loss: Loss | None = None
 
-    def scorer(self, horizons: tuple[float, ...]) -> Scorer:
-        return self.fixed_scorer or QuadraticScorer(self.transform, horizons)
+    def loss(self, horizons: tuple[float, ...]) -> Loss:
+        return self.fixed_loss or QuadraticLoss(self.transform, horizons)
 
     def horizon(self, chosen: float | str | None) -> float:
         """The horizon for "auto" under a cure fraction, for None, or for a time."""
@@ -62,56 +62,56 @@ class Scoring:
             raise ValueError(CURE_NEEDS_HORIZON)
         if chosen is None or not self.takes_horizon:
             return np.inf
-        horizon = self.target.outcome.last_follow_up if isinstance(chosen, str) else chosen
+        horizon = self.endpoint.outcome.last_follow_up if isinstance(chosen, str) else chosen
         if not np.isfinite(self.transform(horizon)) or (self.law.positive and horizon <= 0):
             raise ValueError(f"horizon must be a time that can be reached, not {horizon}.")
         return horizon
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Analysis:
     posterior: Posterior
-    settings: Settings
-    targets: list[Target]
+    options: ScoringOptions
+    endpoints: list[Endpoint]
     doubts: list[str]
 
     @property
     def horizon(self) -> float | str | None:
         """The one asked for, where "auto" is kept only for a cure model."""
-        cure = any(target.law is not None and target.law.cure for target in self.targets)
-        return None if self.settings.horizon == "auto" and not cure else self.settings.horizon
+        cure = any(endpoint.law is not None and endpoint.law.cure for endpoint in self.endpoints)
+        return None if self.options.horizon == "auto" and not cure else self.options.horizon
 
-    def scorings(self) -> list[Scoring]:
-        any_timed = any(target.timed for target in self.targets)
+    def scaled_endpoints(self) -> list[ScaledEndpoint]:
+        any_timed = any(endpoint.timed for endpoint in self.endpoints)
         result = []
-        for target in self.targets:
-            with naming(target.name, "variable"):
-                result.append(self._scoring(target, target.timed or not any_timed))
+        for endpoint in self.endpoints:
+            with naming(endpoint.name, "variable"):
+                result.append(self._scaled(endpoint, endpoint.timed or not any_timed))
         return result
 
-    def _scoring(self, target: Target, takes_horizon: bool) -> Scoring:
-        law = target.law or Atom(as_float(0), "int" in target.latent.dtype)
-        if target.outcome.entry is not None and hasattr(law, "given_entry"):
-            law = law.given_entry(as_float(target.outcome.entry))
-        transform, measure = self.settings.transform, self.settings
+    def _scaled(self, endpoint: Endpoint, takes_horizon: bool) -> ScaledEndpoint:
+        law = endpoint.law or Atom(as_float(0), "int" in endpoint.latent.dtype)
+        if endpoint.outcome.entry is not None and hasattr(law, "given_entry"):
+            law = law.given_entry(as_float(endpoint.outcome.entry))
+        transform, measure = self.options.transform, self.options
         as_is = transform in (None, IDENTITY) and not (
-            takes_horizon and isinstance(self.settings.horizon, float)
+            takes_horizon and isinstance(self.options.horizon, float)
         )
         if isinstance(law, Categories | OrdinalPair):
             if not as_is:
                 raise ValueError("categories have no scale, so leave out transform= and horizon=.")
             picks = self.posterior.spread_out(4)
-            scorer = one_hot_scorer(
-                law, target.n_rows, measure, lambda x: self.posterior.evaluate([x], picks)[0]
+            loss = one_hot_loss(
+                law, endpoint.n_rows, measure, lambda x: self.posterior.evaluate([x], picks)[0]
             )
-            return Scoring(target, law, IDENTITY, "categorical", False, scorer)
+            return ScaledEndpoint(endpoint, law, IDENTITY, "categorical", False, loss)
         if (
             as_is
-            and target.outcome.exact.all()
-            and (binary := binary_scoring(target.latent, target.shape, measure))
+            and endpoint.outcome.exact.all()
+            and (binary := binary_loss(endpoint.latent, endpoint.shape, measure))
         ):
-            return Scoring(
-                target, flattened(binary[0], target.shape), IDENTITY, "count", False, binary[1]
+            return ScaledEndpoint(
+                endpoint, flattened(binary[0], endpoint.shape), IDENTITY, "count", False, binary[1]
             )
         if not measure.is_plain:
             raise ValueError(
@@ -119,37 +119,37 @@ class Plan:
                 "its own scale. Leave them out, or choose such a variable with var_names=."
             )
         if transform is None:
-            transform = LOG if target.timed and self._is_positive(law) else IDENTITY
-        transform.of_outcome(target.outcome)
+            transform = LOG if endpoint.timed and self._is_positive(law) else IDENTITY
+        transform.of_outcome(endpoint.outcome)
         kind = "count" if law.discrete else "continuous"
-        return Scoring(target, law, transform, kind, takes_horizon)
+        return ScaledEndpoint(endpoint, law, transform, kind, takes_horizon)
 
     def _is_positive(self, law: Law) -> bool:
         if law.positive:
             return True
-        kernel = LawKernel(self.posterior.graph, [law])
+        kernel = LawsByDraw(self.posterior.graph, [law])
         picks = self.posterior.spread_out(4)
         [numeric], _ = kernel({name: x[picks] for name, x in self.posterior.draws.items()})
         with np.errstate(all="ignore"):
             return bool(np.all(numeric.support()[0] >= 0)) and not _has_atom(law)
 
 
-def make_plan(idata: Fit, model: pm.Model, settings: Settings) -> Plan:
+def read_analysis(idata: Fit, model: pm.Model, options: ScoringOptions) -> Analysis:
     posterior = read_posterior(idata, model)
-    targets = find_targets(posterior.graph, settings.var_names, settings.response)
+    endpoints = find_endpoints(posterior.graph, options.var_names, options.response)
     for name in power_prior_names(model.named_vars):
         check_sharing(model, model[name + POWER_LOGLIK], name)
-    for target in targets:
-        terms = target.observed_log_likelihood(posterior.graph)
-        kernel = LawKernel(posterior.graph, [target.law or Atom(as_float(0))], [terms])
+    for endpoint in endpoints:
+        terms = endpoint.observed_log_likelihood(posterior.graph)
+        kernel = LawsByDraw(posterior.graph, [endpoint.law or Atom(as_float(0))], [terms])
         for name in kernel.names:
             posterior.values(name)
         draws = {name: x[posterior.spread_out(GUARD_DRAWS)] for name, x in posterior.draws.items()}
         [law], [values] = kernel(draws)
-        check_reading(posterior.graph, target, draws, law, values)
+        check_reading(posterior.graph, endpoint, draws, law, values)
     stored = [rv.name for rv in model.free_RVs if rv.name in posterior.draws]
-    doubts = sampling_doubts(idata, stored) + _likelihood_doubts(posterior, targets, settings)
-    return Plan(posterior, settings, targets, doubts)
+    doubts = sampling_doubts(idata, stored) + _likelihood_doubts(posterior, endpoints, options)
+    return Analysis(posterior, options, endpoints, doubts)
 
 
 def _has_atom(law: Law) -> bool:
@@ -157,13 +157,13 @@ def _has_atom(law: Law) -> bool:
 
 
 def _likelihood_doubts(
-    posterior: Posterior, targets: list[Target], settings: Settings
+    posterior: Posterior, endpoints: list[Endpoint], options: ScoringOptions
 ) -> list[str]:
-    if settings.response is not None:
-        gap = response_gap(posterior, targets[0], settings)
+    if options.response is not None:
+        gap = response_gap(posterior, endpoints[0], options)
         return [] if gap < 1e-3 else [RESPONSE_MISMATCH.format(gap=gap)]
     doubts = []
-    if unknown := unknown_potentials(posterior.graph.model, settings.prior_potentials):
+    if unknown := unknown_potentials(posterior.graph.model, options.prior_potentials):
         doubts.append(
             f"the Potential {quoted(p.name for p in unknown)} may hold part of the likelihood, "
             "such as censored rows, and is not scored. If it does, pass response=lm.Response(...); "
@@ -174,13 +174,13 @@ def _likelihood_doubts(
             f"the variable {quoted(rv.name for rv in latent)} seems to impute censored values, "
             "whose rows are not scored. If so, pass response=lm.Response(...) with all the rows."
         )
-    for target in targets:
-        values = target.outcome.left
-        is_poisson = family_of(target.latent) == "PoissonRV"
+    for endpoint in endpoints:
+        values = endpoint.outcome.left
+        is_poisson = family_of(endpoint.latent) == "PoissonRV"
         if is_poisson and len(values) >= 30 and values.max() == 1:
             doubts.append(
-                f"{target.name!r} is Poisson but holds only 0 and 1. If this is the Poisson trick, "
-                "its cells were scored and not the event times: pass response=lm.Response("
+                f"{endpoint.name!r} is Poisson but holds only 0 and 1. If this is the Poisson "
+                "trick, its cells were scored and not the event times: pass response=lm.Response("
                 "lm.PiecewiseExponential.dist(hazards, cuts), time=, event=)."
             )
     return doubts
@@ -193,20 +193,20 @@ RESPONSE_MISMATCH = (
 )
 
 
-def replaced_by_response(model: pm.Model, settings: Settings) -> list[Variable]:
+def replaced_by_response(model: pm.Model, options: ScoringOptions) -> list[Variable]:
     """The observed variables and Potentials that a Response stands for."""
     observed = [rv for rv in model.observed_RVs if not is_imputed_covariate(model, rv)]
-    return [*observed, *unknown_potentials(model, settings.prior_potentials)]
+    return [*observed, *unknown_potentials(model, options.prior_potentials)]
 
 
-def response_gap(posterior: Posterior, target: Target, settings: Settings) -> float:
+def response_gap(posterior: Posterior, endpoint: Endpoint, options: ScoringOptions) -> float:
     """How far a Response's likelihood is from being proportional to the model's."""
     graph, model = posterior.graph, posterior.graph.model
-    terms = target.observed_log_likelihood(graph)
-    if imputed_censored(model) and target.clusters is None:
-        terms = terms[target.outcome.exact]  # the model has no such terms for the others
+    terms = endpoint.observed_log_likelihood(graph)
+    if imputed_censored(model) and endpoint.clusters is None:
+        terms = terms[endpoint.outcome.exact]  # the model has no such terms for the others
     difference = terms.sum()
-    for term in replaced_by_response(model, settings):
+    for term in replaced_by_response(model, options):
         is_potential = term in model.potentials
         difference -= (
             graph.detach([term])[0] if is_potential else graph.observed_log_density(term)

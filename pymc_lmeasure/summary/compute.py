@@ -12,9 +12,9 @@ from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, warn
 from pymc_lmeasure.reading.posterior import fingerprint, require_model
 from pymc_lmeasure.reading.response import Response
-from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, Scoring, make_plan
+from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, ScaledEndpoint, read_analysis
 from pymc_lmeasure.summary.from_draws import summarize_draws
-from pymc_lmeasure.summary.options import Settings, inherited, settings_from
+from pymc_lmeasure.summary.options import ScoringOptions, inherited, read_options
 from pymc_lmeasure.summary.route import score_posterior
 from pymc_lmeasure.summary.stored import Summary, load, store
 
@@ -90,81 +90,96 @@ def compute_predictive(
     >>> lm.l_measure(idata).transform
     'log'
     """
-    settings = settings_from(locals())
+    options = read_options(
+        var_names=var_names,
+        transform=transform,
+        horizon=horizon,
+        marginalize=marginalize,
+        response=response,
+        loss=loss,
+        weight=weight,
+        link=link,
+        weight_by_draw=weight_by_draw,
+        variance_floor=variance_floor,
+        prior_potentials=prior_potentials,
+        random_seed=random_seed,
+    )
     resolved = require_model(model, "compute_predictive")
     with naming(resolved.name):
-        summary = summarize(idata, resolved, settings, progressbar)
+        summary = summarize(idata, resolved, options, progressbar)
     store(idata, summary)
     for doubt in summary.doubts:
         warn(doubt, resolved.name)
     return idata
 
 
-def summarize(idata: Fit, model: pm.Model, settings: Settings, progressbar: bool) -> Summary:
-    plan = make_plan(idata, model, settings)
-    scorings = plan.scorings()
-    horizons = [_horizons(scoring, settings.horizon) for scoring in scorings]
-    variables = score_posterior(plan, scorings, horizons, progressbar)
+def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, progressbar: bool) -> Summary:
+    analysis = read_analysis(idata, model, options)
+    scaled_endpoints = analysis.scaled_endpoints()
+    horizons = [_horizons(scaled, options.horizon) for scaled in scaled_endpoints]
+    variables = score_posterior(analysis, scaled_endpoints, horizons, progressbar)
     notes = []
-    for target in plan.targets:
-        if target.clusters is not None:
-            notes.append(f"{target.name!r}: L is for a new cluster; CPO leaves out whole clusters.")
-        if target.law is None:
-            notes.append(f"{target.name!r} was scored by simulation, whose error is in mcse.")
-    if settings.marginalize:
+    for endpoint in analysis.endpoints:
+        if endpoint.clusters is not None:
+            notes.append(
+                f"{endpoint.name!r}: L is for a new cluster; CPO leaves out whole clusters."
+            )
+        if endpoint.law is None:
+            notes.append(f"{endpoint.name!r} was scored by simulation, whose error is in mcse.")
+    if options.marginalize:
         notes.append("L is for a new cluster; CPO leaves out one row and keeps its cluster.")
-    chosen = settings.horizon if isinstance(settings.horizon, float) else None
+    chosen = options.horizon if isinstance(options.horizon, float) else None
     names = [rv.name for rv in model.free_RVs if fingerprint(idata, [rv.name])]
     return Summary(
         tuple(variables),
-        settings.measure,
+        options.measure,
         chosen,
-        plan.doubts,
+        analysis.doubts,
         notes,
         names,
         fingerprint(idata, names),
     )
 
 
-def _horizons(scoring: Scoring, chosen: float | str | None) -> tuple[float, ...]:
+def _horizons(scaled: ScaledEndpoint, chosen: float | str | None) -> tuple[float, ...]:
     """The horizon that was asked for, then the other one that a later call may want."""
-    cure = scoring.law.cure
-    first = scoring.horizon(None if chosen == "auto" and not cure else chosen)
-    if cure or not scoring.target.timed:
+    cure = scaled.law.cure
+    first = scaled.horizon(None if chosen == "auto" and not cure else chosen)
+    if cure or not scaled.endpoint.timed:
         return (first,)
-    return (first, np.inf) if first < np.inf else (first, scoring.horizon("auto"))
+    return (first, np.inf) if first < np.inf else (first, scaled.horizon("auto"))
 
 
 def summary_for(
-    idata: Fit, model: pm.Model | None, settings: Settings, progressbar: bool = False
+    idata: Fit, model: pm.Model | None, options: ScoringOptions, progressbar: bool = False
 ) -> Summary:
     """The stored summary if it meets the settings, else a new one. The fit is not changed."""
     stored = load(idata)
     if stored is None and model is None:
-        return summarize_draws(idata, settings)
+        return summarize_draws(idata, options)
     if stored is not None:
-        problem = _unmet(stored, settings)
+        problem = _unmet(stored, options)
         stale = is_stale(idata, stored)
         if model is None and problem:
             raise ValueError(
                 f"the stored summary {problem}. Pass the model (model=, or models= in compare), "
                 "or run lm.compute_predictive again with these settings."
             )
-        if model is None or not (problem or stale or settings.response):
-            return narrowed(stored, settings.var_names, stale)
-        if stored.variables[0].name == "response" and settings.response is None:
+        if model is None or not (problem or stale or options.response):
+            return narrowed(stored, options.var_names, stale)
+        if stored.variables[0].name == "response" and options.response is None:
             raise ValueError("the stored summary used a Response; pass response= again.")
-        settings = completed(settings, stored)
-    return summarize(idata, model, settings, progressbar)
+        options = completed(options, stored)
+    return summarize(idata, model, options, progressbar)
 
 
-def completed(settings: Settings, stored: Summary) -> Settings:
+def completed(options: ScoringOptions, stored: Summary) -> ScoringOptions:
     """The settings, with those of a stored summary that meets them in place of the defaults."""
-    if settings.response is not None or _unmet(stored, replace(settings, horizon="auto")):
-        return settings
-    keeps_horizon = settings.horizon != "auto" or stored.horizon is None
-    settings = settings if keeps_horizon else replace(settings, horizon=stored.horizon)
-    return inherited(settings, narrowed(stored, settings.var_names, False))
+    if options.response is not None or _unmet(stored, replace(options, horizon="auto")):
+        return options
+    keeps_horizon = options.horizon != "auto" or stored.horizon is None
+    options = options if keeps_horizon else replace(options, horizon=stored.horizon)
+    return inherited(options, narrowed(stored, options.var_names, False))
 
 
 def is_stale(idata: Fit, summary: Summary) -> bool:
@@ -181,25 +196,25 @@ def narrowed(summary: Summary, names: tuple[str, ...], stale: bool) -> Summary:
     return replace(summary, variables=variables, doubts=summary.doubts + [changed] * stale)
 
 
-def _unmet(summary: Summary, settings: Settings) -> str | None:
+def _unmet(summary: Summary, options: ScoringOptions) -> str | None:
     """Why a stored summary cannot serve. A keyword left at its default accepts what is stored."""
     names = [scored.name for scored in summary.variables]
-    if not set(settings.var_names) <= set(names):
+    if not set(options.var_names) <= set(names):
         return f"covers only {names}"
-    for key, default in Settings().measure.items():
-        if settings.measure[key] not in (default, summary.measure[key]):
+    for key, default in ScoringOptions().measure.items():
+        if options.measure[key] not in (default, summary.measure[key]):
             return f"was made with another {key}"
-    variables = narrowed(summary, settings.var_names, False).variables
+    variables = narrowed(summary, options.var_names, False).variables
     for scored in variables:
-        if (wanted := settings.transform) is not None:
+        if (wanted := options.transform) is not None:
             scaled = wanted.of_outcome(scored.outcome).left if wanted.name == "custom" else None
             same = scaled is None or np.allclose(scaled, scored.scaled_left, rtol=1e-9, atol=0)
             if wanted.name != scored.transform or not same:
                 return f"is on the {scored.transform} scale, not the one asked for"
-        if settings.horizon is None and scored.cure:
+        if options.horizon is None and scored.cure:
             raise ValueError(CURE_NEEDS_HORIZON)
         limited = scored.timed or not any(other.timed for other in variables)
-        horizon = np.inf if settings.horizon is None else settings.horizon
+        horizon = np.inf if options.horizon is None else options.horizon
         if limited and not isinstance(horizon, str) and scored.index_of(horizon) is None:
-            return f"has no L for horizon={settings.horizon}"
+            return f"has no L for horizon={options.horizon}"
     return None

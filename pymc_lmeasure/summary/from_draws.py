@@ -14,13 +14,13 @@ from pymc_lmeasure.data.scales import IDENTITY, LOG
 from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.posterior import sampling_doubts, stacked
-from pymc_lmeasure.reading.response import Target
-from pymc_lmeasure.summary.analysis import Scoring
+from pymc_lmeasure.reading.response import Endpoint
+from pymc_lmeasure.summary.analysis import ScaledEndpoint
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
-from pymc_lmeasure.summary.means import Tally
-from pymc_lmeasure.summary.options import Settings
+from pymc_lmeasure.summary.means import PosteriorMeans
+from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.route import check_likelihood, describe
-from pymc_lmeasure.summary.stored import Scored, Summary
+from pymc_lmeasure.summary.stored import EndpointSummary, Summary
 
 NEEDS_MODEL = "Pass the model (model=, or models= in compare), or run lm.compute_predictive first."
 _FLAG_NAME = re.compile(
@@ -28,17 +28,17 @@ _FLAG_NAME = re.compile(
 )
 
 
-def summarize_draws(idata: Fit, settings: Settings) -> Summary:
+def summarize_draws(idata: Fit, options: ScoringOptions) -> Summary:
     observed, predicted = (
         get_group(idata, "observed_data"),
         get_group(idata, "posterior_predictive"),
     )
     if observed is None or predicted is None:
         raise ValueError(f"the fit has no stored summary and no predictive draws. {NEEDS_MODEL}")
-    if settings.measure != Settings().measure or settings.response is not None:
+    if options.measure != ScoringOptions().measure or options.response is not None:
         raise ValueError(f"these settings cannot be met from predictive draws. {NEEDS_MODEL}")
     available = [str(name) for name in observed.data_vars if name in predicted]
-    names = list(settings.var_names) or [n for n in available if not n.endswith("_observed")]
+    names = list(options.var_names) or [n for n in available if not n.endswith("_observed")]
     if not names or not set(names) <= set(available):
         raise ValueError(
             f"observed_data and posterior_predictive have only {available} in common. Store both "
@@ -47,7 +47,7 @@ def summarize_draws(idata: Fit, settings: Settings) -> Summary:
     variables = []
     for name in names:
         with naming(name, "variable"):
-            variables.append(_score(idata, name, observed[name], predicted[name], settings))
+            variables.append(_score(idata, name, observed[name], predicted[name], options))
     notes = ["Scored from posterior_predictive with no model: every row was taken as exact."]
     if any(scored.kind == "count" and scored.left.max() > 1 for scored in variables):
         notes.append(
@@ -56,9 +56,9 @@ def summarize_draws(idata: Fit, settings: Settings) -> Summary:
     if any(np.isnan(scored.log_cpo).any() for scored in variables):
         notes.append("The fit has no log_likelihood for these rows, so there is no LPML.")
     parameters = list(map(str, get_group(idata, "posterior") or ()))
-    horizon = settings.horizon if isinstance(settings.horizon, float) else None
+    horizon = options.horizon if isinstance(options.horizon, float) else None
     doubts = sampling_doubts(idata, parameters)
-    return Summary(tuple(variables), settings.measure, horizon, doubts, notes, [], None)
+    return Summary(tuple(variables), options.measure, horizon, doubts, notes, [], None)
 
 
 def stored_log_likelihood(idata: Fit, name: str) -> np.ndarray | None:
@@ -78,8 +78,8 @@ def leave_out_stored(terms: np.ndarray) -> LeftOut:
 
 
 def _score(
-    idata: Fit, name: str, observed: xr.DataArray, predicted: xr.DataArray, settings: Settings
-) -> Scored:
+    idata: Fit, name: str, observed: xr.DataArray, predicted: xr.DataArray, options: ScoringOptions
+) -> EndpointSummary:
     shape = (predicted.sizes["chain"], predicted.sizes["draw"])
     if set(observed.dims) <= set(predicted.dims):
         predicted = predicted.transpose("chain", "draw", *observed.dims)
@@ -92,11 +92,13 @@ def _score(
     if not discrete:
         _refuse_clipping(draws)
 
-    transform = settings.transform or (LOG if timed and draws.min() > 0 else IDENTITY)
+    transform = options.transform or (LOG if timed and draws.min() > 0 else IDENTITY)
     transform.of_outcome(outcome)
-    target = Target(name, outcome, None, None, timed, False, observed.shape)
-    scoring = Scoring(target, Atom(0.0), transform, "count" if discrete else "continuous", True)
-    horizons = (settings.horizon,) if isinstance(settings.horizon, float) else (np.inf,)
+    endpoint = Endpoint(name, outcome, None, None, timed, False, observed.shape)
+    scaled = ScaledEndpoint(
+        endpoint, Atom(0.0), transform, "count" if discrete else "continuous", True
+    )
+    horizons = (options.horizon,) if isinstance(options.horizon, float) else (np.inf,)
     if np.isposinf(draws).any() and horizons == (np.inf,):
         raise ValueError(
             "some predictive draws are infinite, as under a cure model. Pass horizon=."
@@ -105,7 +107,7 @@ def _score(
     if np.isnan(draws).any():
         raise ValueError("some predictive draws are NaN. Draw them again.")
 
-    tally, influence = Tally(scoring.scorer(horizons), outcome), np.empty((1, 2, len(draws)))
+    tally, influence = PosteriorMeans(scaled.loss(horizons), outcome), np.empty((1, 2, len(draws)))
     blocks = [(at, np.full((1, at.stop - at.start), 1 / len(draws))) for at in chunks(*draws.shape)]
     for at, weights in blocks:
         tally.add(Atom(draws[at]), weights)
@@ -117,7 +119,7 @@ def _score(
     if terms is not None and len(outcome) % terms.shape[1]:
         terms = None
     left_out = LeftOut(unknown, unknown, unknown) if terms is None else leave_out_stored(terms)
-    return describe(scoring, horizons, parts, influence.reshape(1, 2, *shape), *left_out)
+    return describe(scaled, horizons, parts, influence.reshape(1, 2, *shape), *left_out)
 
 
 def _refuse_censoring(idata: Fit, name: str, n_rows: int) -> bool:

@@ -9,23 +9,23 @@ import numpy as np
 
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.summary.quadratic import Feature, Scorer
+from pymc_lmeasure.summary.quadratic import Feature, Loss
 
 BLOCK_ELEMENTS = 50_000  # (draw, row) elements scored at once
 
 
 @dataclass
-class Tally:
+class PosteriorMeans:
     """Weighted sums of a scorer's features, for several sets of weights at once."""
 
-    scorer: Scorer
+    loss: Loss
     outcome: Outcome
     n_weightings: int = 1
     repeats: int = 1
 
     def __post_init__(self) -> None:
         self.sums = np.zeros(
-            (self.n_weightings, self.scorer.n_features, self.scorer.n_rows(self.outcome))
+            (self.n_weightings, self.loss.n_features, self.loss.n_rows(self.outcome))
         )
 
     def blocks(self, law: Law, n_draws: int) -> Iterator[tuple[slice, list[Feature]]]:
@@ -38,7 +38,7 @@ class Tally:
             rows = slice(start, min(start + step, n_rows))
             outcome = self.outcome[rows.start * width : rows.stop * width]
             with np.errstate(all="ignore"):
-                features = self.scorer.take(rows).features(
+                features = self.loss.take(rows).features(
                     law if step >= n_rows else law.take(slice(None), rows),
                     outcome,
                     n_draws * self.repeats,
@@ -66,18 +66,16 @@ class Tally:
     def parts(self, nu: float = 0.5) -> np.ndarray:
         """As (weighting, horizon, variance or bias, row), if the weights summed to one."""
         with np.errstate(all="ignore"):
-            return np.array([self.scorer.parts(means, self.outcome, nu) for means in self.sums])
+            return np.array([self.loss.parts(means, self.outcome, nu) for means in self.sums])
 
     def slopes(self) -> np.ndarray:
         """Derivative of the parts with respect to the mean features, by central differences."""
         means = self.sums[0]
-        steps, slopes = self.scorer.steps(means), []
+        steps, slopes = self.loss.steps(means), []
         with np.errstate(all="ignore"):
             for index, step in enumerate(steps):
                 shift = np.zeros_like(means)
                 shift[index] = step
-                up, down = (
-                    self.scorer.parts(means + s * shift, self.outcome, 0.5) for s in (1, -1)
-                )
+                up, down = (self.loss.parts(means + s * shift, self.outcome, 0.5) for s in (1, -1))
                 slopes.append(np.nan_to_num((up - down) / (2 * step), posinf=0.0, neginf=0.0))
         return np.stack(slopes, axis=2)

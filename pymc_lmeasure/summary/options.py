@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from pymc_lmeasure.summary.stored import Summary
 
 
 @dataclass(frozen=True, eq=False)
-class Settings(Measure):
+class ScoringOptions(Measure):
     var_names: tuple[str, ...] = ()
     transform: Transform | None = None  # None stands for "auto"
     horizon: float | str | None = "auto"
@@ -39,7 +40,8 @@ class Settings(Measure):
         }
 
 
-def read_settings(
+def read_options(
+    *,
     var_names: Any = None,
     transform: Any = "auto",
     horizon: Any = "auto",
@@ -52,7 +54,7 @@ def read_settings(
     variance_floor: float = 0.0,
     prior_potentials: Any = None,
     random_seed: Any = 0,
-) -> Settings:
+) -> ScoringOptions:
     check_choice("loss", loss, ("quadratic", "deviance"))
     check_choice("link", link, (None, *LINKS, "softmax"))
     if weight is not None:
@@ -65,7 +67,7 @@ def read_settings(
         raise ValueError("link, weight_by_draw and variance_floor only apply with weight=.")
     if not 0 <= variance_floor < 0.25:
         raise ValueError(f"variance_floor must be from 0 to under 0.25, not {variance_floor}.")
-    return Settings(
+    return ScoringOptions(
         loss,
         weight,
         link,
@@ -81,26 +83,18 @@ def read_settings(
     )
 
 
-def settings_from(arguments: dict[str, Any]) -> Settings:
-    """Pick the scoring keywords out of a public function's ``locals()``."""
-    return read_settings(
-        **{k: v for k, v in arguments.items() if k in Settings.__dataclass_fields__}
-    )
-
-
-def settings_by_model(arguments: dict[str, Any], names: list[Any]) -> dict[Any, Settings]:
+def options_by_model(names: Sequence[Any], **keywords: Any) -> dict[Any, ScoringOptions]:
     """The same for several models, where any keyword may be a dict by model."""
-    from_user = {k: v for k, v in arguments.items() if k in Settings.__dataclass_fields__}
-    if isinstance(from_user.get("response"), Response):
+    if isinstance(keywords.get("response"), Response):
         raise TypeError("a Response belongs to one model: pass response={name: lm.Response(...)}.")
-    for keyword, value in from_user.items():
+    for keyword, value in keywords.items():
         if isinstance(value, dict) and not set(value) <= set(names):
             raise ValueError(f"{keyword} has the keys {list(value)}, but the models are {names}.")
     return {
-        name: read_settings(
+        name: read_options(
             **{
                 keyword: value[name] if isinstance(value, dict) else value
-                for keyword, value in from_user.items()
+                for keyword, value in keywords.items()
                 if not isinstance(value, dict) or name in value
             }
         )
@@ -108,19 +102,19 @@ def settings_by_model(arguments: dict[str, Any], names: list[Any]) -> dict[Any, 
     }
 
 
-def inherited(settings: Settings, summary: Summary) -> Settings:
-    """The settings that a summary was made with, which fill in those left at their default."""
+def inherited(options: ScoringOptions, summary: Summary) -> ScoringOptions:
+    """The options that a summary was made with, which fill in those left at their default."""
     names = {scored.transform for scored in summary.variables}
-    transform, stored = settings.transform, dict(summary.measure)
+    transform, stored = options.transform, dict(summary.measure)
     if transform is None and "custom" in names:
         raise ValueError("the stored summary used a function as its scale; pass transform= again.")
     if transform is None and len(names) == 1:
         transform = read_transform(names.pop())
     var_names = tuple(scored.name for scored in summary.variables)
-    if var_names == ("response",) and settings.response is None:
+    if var_names == ("response",) and options.response is None:
         raise ValueError("the stored summary used a Response; pass response= again.")
     stored["marginalize"] = tuple(stored["marginalize"])
     stored["weight"] = None if stored["weight"] is None else np.array(stored["weight"])
     return replace(
-        settings, **stored, transform=transform, var_names=() if settings.response else var_names
+        options, **stored, transform=transform, var_names=() if options.response else var_names
     )

@@ -14,13 +14,13 @@ from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import cumhaz_from_start
 from pymc_lmeasure.moments.general import Rows, between
-from pymc_lmeasure.moments.partial import EMPTY, Piece, merge, pool, scatter, select
+from pymc_lmeasure.moments.partial import EMPTY, PartialMoments, merge, pool, scatter, select
 
 Feature = tuple[Array, Array]  # (draw, row) values, and the rows they belong to
 ALL: Array = slice(None)
 
 
-class Scorer(Protocol):
+class Loss(Protocol):
     """Turns draws into features, and the features' posterior means into L's two parts."""
 
     @property
@@ -29,7 +29,7 @@ class Scorer(Protocol):
     def n_rows(self, outcome: Outcome) -> int:
         """A row may span several values of the outcome, as a multinomial count does."""
 
-    def take(self, rows: slice) -> Scorer:
+    def take(self, rows: slice) -> Loss:
         """The scorer for a block of rows."""
 
     def steps(self, means: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ class Scorer(Protocol):
 
 
 @dataclass(frozen=True)
-class QuadraticScorer:
+class QuadraticLoss:
     """Scores ``transform(min(T, horizon))`` for each horizon, where inf stands for none.
 
     The features are the first two moments of a replicate about the row's own value, both
@@ -63,7 +63,7 @@ class QuadraticScorer:
     def n_rows(self, outcome: Outcome) -> int:
         return len(outcome)
 
-    def take(self, rows: slice) -> QuadraticScorer:
+    def take(self, rows: slice) -> QuadraticLoss:
         return self
 
     def steps(self, means: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ class QuadraticScorer:
             given = _split_seen(*seen, horizon, whole[1], censored, wants_far)
             cap = self.transform(horizon) if horizon < np.inf else 0.0
             pairs[horizon] = [
-                merge([near, far if far is EMPTY else Piece(far.log_mass, cap, 0.0)])
+                merge([near, far if far is EMPTY else PartialMoments(far.log_mass, cap, 0.0)])
                 for near, far in (whole, given)
             ]
             if wants_far:
@@ -120,7 +120,7 @@ class QuadraticScorer:
 
 def _split(
     law: Law, low: Array, high: Array, horizon: float, rows: Rows, wants_far: bool
-) -> tuple[Piece, Piece]:
+) -> tuple[PartialMoments, PartialMoments]:
     """The pieces before and beyond the horizon. Unless wanted, the far one has only a mass."""
     near = between(law, low, np.minimum(high, horizon), rows)
     low = np.maximum(low, horizon)
@@ -132,7 +132,7 @@ def _split(
     if np.any(high < np.inf):
         log_rest = -law.cumhaz(np.where(high < np.inf, high, low)) - log_mass
         log_mass = log_mass + np.where(high < np.inf, np.log(-np.expm1(log_rest)), 0.0)
-    return near, Piece(log_mass, 0.0, 0.0).where(np.asarray(low < high))
+    return near, PartialMoments(log_mass, 0.0, 0.0).where(np.asarray(low < high))
 
 
 def _split_seen(
@@ -140,24 +140,26 @@ def _split_seen(
     seen: Outcome,
     rows: Rows,
     horizon: float,
-    far: Piece,
+    far: PartialMoments,
     censored: np.ndarray,
     wants_far: bool,
-) -> tuple[Piece, Piece]:
+) -> tuple[PartialMoments, PartialMoments]:
     """``_split`` for the observed intervals, most of which end in the far piece already known."""
     if not len(censored):
         return EMPTY, EMPTY
     shares_far = seen.right_censored & (seen.left <= horizon) & (horizon < np.inf)
     high = np.where(shares_far, horizon, seen.right)
     near, own_far = _split(law, seen.left, high, horizon, rows, wants_far)
-    shared = Piece(*(select(value, censored) for value in far))
+    shared = PartialMoments(*(select(value, censored) for value in far))
     if shares_far.all() or not shares_far.any():
         return near, shared if shares_far.any() else own_far
     kept = np.flatnonzero(shares_far)
-    return near, scatter(Piece(*(select(x, kept) for x in shared)), kept, own_far, len(seen))
+    return near, scatter(
+        PartialMoments(*(select(x, kept) for x in shared)), kept, own_far, len(seen)
+    )
 
 
-def _check_total(law: Law, whole: Piece, outcome: Outcome) -> None:
+def _check_total(law: Law, whole: PartialMoments, outcome: Outcome) -> None:
     """The pieces must add up to all the mass, or some of it was missed or never there."""
     expected = 0.0 if outcome.entry is None else -cumhaz_from_start(law, outcome.entry)
     gap = np.where(np.isfinite(whole.variance), whole.log_mass - expected, 0.0)

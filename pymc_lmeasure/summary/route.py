@@ -10,14 +10,14 @@ from rich.progress import track
 
 from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.reading.laws_by_draw import LawKernel, chunks
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.reading.new_clusters import NewClusters, Simulator
 from pymc_lmeasure.reading.posterior import Posterior
-from pymc_lmeasure.summary.analysis import Plan, Scoring
-from pymc_lmeasure.summary.categorical.binary import BinaryScorer
+from pymc_lmeasure.summary.analysis import Analysis, ScaledEndpoint
+from pymc_lmeasure.summary.categorical.binary import BinaryLoss
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream
-from pymc_lmeasure.summary.means import Tally
-from pymc_lmeasure.summary.stored import Scored
+from pymc_lmeasure.summary.means import PosteriorMeans
+from pymc_lmeasure.summary.stored import EndpointSummary
 
 _PILOT_DRAWS = 64
 NO_MOMENTS = (
@@ -31,22 +31,30 @@ NO_MOMENTS = (
 class Predictor:
     """Numeric laws, and log-likelihood terms if asked, for any draws of a planned model."""
 
-    def __init__(self, plan: Plan, scorings: Sequence[Scoring], with_likelihood: bool) -> None:
-        graph, settings = plan.posterior.graph, plan.settings
-        laws = [scoring.law for scoring in scorings]
-        terms = [t.observed_log_likelihood(graph) for t in plan.targets] if with_likelihood else []
-        self._fresh = NewClusters(graph, settings.marginalize) if settings.marginalize else None
+    def __init__(
+        self, analysis: Analysis, scaled_endpoints: Sequence[ScaledEndpoint], with_likelihood: bool
+    ) -> None:
+        graph, options = analysis.posterior.graph, analysis.options
+        laws = [scaled.law for scaled in scaled_endpoints]
+        terms = (
+            [t.observed_log_likelihood(graph) for t in analysis.endpoints]
+            if with_likelihood
+            else []
+        )
+        self._fresh = NewClusters(graph, options.marginalize) if options.marginalize else None
         self.repeats = self._fresh.REPEATS if self._fresh else 1
-        self._laws = LawKernel(graph, laws, [] if self._fresh else terms)
-        self._terms = LawKernel(graph, [], terms) if self._fresh else None
+        self._laws = LawsByDraw(graph, laws, [] if self._fresh else terms)
+        self._terms = LawsByDraw(graph, [], terms) if self._fresh else None
         self._simulators = {
-            i: Simulator(graph, s.target.latent)
-            for i, s in enumerate(scorings)
-            if s.target.law is None
+            i: Simulator(graph, s.endpoint.latent)
+            for i, s in enumerate(scaled_endpoints)
+            if s.endpoint.law is None
         }
         if self._simulators and self._fresh:
             raise ValueError("marginalize= needs a univariate response.")
-        self.n_elements = self.repeats * sum(len(target.outcome) for target in plan.targets)
+        self.n_elements = self.repeats * sum(
+            len(endpoint.outcome) for endpoint in analysis.endpoints
+        )
 
     def __call__(
         self, draws: Mapping[str, np.ndarray], seeds: Iterable[Sequence[int]]
@@ -79,29 +87,36 @@ def seed_from(random_seed: object) -> int:
 
 
 def score_posterior(
-    plan: Plan, scorings: list[Scoring], horizons: list[tuple[float, ...]], progressbar: bool
-) -> list[Scored]:
-    posterior, n_draws = plan.posterior, plan.posterior.n_draws
-    predictor = Predictor(plan, scorings, with_likelihood=True)
-    seed = seed_from(plan.settings.random_seed)
+    analysis: Analysis,
+    scaled_endpoints: list[ScaledEndpoint],
+    horizons: list[tuple[float, ...]],
+    progressbar: bool,
+) -> list[EndpointSummary]:
+    posterior, n_draws = analysis.posterior, analysis.posterior.n_draws
+    predictor = Predictor(analysis, scaled_endpoints, with_likelihood=True)
+    seed = seed_from(analysis.options.random_seed)
 
-    def tallies() -> list[Tally]:
-        pairs = zip(scorings, horizons)
-        return [Tally(s.scorer(h), s.target.outcome, 1, predictor.repeats) for s, h in pairs]
+    def tallies() -> list[PosteriorMeans]:
+        pairs = zip(scaled_endpoints, horizons)
+        return [
+            PosteriorMeans(s.loss(h), s.endpoint.outcome, 1, predictor.repeats) for s, h in pairs
+        ]
 
     # Each draw's influence needs L's slope at the posterior means; a pilot finds it closely.
     pilots, picks = tallies(), posterior.spread_out(_PILOT_DRAWS)
-    if any(s.target.law is None for s in scorings):  # simulated values are noisy, and cheap
+    if any(
+        s.endpoint.law is None for s in scaled_endpoints
+    ):  # simulated values are noisy, and cheap
         picks = np.arange(n_draws)
     for at, laws, terms in predictor.stream(posterior.draws, picks, seed):
         for pilot, law in zip(pilots, laws):
             pilot.add(law, np.full((1, len(at)), 1 / len(picks)))
         widths = [x.shape[1] for x in terms]
-    for pilot, scoring in zip(pilots, scorings):
-        check_finite(pilot.parts()[0, 0], scoring)
+    for pilot, scaled in zip(pilots, scaled_endpoints):
+        check_finite(pilot.parts()[0, 0], scaled)
     slopes = [pilot.slopes() for pilot in pilots]
 
-    totals, deviances = tallies(), np.zeros(len(scorings))
+    totals, deviances = tallies(), np.zeros(len(scaled_endpoints))
     left_out = [LeaveOutStream(width, n_draws) for width in widths]
     influences = [np.empty((len(h), 2, n_draws)) for h in horizons]
     n_chunks = len(list(chunks(n_draws, predictor.n_elements)))
@@ -112,13 +127,13 @@ def score_posterior(
         disable=not progressbar,
     ):
         weights = np.full((1, len(at)), 1 / n_draws)
-        for i, scoring in enumerate(scorings):
-            check_likelihood(terms[i], scoring.target.name)
+        for i, scaled in enumerate(scaled_endpoints):
+            check_likelihood(terms[i], scaled.endpoint.name)
             influences[i][..., at] = totals[i].add(laws[i], weights, slopes[i])
             left_out[i].add(terms[i])
             deviances[i] -= 2 * terms[i].sum() / n_draws
 
-    at_mean = _deviances_at_mean(predictor, posterior, len(scorings))
+    at_mean = _deviances_at_mean(predictor, posterior, len(scaled_endpoints))
     return [
         replace(
             describe(
@@ -129,61 +144,61 @@ def score_posterior(
             binary=_binary_means(total),
         )
         for s, h, total, influence, loo, deviance, plug_in in zip(
-            scorings, horizons, totals, influences, left_out, deviances, at_mean
+            scaled_endpoints, horizons, totals, influences, left_out, deviances, at_mean
         )
     ]
 
 
 def describe(
-    scoring: Scoring,
+    scaled: ScaledEndpoint,
     horizons: tuple[float, ...],
     parts: np.ndarray,
     influence: np.ndarray,
     *left_out: np.ndarray,
-) -> Scored:
+) -> EndpointSummary:
     """Pack the results. The first horizon must have a finite L; the others are kept if they do."""
-    check_finite(parts[0], scoring)
+    check_finite(parts[0], scaled)
     kept = np.isfinite(parts).all(axis=(1, 2))
-    target, transform = scoring.target, scoring.transform
-    outcome, scaled = target.outcome, transform.of_outcome(target.outcome)
+    endpoint, transform = scaled.endpoint, scaled.transform
+    outcome, on_scale = endpoint.outcome, transform.of_outcome(endpoint.outcome)
     limits, no_entry = np.array(horizons)[kept], np.empty(0)
-    continuous = scoring.kind == "continuous"
-    return Scored(
-        target.name,
-        scoring.kind,
+    continuous = scaled.kind == "continuous"
+    return EndpointSummary(
+        endpoint.name,
+        scaled.kind,
         transform.name,
-        bool(scoring.takes_horizon and target.timed),
-        bool(scoring.law.cure),
+        bool(scaled.takes_horizon and endpoint.timed),
+        bool(scaled.law.cure),
         np.nan,
         np.nan,
         outcome.left,
         outcome.right,
         no_entry if outcome.entry is None else outcome.entry,
-        scaled.left,
-        scaled.right,
-        no_entry if scaled.entry is None else scaled.entry,
+        on_scale.left,
+        on_scale.right,
+        no_entry if on_scale.entry is None else on_scale.entry,
         transform.log_jacobian(outcome) if continuous else np.zeros(len(outcome)),
         limits,
         np.where(np.isinf(limits), np.inf, transform(limits)),
         parts[kept],
         influence[kept],
-        target.unit_of_row(len(left_out[0])),
+        endpoint.unit_of_row(len(left_out[0])),
         *left_out,
     )
 
 
-def _binary_means(tally: Tally) -> np.ndarray:
-    if isinstance(tally.scorer, BinaryScorer) and tally.scorer.deviance:
-        return np.array([tally.sums[0, 0], tally.scorer.trials])
+def _binary_means(tally: PosteriorMeans) -> np.ndarray:
+    if isinstance(tally.loss, BinaryLoss) and tally.loss.deviance:
+        return np.array([tally.sums[0, 0], tally.loss.trials])
     return np.empty((2, 0))
 
 
-def check_finite(parts: np.ndarray, scoring: Scoring) -> None:
+def check_finite(parts: np.ndarray, scaled: ScaledEndpoint) -> None:
     if not np.isfinite(parts).all():
-        message = NO_MOMENTS.format(scale=scoring.transform.name)
-        if scoring.fixed_scorer is not None:
+        message = NO_MOMENTS.format(scale=scaled.transform.name)
+        if scaled.fixed_loss is not None:
             message = "some row's weight divides by a variance of 0. Pass variance_floor=0.001."
-        raise ValueError(f"variable {scoring.target.name!r}: {message}")
+        raise ValueError(f"variable {scaled.endpoint.name!r}: {message}")
 
 
 def check_likelihood(terms: np.ndarray, name: str) -> None:

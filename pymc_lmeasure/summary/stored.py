@@ -36,7 +36,7 @@ _DIMS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Scored:
+class EndpointSummary:
     """All that the criteria need about one scored variable."""
 
     name: str
@@ -75,7 +75,7 @@ class Scored:
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    variables: tuple[Scored, ...]
+    variables: tuple[EndpointSummary, ...]
     measure: dict[str, Any]
     horizon: float | None  # the one that the user chose, if any
     doubts: list[str]
@@ -104,7 +104,7 @@ def load(idata: Fit) -> Summary | None:
     check_format(group.attrs.get("format_version"), FORMAT_VERSION, "the stored summary")
     header = json.loads(group.attrs["header"])
     variables = tuple(
-        Scored(**values, **{name: group[f"{name}_{number}"].to_numpy() for name in _DIMS})
+        EndpointSummary(**values, **{name: group[f"{name}_{number}"].to_numpy() for name in _DIMS})
         for number, values in enumerate(header.pop("variables"))
     )
     return Summary(variables, **header)

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.summary.analysis import Plan
+from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.leave_one_out import leave_out
-from pymc_lmeasure.summary.means import Tally
+from pymc_lmeasure.summary.means import PosteriorMeans
 from pymc_lmeasure.summary.route import NO_MOMENTS, Predictor
 
 _BATCHES = 8
@@ -18,16 +18,18 @@ _BATCHES = 8
 class WeightedScorer:
     """It keeps no reference to the model, and can be pickled."""
 
-    def __init__(self, plan: Plan, horizon: float | str | None, nu: float, with_lpml: bool) -> None:
-        scorings = plan.scorings()
-        self.horizons = [scoring.horizon(horizon) for scoring in scorings]
-        self.outcomes = [target.outcome for target in plan.targets]
+    def __init__(
+        self, analysis: Analysis, horizon: float | str | None, nu: float, with_lpml: bool
+    ) -> None:
+        scaled_endpoints = analysis.scaled_endpoints()
+        self.horizons = [scaled.horizon(horizon) for scaled in scaled_endpoints]
+        self.outcomes = [endpoint.outcome for endpoint in analysis.endpoints]
         self.scale = {
-            "transform": ", ".join(dict.fromkeys(s.transform.name for s in scorings)),
+            "transform": ", ".join(dict.fromkeys(s.transform.name for s in scaled_endpoints)),
             "horizon": min(self.horizons),
         }
-        self._scorers = [s.scorer((limit,)) for s, limit in zip(scorings, self.horizons)]
-        self._predictor, self._nu = Predictor(plan, scorings, with_lpml), nu
+        self._scorers = [s.loss((limit,)) for s, limit in zip(scaled_endpoints, self.horizons)]
+        self._predictor, self._nu = Predictor(analysis, scaled_endpoints, with_lpml), nu
 
     def l_values(
         self,
@@ -39,7 +41,9 @@ class WeightedScorer:
     ) -> np.ndarray:
         """L for each row of (weighting, draw) weights. Likelihood terms are added to ``terms``."""
         repeats = self._predictor.repeats
-        tallies = [Tally(s, x, len(weights), repeats) for s, x in zip(self._scorers, outcomes)]
+        tallies = [
+            PosteriorMeans(s, x, len(weights), repeats) for s, x in zip(self._scorers, outcomes)
+        ]
         # Far-flung importance draws have no weight, and their moments may overflow.
         used = np.flatnonzero(weights.max(axis=0) > (0 if terms is not None else 1e-12))
         for at, laws, logs in self._predictor.stream(draws, used, seed):

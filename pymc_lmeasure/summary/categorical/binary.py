@@ -32,7 +32,7 @@ class Weighting:
 
 
 @dataclass(frozen=True, eq=False)
-class BinaryScorer(Weighting):
+class BinaryLoss(Weighting):
     trials: np.ndarray
     by_draw: bool
     deviance: bool

@@ -15,9 +15,9 @@ from pymc_lmeasure.distributions.as_law import family_of, parameters_of
 from pymc_lmeasure.distributions.random_variable import is_random
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.categories import Categories, OrdinalPair, Trials
-from pymc_lmeasure.summary.categorical.binary import BinaryScorer
+from pymc_lmeasure.summary.categorical.binary import BinaryLoss
 from pymc_lmeasure.summary.categorical.links import LINKS, NO_LINK, binary_link, category_link
-from pymc_lmeasure.summary.categorical.one_hot import CategoryScorer, PairScorer
+from pymc_lmeasure.summary.categorical.one_hot import CategoryLoss, PairLoss
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Measure:
         return None if self.weight is None else np.broadcast_to(self.weight, n_rows)
 
 
-def binary_scoring(
+def binary_loss(
     latent: Variable, shape: tuple[int, ...], measure: Measure
 ) -> tuple[Trials, Any] | None:
     """None unless the variable is Bernoulli, or binomial with known trials."""
@@ -53,7 +53,7 @@ def binary_scoring(
         link, predictor = _linear_predictor(p, measure.link)
     if measure.weight_by_draw and trials.max() > 1:
         raise ValueError("weight_by_draw is for binary rows. Give each trial a row of its own.")
-    scorer = BinaryScorer(
+    loss = BinaryLoss(
         measure.by_row(len(trials)),
         link,
         measure.variance_floor,
@@ -61,10 +61,10 @@ def binary_scoring(
         measure.weight_by_draw,
         measure.loss == "deviance",
     )
-    return Trials(p, predictor), scorer
+    return Trials(p, predictor), loss
 
 
-def one_hot_scorer(
+def one_hot_loss(
     law: Categories | OrdinalPair,
     n_rows: int,
     measure: Measure,
@@ -79,13 +79,13 @@ def one_hot_scorer(
     if isinstance(law, OrdinalPair):
         if link not in (None, "probit"):
             raise ValueError(f"its link is the probit, not {link!r}. Leave out link=.")
-        return PairScorer(weight, "probit", measure.variance_floor, law.sizes)
+        return PairLoss(weight, "probit", measure.variance_floor, law.sizes)
     if weight is not None and link is None:
         values = some_draws(law.probabilities)
         link = category_link(law.probabilities, values.reshape(len(values), -1, law.size))
         if link is None:
             raise ValueError(NO_LINK)
-    return CategoryScorer(weight, link or "", measure.variance_floor, law.size, law.counted)
+    return CategoryLoss(weight, link or "", measure.variance_floor, law.size, law.counted)
 
 
 def _linear_predictor(p: Variable, asked: str | None) -> tuple[str, Variable]:

@@ -24,7 +24,7 @@ def _shrunk(thresholds: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class CategoryScorer(Weighting):
+class CategoryLoss(Weighting):
     size: int
     counted: bool
 
@@ -71,7 +71,7 @@ class CategoryScorer(Weighting):
 
 
 @dataclass(frozen=True, eq=False)
-class PairScorer(Weighting):
+class PairLoss(Weighting):
     sizes: tuple[int, int]
 
     @property
