@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,8 @@ from pytensor.link.vm import VMLinker
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_lmeasure._graph.program import Program
+
+_REWRITING = threading.RLock()
 
 
 def substitute(outputs: Sequence[Variable], replacements: Mapping[Any, Any]) -> list[Variable]:
@@ -41,7 +45,8 @@ def stabilize(outputs: Sequence[Variable]) -> list[Variable]:
     """A copy after PyTensor's numerical rewrites, where invalid parameters give -inf."""
     inputs = [x for x in graph_inputs(outputs) if not hasattr(x, "data")]
     graph = FunctionGraph(inputs, list(outputs), copy_inputs=False, features=[ShapeFeature()])
-    with pytensor.config.change_flags(traceback__limit=0):  # noting where nodes are made is slow
+    # Noting where nodes are made is slow. The flag is the whole process's, hence the lock.
+    with _REWRITING, pytensor.config.change_flags(traceback__limit=0):
         in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
         rewrite_graph(graph, include=("merge1", "canonicalize", "stabilize", "merge2"))
     return list(graph.outputs)
@@ -84,6 +89,11 @@ class Batched:
             outputs if is_stable else stabilize(outputs), dict(zip(inputs, batched))
         )
         self._program = Program(batched, stabilize(vectorized))
+
+    def first(self, count: int) -> Batched:
+        shorter = copy(self)
+        shorter._program = self._program.first(count)
+        return shorter
 
     def __call__(self, *values: np.ndarray) -> list[np.ndarray]:
         results = map(np.asarray, self._program(*values))

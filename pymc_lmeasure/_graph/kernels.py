@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import threading
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -16,6 +17,8 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
 Kernel = Callable[..., Any]
+
+_IN_PYTENSOR = threading.RLock()  # its compiled functions keep their inputs, so threads must queue
 
 
 def softplus(x: Any) -> Any:
@@ -31,7 +34,12 @@ def log1mexp(x: Any) -> Any:
 
 
 def sigmoid(x: Any) -> Any:
-    return 1.0 / (1.0 + np.exp(-x))
+    if not np.ndim(x):
+        return 1.0 / (1.0 + np.exp(-x))
+    result = np.negative(x)
+    np.exp(result, out=result)
+    result += 1.0
+    return np.reciprocal(result, out=result)
 
 
 def _fold(function: Kernel, *terms: Any) -> Any:
@@ -43,11 +51,40 @@ def _second(first: Any, second: Any) -> Any:
     return np.broadcast_to(second, np.broadcast_shapes(np.shape(first), np.shape(second)))
 
 
+def _clip(x: Any, low: Any, high: Any) -> Any:
+    """Where the bounds cross, PyTensor gives the lower and ``np.clip`` the upper."""
+    return np.where(x < low, low, np.where(x > high, high, x))
+
+
+def _if_else(condition: Any, *values: Any) -> Any:
+    chosen = values[: len(values) // 2] if condition else values[len(values) // 2 :]
+    return chosen[0] if len(chosen) == 1 else chosen
+
+
 def _first(value: Any, *_: Any) -> Any:
     return value
 
 
+# Each of these is tested against PyTensor. Any other operation is left to PyTensor itself.
+_IN_NUMPY = (
+    *("Abs", "Sign", "Ceil", "Floor", "Mod", "Maximum", "Minimum", "Reciprocal", "Sqrt", "Pow"),
+    *("Exp", "Expm1", "Log", "Log1p", "Log2", "Log10", "IsInf", "IsNan", "Invert"),
+    *("Sin", "Cos", "Tan", "ArcSin", "ArcCos", "ArcTan", "ArcTan2"),
+    *("Sinh", "Cosh", "Tanh", "ArcSinh", "ArcTanh"),
+)
+_IN_SCIPY = (
+    *("Erf", "Erfc", "Erfcx", "Erfinv", "Erfcinv", "Gamma", "GammaLn", "Psi", "I0", "I1", "Ive"),
+    *("GammaInc", "GammaIncC", "GammaIncInv", "GammaIncCInv", "BetaInc", "BetaIncInv"),
+)
 _SCALAR: dict[str, Kernel] = {
+    **{name: getattr(np, name.lower()) for name in _IN_NUMPY},
+    **{name: getattr(scipy.special, name.lower()) for name in _IN_SCIPY},
+    **{"EQ": np.equal, "NEQ": np.not_equal, "LT": np.less, "GT": np.greater},
+    **{"LE": np.less_equal, "GE": np.greater_equal},
+    **{"AND": np.bitwise_and, "OR": np.bitwise_or, "XOR": np.bitwise_xor},
+    **{"ScalarMaximum": np.maximum, "ScalarMinimum": np.minimum, "RoundHalfToEven": np.rint},
+    **{"Neg": np.negative, "Sqr": np.square, "Sub": np.subtract},
+    **{"TrueDiv": np.true_divide, "IntDiv": np.floor_divide},
     "Add": partial(_fold, operator.add),
     "Mul": partial(_fold, operator.mul),
     "Softplus": softplus,
@@ -56,13 +93,9 @@ _SCALAR: dict[str, Kernel] = {
     "Second": _second,
     "Identity": _first,
     "Cast": _first,
-    "Clip": np.clip,
+    "Clip": _clip,
     "Switch": np.where,
-    "Psi": scipy.special.digamma,
     "TriGamma": partial(scipy.special.polygamma, 1),
-    "GammaInc": scipy.special.gammainc,
-    "GammaIncC": scipy.special.gammaincc,
-    "BetaInc": scipy.special.betainc,
 }
 _REDUCTIONS: dict[str, np.ufunc] = {
     "Add": np.add,
@@ -94,7 +127,9 @@ def kernel_for(node: Apply) -> Kernel:
         return _matmul if is_matrix_product else _Compiled(node)
     if _adds_along_last_axis(node):
         return _add_at
-    if hasattr(op, "inner_inputs"):
+    if type(op).__name__ == "IfElse":  # lazy, so it has no code of its own
+        return _if_else
+    if hasattr(op, "inner_inputs") or getattr(type(op).perform, "__isabstractmethod__", False):
         return _Compiled(node)
     return partial(_perform, _isolated(node))
 
@@ -111,10 +146,7 @@ def sums_last_axis(node: Apply) -> bool:
 def _elementwise(node: Apply) -> Kernel:
     scalar_op = node.op.scalar_op
     name = type(scalar_op).__name__
-    function = _SCALAR.get(name)
-    if function is None and (spec := getattr(scalar_op, "nfunc_spec", None)):
-        module = scipy.special if spec[0].startswith("scipy.special.") else np
-        function = getattr(module, spec[0].rpartition(".")[2], None)
+    function = _SCALAR.get(name) if type(scalar_op).__module__.startswith("pytensor.") else None
     if function is None:
         return _Compiled(node)
     dtype = node.outputs[0].dtype
@@ -198,8 +230,10 @@ class _Compiled:
         return {"node": self.node, "function": None}
 
     def __call__(self, *values: Any) -> Any:
-        if isinstance(self.node.op, Elemwise):
-            return self._call_flat(*values)
+        with _IN_PYTENSOR:
+            return (self._call_flat if isinstance(self.node.op, Elemwise) else self._call)(*values)
+
+    def _call(self, *values: Any) -> Any:
         node = self.node
         used = [i for i, x in enumerate(node.inputs) if not isinstance(x, Constant)]
         if self.function is None:

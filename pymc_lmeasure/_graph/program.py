@@ -1,12 +1,14 @@
 """Run a PyTensor graph as a list of NumPy calls.
 
 Over thousands of draws every operation is one large array call, where NumPy comes close to
-compiled code. What is saved is the compilation, which would cost more than the run.
+compiled code. What is saved is the compilation, which costs a new model seconds: see
+benchmarks/graphs.py.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -54,9 +56,17 @@ class Program:
                 known.update(writes)
             else:
                 steps.append((kernel, reads, writes))
-        self._outputs = [slot_of(variable) for variable in outputs]
+        self._keep(steps, [slot_of(variable) for variable in outputs])
 
-        needed, self._steps = set(self._outputs), []
+    def first(self, count: int) -> Program:
+        """The program of the first few outputs alone."""
+        shorter = copy(self)
+        shorter._keep([step[:3] for step in self._steps], self._outputs[:count])
+        return shorter
+
+    def _keep(self, steps: list[Any], outputs: list[int]) -> None:
+        """Keep the steps that the outputs need, and note when each value can be freed."""
+        needed, self._outputs, self._steps = set(outputs), outputs, []
         for kernel, reads, writes in reversed(steps):
             if needed.isdisjoint(writes):
                 continue
