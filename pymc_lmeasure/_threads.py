@@ -1,0 +1,60 @@
+"""Work on several cores. The compiled passes and NumPy release the GIL, so threads will do."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+_lock = threading.Lock()
+_users: list[Any] = []
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(
+    function: Callable[[Any], Any], items: Sequence[Any], cores: int, ahead: int = 1
+) -> Generator[Any]:
+    """Results in the items' order, with at most ``ahead`` waiting beyond those in work."""
+    if min(cores, len(items)) < 2:
+        yield from map(function, items)
+        return
+    pool, waiting = ThreadPoolExecutor(cores), deque[Any]()
+    try:
+        with one_blas_thread():
+            for item in items:
+                waiting.append(pool.submit(function, item))
+                if len(waiting) > cores + ahead:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+    finally:
+        pool.shutdown(wait=not waiting, cancel_futures=True)  # an interrupt must not wait
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The limit is the whole process's, so only the last to leave lifts it."""
+    with _lock:
+        _users.append(_users[0] if _users else _thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            limiter = _users.pop()
+            if not _users:
+                limiter.restore_original_limits()
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -1,0 +1,76 @@
+"""How the loops are compiled: on first use, free of the GIL, and kept on disk."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+# "contract" allows fused multiply-adds and nothing else, so NaN and inf keep their meaning.
+# Without Numba's runtime nothing can be allocated, but counting references to views of arrays
+# took more time than the arithmetic.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_SHARED_SOURCES = ("jit.py", "elementary.py", "lanes.py", "../tails.py")
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A formula for single numbers, which becomes part of the SIMD loop that calls it."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """A part of a pass, called only from compiled code."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """A step that may add its terms in any order, which lets a sum use SIMD."""
+    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}}
+    return numba.njit(function, no_cpython_wrapper=True, **options)
+
+
+@intrinsic
+def use_wide_vectors(context: Any) -> Any:
+    """Let the calling function use AVX-512 where there is any, which makes exp 1.8 times faster."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A pass, called from Python. Arrays that it writes to must be C-contiguous."""
+    # Numba notices a change only in the function's own file.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        loop = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        loop = numba.njit(function, nogil=True, **_OPTIONS)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return loop(*map(_plain, arguments))
+
+    return call
+
+
+def _plain(value: Any) -> Any:
+    """A strided or read-only array would be compiled for all over again."""
+    if isinstance(value, tuple):  # named or not, which Numba is slower to recognize
+        return tuple(map(_plain, value))
+    if isinstance(value, np.ndarray) and not (value.flags.c_contiguous and value.flags.writeable):
+        return value.copy()
+    return value
+
+
+_DIGEST = hashlib.sha256(
+    b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED_SOURCES)
+).hexdigest()[:8]
