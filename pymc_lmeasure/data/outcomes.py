@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,13 @@ class Outcome:
     left: np.ndarray
     right: np.ndarray
     entry: np.ndarray | None = None
+
+    @classmethod
+    def joined(cls, parts: Sequence[Outcome]) -> Outcome:
+        """Rows end to end. Either all the parts have delayed entry or none."""
+        left, right = np.concatenate([[x.left, x.right] for x in parts], axis=1)
+        entries = [x.entry for x in parts if x.entry is not None]
+        return cls(left, right, np.concatenate(entries) if entries else None)
 
     def __len__(self) -> int:
         return len(self.left)

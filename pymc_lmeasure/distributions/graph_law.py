@@ -163,6 +163,10 @@ class GraphLaw(Law):
         return self.integer
 
     @property
+    def suits_grid(self) -> bool:
+        return False
+
+    @property
     def has_cdf(self) -> bool:
         return len(self.functions) > 1
 

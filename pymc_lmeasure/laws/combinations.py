@@ -36,6 +36,10 @@ class Atom(Law):
         return False
 
     @property
+    def suits_grid(self) -> bool:
+        return False
+
+    @property
     def discrete(self) -> bool:
         return self.integer
 
@@ -111,3 +115,7 @@ class Truncated(Law):
     def support(self) -> tuple[Array, Array]:
         low, high = self.base.support()
         return np.maximum(low, self.lower + self.discrete), np.minimum(high, self.upper)
+
+    @property
+    def suits_grid(self) -> bool:
+        return False

@@ -147,3 +147,7 @@ class Gamma(Law):
     @property
     def dense_at_zero(self) -> bool:
         return False
+
+    @property
+    def suits_grid(self) -> bool:
+        return False  # its cumulative hazard costs a hundred times its density

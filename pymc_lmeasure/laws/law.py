@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
+from functools import cache
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -104,6 +105,17 @@ class Law:
         return all(part.has_cdf for part in self.parts)
 
     @property
+    def suits_grid(self) -> bool:
+        """Whether its cumulative hazard is quick, accurate far out, and bends only at breaks."""
+        return all(part.suits_grid for part in self.parts)
+
+    @property
+    def n_rows(self) -> int:
+        """Of a numeric law; 1 if all its rows are alike."""
+        found = self.parameters_with_cores()
+        return max((x.shape[1] for x, core in found if core >= 0 and np.ndim(x) > 1), default=1)
+
+    @property
     def dense_at_zero(self) -> bool:
         """Whether an event at exactly 0 can have a finite, positive density."""
         return all(part.dense_at_zero for part in self.parts)
@@ -152,8 +164,8 @@ class Law:
         return self.map(lambda value, core: value if core == WHOLE else take(value, draws, rows))
 
     def _contents(self) -> list[tuple[int, tuple[Any, ...]]]:
-        values = [(f, getattr(self, f.name)) for f in fields(self) if "static" not in f.metadata]
-        return [(f.metadata.get("core", 0), v if type(v) is tuple else (v,)) for f, v in values]
+        values = [(core, getattr(self, name)) for name, core in _cores(type(self))]
+        return [(core, value if type(value) is tuple else (value,)) for core, value in values]
 
     def _rebuilt(self, on_law: Callable[[Law], Law], on_value: Callable[..., Array]) -> Self:
         def convert(item: Any, core: int) -> Any:
@@ -161,12 +173,14 @@ class Law:
                 return tuple(convert(member, core) for member in item)
             return on_law(item) if isinstance(item, Law) else on_value(item, core)
 
-        changes = {
-            f.name: convert(getattr(self, f.name), f.metadata.get("core", 0))
-            for f in fields(self)
-            if "static" not in f.metadata
-        }
-        return replace(self, **changes)
+        changes = {name: convert(getattr(self, name), core) for name, core in _cores(type(self))}
+        return type(self)(**vars(self) | changes)
+
+
+@cache
+def _cores(kind: type) -> list[tuple[str, int]]:
+    """The fields that hold parameters or other laws, each with what its axes mean."""
+    return [(f.name, f.metadata.get("core", 0)) for f in fields(kind) if "static" not in f.metadata]
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,3 +82,9 @@ def log_likelihood(law: Law, left: Array, right: Array, entry: Array, kinds: Cen
         time = xp.where(at_start, 1.0, left)
         terms = xp.where(at_start, 0.0, xp.where(exact, law.logpdf(time), -law.cumhaz(time)))
     return terms if entry is None else terms + cumhaz_from_start(law, entry)
+
+
+def log_likelihood_of(law: Law, outcome: Outcome) -> np.ndarray:
+    """Of a numeric law, as (draw, row)."""
+    terms = log_likelihood(law, outcome.left, outcome.right, outcome.entry, Censoring.of(outcome))
+    return np.atleast_2d(terms + np.zeros(len(outcome)))

@@ -42,6 +42,10 @@ class Piecewise(Law):
         return Exponential(rates[(*leading, index)], offsets[(*leading, index)])
 
     def cumhaz(self, t: Array) -> Array:
+        if self.xp is NUMPY and np.shape(t)[1:] == (1, 1) and self.hazards.ndim == 3:
+            exposure = np.clip(t[:, 0] - self.starts, 0, self.ends - self.starts)  # a grid of times
+            flat = exposure @ self.hazards.reshape(-1, len(self.starts)).T
+            return flat.reshape(-1, *self.hazards.shape[:2])
         if self.xp is NUMPY:
             return self._piece(np.searchsorted(self.cuts, t)).cumhaz(t)
         exposure = pt.clip(as_float(t)[..., None] - self.starts, 0, self.ends - self.starts)
