@@ -121,7 +121,7 @@ def integrate(
     x_high = np.atleast_2d(integral.x_of_time(np.clip(high, bottom, top)))
     occupied = x_low < x_high
     x_low, x_high = np.where(occupied, x_low, 0.0), np.where(occupied, x_high, 1e-3)
-    shape = (n_draws, max(x_low.shape[1], _n_rows(law)))
+    shape = (n_draws, max(x_low.shape[1], law.n_rows))
 
     short = bool((x_high - x_low < 1).all()) and integral.kind != "line"
     if short:
@@ -162,13 +162,6 @@ def integrate(
         log_mass, integral.reference + shift, np.where(unsettled, np.inf, variance)
     )
     return piece.where(occupied & (mass > 0))
-
-
-def _n_rows(law: Law) -> int:
-    return max(
-        (x.shape[1] for x, core in law.parameters_with_cores() if core >= 0 and np.ndim(x) > 1),
-        default=1,
-    )
 
 
 def _located(integral: _Integral, x_low: Array, x_high: Array, n_rows: int) -> _Integral:

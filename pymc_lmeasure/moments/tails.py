@@ -16,7 +16,7 @@ from pymc_lmeasure._graph.kernels import softplus
 from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.moments.partial import PartialMoments
 
-_LIMIT, _PER_UNIT = 64.0, 64
+LIMIT, PER_UNIT = 64.0, 64.0  # cubic steps of 1/64 give 1e-9; a tail is flat or straight past 64
 WHOLE_MOMENTS = {
     "normal": (0.0, 1.0),
     "logistic": (0.0, np.pi**2 / 3),
@@ -67,13 +67,13 @@ def _difference(error: str, side: int, near: np.ndarray, far: np.ndarray) -> np.
 def _tail(error: str, side: int, z: np.ndarray) -> PartialMoments:
     """The tail above z if ``side`` is 1, below it if -1."""
     outward = z if side == 1 else -z
-    inside = np.clip(outward, -_LIMIT, _LIMIT)
-    position = (inside + _LIMIT) * _PER_UNIT
+    inside = np.clip(outward, -LIMIT, LIMIT)
+    position = (inside + LIMIT) * PER_UNIT
     index = position.astype(np.intp)
     position -= index
     mean, variance = (_horner(c, index, position) for c in _table(error, side))
-    if outward.max(initial=0.0) > _LIMIT:
-        mean += np.maximum(outward - _LIMIT, 0.0)
+    if outward.max(initial=0.0) > LIMIT:
+        mean += np.maximum(outward - LIMIT, 0.0)
     return PartialMoments(
         _log_tail_mass(error, side, outward), mean if side == 1 else -mean, variance
     )
@@ -104,15 +104,21 @@ def _log_density(error: str, z: np.ndarray) -> np.ndarray:
 
 
 @cache
+def upper_table(error: str) -> np.ndarray:
+    """One row for each step of z: the cubics of the mean and the variance above it."""
+    return np.ascontiguousarray(_table(error, 1).reshape(8, -1).T)
+
+
+@cache
 def _table(error: str, side: int) -> np.ndarray:
     """Spline coefficients of the mean and variance of ``side * error`` above each grid point."""
-    grid = np.arange(-_LIMIT * _PER_UNIT, (_LIMIT + 32) * _PER_UNIT + 1) / _PER_UNIT
+    grid = np.arange(-LIMIT * PER_UNIT, (LIMIT + 32) * PER_UNIT + 1) / PER_UNIT
     nodes, weights = np.polynomial.legendre.leggauss(8)
-    offsets = (nodes + 1) / 2 / _PER_UNIT
+    offsets = (nodes + 1) / 2 / PER_UNIT
     with np.errstate(all="ignore"):
         log_mass = _log_density(error, side * (grid[:, None] + offsets)) + np.log(weights)
         # Sums of positive terms from the far end inwards; the shift makes every value positive.
-        shifted = grid[:, None] + offsets + _LIMIT + 1
+        shifted = grid[:, None] + offsets + LIMIT + 1
         mass, first, second = (
             np.logaddexp.accumulate(
                 np.logaddexp.reduce(log_mass + k * np.log(shifted), axis=1)[::-1]
@@ -121,7 +127,7 @@ def _table(error: str, side: int) -> np.ndarray:
         )
         mean = np.exp(first - mass)
         variance = np.maximum(np.exp(second - mass) - mean**2, 0.0)
-        mean -= _LIMIT + 1
+        mean -= LIMIT + 1
     if error == "extreme" and side == 1:
         # This tail is too steep for the grid; there, exp(error) - exp(z) is a unit exponential.
         steep = grid > 2
@@ -129,7 +135,7 @@ def _table(error: str, side: int) -> np.ndarray:
         excess = np.log1p(nodes * np.exp(-grid[steep, None]))
         mean[steep] = grid[steep] + excess @ weights
         variance[steep] = excess**2 @ weights - (excess @ weights) ** 2
-    count = int(2 * _LIMIT * _PER_UNIT) + 2
+    count = int(2 * LIMIT * PER_UNIT) + 2
     return np.array(
         [scipy.interpolate.CubicSpline(np.arange(count), v[:count]).c for v in (mean, variance)]
     )
