@@ -6,7 +6,7 @@ it. They are then integrated at a few Chebyshev nodes for each draw instead of a
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -60,7 +60,7 @@ class DistinctRows(RowGrid):
         return PartialMoments(*np.moveaxis(series, 1, 0).take(self.position[rows], axis=2))
 
 
-def row_grids(law: Law) -> Iterator[RowGrid]:
+def row_grids(law: Law, sizes: Sequence[int] = (14, 24, 40)) -> Iterator[RowGrid]:
     """Ever finer grids, for as long as they are much smaller than the data."""
     parameters = law.parameters_with_cores()
     by_row = [i for i, (x, _) in enumerate(parameters) if np.ndim(x) > 1 and x.shape[1] > 1]
@@ -74,17 +74,26 @@ def row_grids(law: Law) -> Iterator[RowGrid]:
     values = np.log(values) if on_log else values
     low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
     middle, half = (low + high) / 2, np.maximum((high - low) / 2, 1e-9)
-    for size in (14, 24, 40):
+    position = (values - middle) * (1 / half)
+    for size in sizes:
         if 3 * size <= values.shape[1]:
-            nodes = middle + half * chebyshev.chebpts1(size)
+            nodes = middle + half * _nodes(size)
             changed = [x for x, _ in parameters]
             changed[by_row[0]] = np.exp(nodes) if on_log else nodes
-            yield RowGrid(law.with_parameters(changed), (values - middle) / half, size)
+            yield RowGrid(law.with_parameters(changed), position, size)
 
 
 def _is_log_ratio(law: Law, values: np.ndarray) -> bool:
     own = any(getattr(law, name, None) is values for name in ("log_ratio", "location"))
     return own or any(_is_log_ratio(part, values) for part in law.parts)
+
+
+def last_coefficients(size: int) -> np.ndarray:
+    """Two rows that give, from values at the nodes, a measure of the error between them."""
+    return _to_series(size)[:, -2:].T
+
+
+_nodes = cache(chebyshev.chebpts1)
 
 
 @cache
