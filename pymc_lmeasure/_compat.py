@@ -81,36 +81,9 @@ def logcdf(rv: Any, value: Any, **options: Any) -> Any:
         return pm.logprob.abstract._logcdf(rv.owner.op, value, *rv.owner.inputs)
 
 
-def smooth_log_weights(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smooth along the last axis: normalized log weights, and Pareto k."""
-    flat = log_weights.reshape(-1, log_weights.shape[-1])
-    smoothed = flat - flat.max(axis=1, keepdims=True)
-    tail = tail_length(flat.shape[1])
-    # A tail without spread needs no smoothing, and ArviZ cannot fit one.
-    spread = np.partition(smoothed, -tail, axis=1)[:, -tail] < -1e-9
-    pareto_k = np.zeros(len(flat))
-    if tail < 5:
-        pareto_k[spread] = np.inf
-    elif spread.any():
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            smoothed[spread], pareto_k[spread] = _psislw(np.maximum(smoothed[spread], -1e300))
-    smoothed -= np.log(np.exp(smoothed).sum(axis=1, keepdims=True))
-    pareto_k[np.isnan(pareto_k)] = np.inf
-    return smoothed.reshape(log_weights.shape), pareto_k.reshape(log_weights.shape[:-1])
-
-
 def tail_length(n_draws: int) -> int:
-    """The most draws that PSIS treats as the tail."""
-    return int(np.ceil(min(n_draws / 5, 3 * np.sqrt(n_draws))))
-
-
-def _psislw(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if ARVIZ_0:
-        return _arviz().psislw(log_weights)
-    from arviz_stats.base import array_stats
-
-    return array_stats.psislw(-log_weights)  # ArviZ 1 expects a log-likelihood
+    """How many draws ArviZ's Pareto smoothing treats as the tail."""
+    return int((np.ceil if ARVIZ_0 else np.floor)(min(n_draws / 5, 3 * np.sqrt(n_draws))))
 
 
 def hdi(values: np.ndarray, probability: float) -> np.ndarray:

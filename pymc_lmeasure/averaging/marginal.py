@@ -25,7 +25,7 @@ from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.prior import TiedPrior
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.refit.terms import Terms, detached, histories, improper, is_custom
-from pymc_lmeasure.summary.route import seed_from
+from pymc_lmeasure.summary.predictive import seed_from
 
 _PRIOR_ESS = 2000
 _WITHOUT_CONSTANTS = ("LKJ", "CAR", "Wishart")  # in the names of families, as PyMC writes them

@@ -16,7 +16,7 @@ from pymc_lmeasure.averaging.marginal import Factors
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.reading.posterior import check_names
 from pymc_lmeasure.reading.response import find_endpoints
-from pymc_lmeasure.summary.route import seed_from
+from pymc_lmeasure.summary.predictive import seed_from
 
 
 def model_probabilities(

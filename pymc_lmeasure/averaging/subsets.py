@@ -27,7 +27,7 @@ from pymc_lmeasure.reading.model_graph import reshaped
 from pymc_lmeasure.reading.posterior import posterior_group, require_model
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.terms import behind
-from pymc_lmeasure.summary.route import seed_from
+from pymc_lmeasure.summary.predictive import seed_from
 
 _MAX_TERMS = 12
 _SEPARATELY = "Fit the submodels separately, and use lm.model_probabilities."

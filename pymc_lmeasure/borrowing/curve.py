@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,10 @@ from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.summary.analysis import read_analysis
 from pymc_lmeasure.summary.compute import completed
 from pymc_lmeasure.summary.options import read_options
-from pymc_lmeasure.summary.route import seed_from
+from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.summary.reweighted import summarize_reweighted
+from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer
 from pymc_lmeasure.summary.stored import load
-from pymc_lmeasure.summary.weighted import WeightedScorer
 
 FORMAT_VERSION = 1
 _MAX_REWEIGHTING_K = 0.5  # refitting is cheap, so ask for a finite variance
@@ -123,7 +125,9 @@ def power_curve(
         )
         targets = np.array([weights_for(studies, x if study is None else {study: x}) for x in grid])
         family = Family(analysis.posterior, list(studies), options.prior_potentials)
-        scorer = WeightedScorer(analysis, analysis.horizon, nu, with_lpml=True)
+        horizons = [(scaled.horizon(analysis.horizon),) for scaled in analysis.scaled_endpoints]
+        score = partial(summarize_reweighted, Scorer.of(analysis, horizons), nu=nu, seed=seed)
+        scale = ", ".join(dict.fromkeys(s.transform.name for s in analysis.scaled_endpoints))
         table = ParameterTable(
             analysis.posterior.graph, family.variables, as_names(parameters), prob
         )
@@ -131,9 +135,7 @@ def power_curve(
         ready |= _sharper(family, ready, targets, seed)
         near = {i: x for i, x in ready.items() if x.route == "reweighted"}
         log_weights = np.array([x.log_weights for x in near.values()])
-        scores = dict(
-            zip(near, scorer.summarize(analysis.posterior.draws, log_weights, seed) if near else ())
-        )
+        scores = dict(zip(near, score(analysis.posterior.draws, log_weights) if near else ()))
         rows = []
         for i in track(range(len(grid)), "Power curve", disable=not progressbar):
             source = family.posterior_at(targets[i])
@@ -142,11 +144,13 @@ def power_curve(
             if found is None:
                 raise ValueError(f"the model could not be sampled at a0={grid[i]:g}. Leave it out.")
             draws = source.density.constrain(found.points)
-            score = scores.get(i) or scorer.summarize(draws, found.log_weights[None], seed)[0]
+            own = scores.get(i) or score(draws, found.log_weights[None])[0]
+            if not np.isfinite(own["l"]):
+                raise ValueError(NO_MOMENTS.format(scale=scale))
             rows.append(
                 (
                     found,
-                    score,
+                    own,
                     table(draws, found.weights),
                     source.log_integral(weights, found, seed),
                 )
@@ -155,7 +159,7 @@ def power_curve(
 
     made, scored, summaries, integrals = zip(*rows)
     posterior = np.array(integrals)
-    columns = {name: [score[name] for score in scored] for name in scored[0]}
+    columns = {name: [own[name] for own in scored] for name in scored[0]}
     columns["log_evidence"] = posterior[:, 0] - prior[:, 0]
     columns["log_evidence_mcse"] = np.hypot(posterior[:, 1], prior[:, 1])
     columns["borrowed"] = targets @ np.array([x.rows for x in studies.values()])
@@ -168,7 +172,13 @@ def power_curve(
         [float((sign * curve[x]).idxmin()) for x, sign in _CRITERIA.items()],
     )
     curve = curve.assign_coords(parameter=table.labels, criterion=list(_CRITERIA))
-    curve.attrs = {"format_version": FORMAT_VERSION, "nu": nu, "prob": prob, **scorer.scale}
+    curve.attrs = {
+        "format_version": FORMAT_VERSION,
+        "nu": nu,
+        "prob": prob,
+        "transform": scale,
+        "horizon": min(horizons)[0],
+    }
     for doubt in [*analysis.doubts, *_doubts(curve, made)]:
         warn(doubt, resolved.name)
     return curve

@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from pymc_lmeasure._compat import Fit, smooth_log_weights
+from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import warn
 from pymc_lmeasure.borrowing.record import Study, check_a0, read_studies
+from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
 from pymc_lmeasure.reading.posterior import posterior_group
 
 _LEAST_ESS = 100

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import check_choice, naming, warn
 from pymc_lmeasure.criteria.labels import labelled
 from pymc_lmeasure.data.columns import read_labels
-from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
+from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.posterior import resolve_model
 from pymc_lmeasure.reading.response import Response
@@ -24,8 +25,10 @@ from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.compute import is_stale, narrowed
 from pymc_lmeasure.summary.from_draws import NEEDS_MODEL, stored_log_likelihood
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
+from pymc_lmeasure.summary.likelihood import LawsAndTerms
+from pymc_lmeasure.summary.of_fit import checked_total
 from pymc_lmeasure.summary.options import ScoringOptions, read_options
-from pymc_lmeasure.summary.route import check_likelihood, seed_from
+from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.stored import Summary, load
 
 _EFFECT_DRAWS = 128  # a whole cluster's likelihood is more peaked in its effect than one row's
@@ -219,9 +222,11 @@ def _computed(
         analysis = read_analysis(idata, model, options)
         n_draws, doubts = analysis.posterior.n_draws, analysis.doubts
         source = _stream(analysis)
+        first = next(source)
+        source = chain([first], source)
         terms = [
             _Terms(t.name, t.unit_of_row(x.shape[1]), ~t.outcome.exact)
-            for t, x in zip(analysis.endpoints, next(_stream(analysis, first_only=True)))
+            for t, x in zip(analysis.endpoints, first)
         ]
     repeats = _EFFECT_DRAWS if options.marginalize else 1
     if groups is not None:
@@ -232,7 +237,7 @@ def _computed(
     streams = [LeaveOutStream(int(t.unit_of_row.max()) + 1, n_draws) for t in terms]
     for arrays in source:
         for stream, array, described in zip(streams, arrays, terms):
-            check_likelihood(array, described.name)
+            checked_total(array, described.name)
             stream.add(array)
     result = _result(idata, terms, [stream.result() for stream in streams], n_draws, method, doubts)
     if groups is None:
@@ -244,23 +249,20 @@ def _computed(
     return CPO(**{**vars(result), **by_group, "unit": "cluster"})
 
 
-def _stream(analysis: Analysis, first_only: bool = False) -> Iterator[list[np.ndarray]]:
+def _stream(analysis: Analysis) -> Iterator[list[np.ndarray]]:
     posterior, names = analysis.posterior, analysis.options.marginalize
     graph = posterior.graph
-    kernel = LawsByDraw(
-        graph, [], [endpoint.observed_log_likelihood(graph) for endpoint in analysis.endpoints]
-    )
+    kernel = LawsAndTerms(posterior, analysis.endpoints)
     fresh = NewClusters(graph, names, _EFFECT_DRAWS) if names else None
     seed = seed_from(analysis.options.random_seed)
     n_rows = sum(len(endpoint.outcome) for endpoint in analysis.endpoints) * (
         _EFFECT_DRAWS if fresh else 1
     )
-    for chunk in chunks(1 if first_only else posterior.n_draws, n_rows):
+    for chunk in chunks(posterior.n_draws, n_rows):
         draws = {name: values[chunk] for name, values in posterior.draws.items()}
         if fresh:
             draws = fresh(draws, ((seed, i) for i in range(chunk.start, chunk.stop)))
-        count = len(next(iter(draws.values())))
-        yield [np.broadcast_to(x, (count, x.shape[1])) for x in kernel(draws)[1]]
+        yield kernel(draws)[1]
 
 
 def _pooled(log_likelihood: np.ndarray, repeats: int) -> np.ndarray:

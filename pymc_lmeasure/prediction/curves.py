@@ -8,8 +8,9 @@ import numpy as np
 
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.likelihood import cumhaz_from_start
+from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.summary.analysis import Analysis
-from pymc_lmeasure.summary.route import Predictor, seed_from
+from pymc_lmeasure.summary.predictive import ModelPredictive, seed_from
 
 _DRAWS, _TIMES = 400, 81
 
@@ -29,7 +30,7 @@ def survival_curves(analysis: Analysis, codes: np.ndarray | None) -> Curves:
         or analysis.endpoints[0].law.discrete
     ):
         raise ValueError("survival curves need one continuous response. Name it with var_names=.")
-    [scaled], outcome = analysis.scaled_endpoints(), analysis.endpoints[0].outcome
+    outcome, posterior = analysis.endpoints[0].outcome, analysis.posterior
     codes = np.zeros(len(outcome), int) if codes is None else codes
     if len(codes) != len(outcome):
         raise ValueError(f"groups has {len(codes)} labels for {len(outcome)} rows.")
@@ -38,12 +39,12 @@ def survival_curves(analysis: Analysis, codes: np.ndarray | None) -> Curves:
     starts = np.full(members.shape[1], -np.inf)
     if outcome.entry is not None:
         starts = np.array([outcome.entry[rows > 0].min() for rows in members.T])
-    predictor, seed = Predictor(analysis, [scaled], False), seed_from(analysis.options.random_seed)
-    blocks = []
-    for at, [law], _ in predictor.stream(
-        analysis.posterior.draws, analysis.posterior.spread_out(_DRAWS), seed
-    ):
-        shape = (len(at) * predictor.repeats, len(outcome))
+    predictive, seed = ModelPredictive(analysis), seed_from(analysis.options.random_seed)
+    blocks, picks = [], posterior.spread_out(_DRAWS)
+    for chunk in chunks(len(picks), predictive.repeats * len(outcome)):
+        at = picks[chunk]
+        [law], _ = predictive(posterior.draws, at, seed, False)
+        shape = (len(at) * predictive.repeats, len(outcome))
         with np.errstate(all="ignore"):
             rows = (cumhaz_from_start(law, t) for t in [starts[codes], *times[:, None]])
             means = np.stack([np.broadcast_to(np.exp(-x), shape) @ members for x in rows], axis=-1)

@@ -46,7 +46,7 @@ def posterior_frailty(
     ...     base = pm.Exponential.dist(pm.LogNormal("rate", -6, 1))
     ...     dist = lm.GammaFrailty.dist(base, pm.HalfNormal("variance"), rats["litter"])
     ...     _ = lm.TimeToEvent("t", dist, time=rats["time"], event=rats["tumor"])
-    ...     idata = pm.sample(chains=2, cores=1, random_seed=0, progressbar=False)
+    ...     idata = pm.sample(nuts_sampler="nutpie", random_seed=0, progressbar=False)
     ...     lm.posterior_frailty(idata)["mean"].shape
     (50,)
     """

@@ -16,7 +16,7 @@ from pymc_lmeasure._graph import by_pytensor, stabilize
 from pymc_lmeasure._messages import some_rows
 from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
+from pymc_lmeasure.laws.likelihood import log_likelihood_of
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.response import Endpoint
 
@@ -41,8 +41,7 @@ def check_reading(
         outcome = endpoint.outcome
         if terms.shape[1] == len(outcome):  # else the rows are margins of one joint term
             with np.errstate(all="ignore"):
-                ends = outcome.left, outcome.right, outcome.entry
-                readings.append(log_likelihood(law, *ends, Censoring.of(outcome)))
+                readings.append(log_likelihood_of(law, outcome))
     rv = graph.model[endpoint.name]
     [logp] = graph.detach([pm.logp(graph.distribution_of(rv), graph.data_of(rv), warn_rvs=False)])
     # Rewriting takes longer than all the rest, and matters only far in the tails.

@@ -1,8 +1,9 @@
-"""The one kernel: from draws, weights and an outcome to the two parts of L."""
+"""Numeric laws, from the part of the model's graph that makes their parameters."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -11,8 +12,9 @@ from pymc_lmeasure._graph import Batched
 from pymc_lmeasure.laws.law import DRAW_INDEX, WHOLE, Law
 from pymc_lmeasure.reading.model_graph import ModelGraph
 
-CHUNK_ELEMENTS = 100_000  # (draw, row) elements of the model's graph evaluated at once
-MAX_CHUNK_DRAWS = 256
+# (draw, row) elements evaluated at once: 1 MB an array, against a fixed cost of about 0.3 ms.
+CHUNK_ELEMENTS = 130_000
+MIN_CHUNK_DRAWS, MAX_CHUNK_DRAWS = 16, 256  # two AVX-512 vectors; enough chunks to share out
 
 
 class LawsByDraw:
@@ -25,6 +27,11 @@ class LawsByDraw:
         self.names = graph.used_by(outputs)
         self._skeletons = [law.skeleton() for law in laws]
         self._function = Batched([graph.inputs[name] for name in self.names], outputs)
+
+    def without_extras(self) -> LawsByDraw:
+        shorter = copy(self)
+        shorter._function = self._function.first(sum(len(x.parameters) for x in self._skeletons))
+        return shorter
 
     def __call__(self, draws: Mapping[str, np.ndarray]) -> tuple[list[Law], list[np.ndarray]]:
         values = iter(self._function(*(draws[name] for name in self.names)))
@@ -44,6 +51,6 @@ def bind(skeleton: Law, values: Iterator[np.ndarray], n_draws: int) -> Law:
     return skeleton.map(shaped)
 
 
-def chunks(n_draws: int, n_rows: int) -> Iterator[slice]:
-    step = min(max(CHUNK_ELEMENTS // n_rows, 12), MAX_CHUNK_DRAWS)
-    return (slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step))
+def chunks(n_draws: int, n_rows: int) -> list[slice]:
+    step = min(max(CHUNK_ELEMENTS // n_rows // 16 * 16, MIN_CHUNK_DRAWS), MAX_CHUNK_DRAWS)
+    return [slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step)]

@@ -173,18 +173,22 @@ def _check_density(idata: Fit, posterior: Posterior) -> None:
     # For so few draws a loop is quicker than vectorizing the graph.
     stored = [graph.inputs[rv.name] for rv in model.free_RVs]
     unconstrain = Program(stored, [graph.unconstrained(rv) for rv in model.free_RVs])
-    density = Program(
-        list(graph.value_inputs.values()), stabilize(graph.with_values([model.logp()]))
-    )
-    draws = zip(*(posterior.values(rv.name)[picks] for rv in model.free_RVs))
-    computed = np.array([density(*unconstrain(*draw))[0] for draw in draws])
-    lp = stacked(recorded)[picks]
-    usable = np.isfinite(computed)  # a draw that rounded onto its bound has no image
-    if usable.sum() < 3:
-        return
-    # JAX samplers store the energy, which is the negative.
-    gap = min(np.ptp((computed - sign * lp)[usable]) for sign in (1, -1))
-    if gap > 0.02 + 1e-5 * np.abs(lp).max():
+    points = [
+        unconstrain(*draw) for draw in zip(*(posterior.values(x.name)[picks] for x in stored))
+    ]
+    logp, lp = graph.with_values([model.logp()]), stacked(recorded)[picks]
+    for rewrite in (list, stabilize):  # rewriting is slow, and matters only far in the tails
+        density = Program(list(graph.value_inputs.values()), rewrite(logp))
+        computed = np.array([density(*point)[0] for point in points])
+        usable = np.isfinite(computed)  # a draw that rounded onto its bound has no image
+        if usable.sum() < 3:
+            gap = 0.0
+            continue
+        # JAX samplers store the energy, which is the negative.
+        gap = min(np.ptp((computed - sign * lp)[usable]) for sign in (1, -1))
+        if gap <= 0.02 + 1e-5 * np.abs(lp).max():
+            return
+    if gap:
         raise ValueError(
             "the model does not match the fit: its log density departs from the one that the "
             f"sampler recorded by {gap:.3g}. {_SAME_MODEL}, with its data and draws unchanged."

@@ -18,12 +18,10 @@ from pymc_lmeasure.data.outcomes import Outcome, read_outcome
 from pymc_lmeasure.distributions.as_law import categories_of, family_of, law_of, split_censoring
 from pymc_lmeasure.distributions.random_variable import LawRV
 from pymc_lmeasure.distributions.time_to_event import TimeToEventRV, outcome_for
-from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.laws.combinations import Truncated
 from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors, unknown_potentials
 
 
@@ -94,20 +92,6 @@ class Endpoint:
         """Which of the likelihood's terms each row is in."""
         by_position = np.arange(self.n_rows) // (self.n_rows // n_terms)
         return by_position if self.clusters is None else self.clusters
-
-    def log_likelihood(
-        self, graph: ModelGraph, left: Any, right: Any, kinds: Censoring
-    ) -> Variable:
-        """The terms of the likelihood, flattened, for any outcome on these rows."""
-        if self.by_law and self.law is not None:
-            entry = None if self.outcome.entry is None else as_float(self.outcome.entry)
-            return log_likelihood(self.law, left, right, entry, kinds)
-        value = left.reshape(self.shape).astype(self.latent.dtype)
-        return graph.log_density(self.latent, value).ravel()
-
-    def observed_log_likelihood(self, graph: ModelGraph) -> Variable:
-        left, right = as_float(self.outcome.left), as_float(self.outcome.right)
-        return self.log_likelihood(graph, left, right, Censoring.of(self.outcome))
 
 
 def find_endpoints(

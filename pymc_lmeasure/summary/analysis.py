@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -16,7 +17,6 @@ from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.categories import Categories, OrdinalPair
 from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.reading.guard import GUARD_DRAWS, check_reading
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import (
     POWER_LOGLIK,
@@ -33,6 +33,7 @@ from pymc_lmeasure.reading.response import (
     is_imputed_covariate,
 )
 from pymc_lmeasure.summary.categorical.choice import binary_loss, one_hot_loss
+from pymc_lmeasure.summary.likelihood import observed_likelihood
 from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.quadratic import Loss, QuadraticLoss
 
@@ -81,6 +82,7 @@ class Analysis:
         cure = any(endpoint.law is not None and endpoint.law.cure for endpoint in self.endpoints)
         return None if self.options.horizon == "auto" and not cure else self.options.horizon
 
+    @cached_property
     def scaled_endpoints(self) -> list[ScaledEndpoint]:
         any_timed = any(endpoint.timed for endpoint in self.endpoints)
         result = []
@@ -139,14 +141,8 @@ def read_analysis(idata: Fit, model: pm.Model, options: ScoringOptions) -> Analy
     endpoints = find_endpoints(posterior.graph, options.var_names, options.response)
     for name in power_prior_names(model.named_vars):
         check_sharing(model, model[name + POWER_LOGLIK], name)
-    for endpoint in endpoints:
-        terms = endpoint.observed_log_likelihood(posterior.graph)
-        kernel = LawsByDraw(posterior.graph, [endpoint.law or Atom(as_float(0))], [terms])
-        for name in kernel.names:
-            posterior.values(name)
-        draws = {name: x[posterior.spread_out(GUARD_DRAWS)] for name, x in posterior.draws.items()}
-        [law], [values] = kernel(draws)
-        check_reading(posterior.graph, endpoint, draws, law, values)
+    for name in posterior.graph.used_by(endpoint.latent for endpoint in endpoints):
+        posterior.values(name)
     stored = [rv.name for rv in model.free_RVs if rv.name in posterior.draws]
     doubts = sampling_doubts(idata, stored) + _likelihood_doubts(posterior, endpoints, options)
     return Analysis(posterior, options, endpoints, doubts)
@@ -202,7 +198,7 @@ def replaced_by_response(model: pm.Model, options: ScoringOptions) -> list[Varia
 def response_gap(posterior: Posterior, endpoint: Endpoint, options: ScoringOptions) -> float:
     """How far a Response's likelihood is from being proportional to the model's."""
     graph, model = posterior.graph, posterior.graph.model
-    terms = endpoint.observed_log_likelihood(graph)
+    terms = observed_likelihood(endpoint, graph)
     if imputed_censored(model) and endpoint.clusters is None:
         terms = terms[endpoint.outcome.exact]  # the model has no such terms for the others
     difference = terms.sum()

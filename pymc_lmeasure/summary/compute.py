@@ -14,8 +14,10 @@ from pymc_lmeasure.reading.posterior import fingerprint, require_model
 from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, ScaledEndpoint, read_analysis
 from pymc_lmeasure.summary.from_draws import summarize_draws
+from pymc_lmeasure.summary.of_fit import summarize_fit
 from pymc_lmeasure.summary.options import ScoringOptions, inherited, read_options
-from pymc_lmeasure.summary.route import score_posterior
+from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.stored import Summary, load, store
 
 
@@ -115,9 +117,19 @@ def compute_predictive(
 
 def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, progressbar: bool) -> Summary:
     analysis = read_analysis(idata, model, options)
-    scaled_endpoints = analysis.scaled_endpoints()
+    scaled_endpoints = analysis.scaled_endpoints
     horizons = [_horizons(scaled, options.horizon) for scaled in scaled_endpoints]
-    variables = score_posterior(analysis, scaled_endpoints, horizons, progressbar)
+    scorer, posterior = Scorer.of(analysis, horizons), analysis.posterior
+    draws, seed = posterior.draws, seed_from(options.random_seed)
+    variables = summarize_fit(
+        scorer, scaled_endpoints, horizons, draws, posterior.shape, seed, progressbar
+    )
+    if all(x.dtype.kind == "f" for x in draws.values()):  # a discrete parameter's mean is no value
+        means = {name: values.mean(axis=0, keepdims=True) for name, values in draws.items()}
+        terms = scorer.predictive(means, np.arange(1), 0, True)[1]
+        variables = [
+            replace(v, deviance_at_mean=-2 * float(x.sum())) for v, x in zip(variables, terms)
+        ]
     notes = []
     for endpoint in analysis.endpoints:
         if endpoint.clusters is not None:

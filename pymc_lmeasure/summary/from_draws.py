@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -12,14 +13,14 @@ from pymc_lmeasure._messages import naming
 from pymc_lmeasure.data.outcomes import read_outcome
 from pymc_lmeasure.data.scales import IDENTITY, LOG
 from pymc_lmeasure.laws.combinations import Atom
-from pymc_lmeasure.reading.laws_by_draw import chunks
+from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.posterior import sampling_doubts, stacked
 from pymc_lmeasure.reading.response import Endpoint
 from pymc_lmeasure.summary.analysis import ScaledEndpoint
-from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
-from pymc_lmeasure.summary.means import PosteriorMeans
+from pymc_lmeasure.summary.of_fit import checked_total, summarize_fit
 from pymc_lmeasure.summary.options import ScoringOptions
-from pymc_lmeasure.summary.route import check_likelihood, describe
+from pymc_lmeasure.summary.predictive import Draws
+from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary
 
 NEEDS_MODEL = "Pass the model (model=, or models= in compare), or run lm.compute_predictive first."
@@ -67,14 +68,20 @@ def stored_log_likelihood(idata: Fit, name: str) -> np.ndarray | None:
     if group is None or name not in group:
         return None
     terms = stacked(group[name])
-    check_likelihood(terms, name)
+    checked_total(terms, name)
     return terms.reshape(len(terms), -1)
 
 
-def leave_out_stored(terms: np.ndarray) -> LeftOut:
-    stream = LeaveOutStream(terms.shape[1], len(terms))
-    stream.add(terms)
-    return stream.result()
+class _StoredPredictive:
+    """Each stored draw is a law of its own, with all its mass on one value."""
+
+    repeats, is_noisy = 1, True
+
+    def __call__(
+        self, draws: Draws, positions: np.ndarray, seed: int, with_terms: bool
+    ) -> tuple[list[Law], list[np.ndarray]]:
+        terms = [draws["terms"][positions]] if with_terms and "terms" in draws else []
+        return [Atom(draws["values"][positions])], terms
 
 
 def _score(
@@ -107,19 +114,12 @@ def _score(
     if np.isnan(draws).any():
         raise ValueError("some predictive draws are NaN. Draw them again.")
 
-    tally, influence = PosteriorMeans(scaled.loss(horizons), outcome), np.empty((1, 2, len(draws)))
-    blocks = [(at, np.full((1, at.stop - at.start), 1 / len(draws))) for at in chunks(*draws.shape)]
-    for at, weights in blocks:
-        tally.add(Atom(draws[at]), weights)
-    parts, slopes = tally.parts()[0], tally.slopes()
-    for at, weights in blocks:
-        influence[..., at] = tally.add(Atom(draws[at]), weights, slopes)
-
-    terms, unknown = stored_log_likelihood(idata, name), np.full(len(outcome), np.nan)
-    if terms is not None and len(outcome) % terms.shape[1]:
-        terms = None
-    left_out = LeftOut(unknown, unknown, unknown) if terms is None else leave_out_stored(terms)
-    return describe(scaled, horizons, parts, influence.reshape(1, 2, *shape), *left_out)
+    stored, terms = {"values": draws}, stored_log_likelihood(idata, name)
+    if terms is not None and len(outcome) % terms.shape[1] == 0:
+        stored["terms"] = terms
+    scorer = Scorer(_StoredPredictive(), [scaled.loss(horizons)], [outcome])
+    [summary] = summarize_fit(scorer, [scaled], [horizons], stored, shape, 0)
+    return replace(summary, mean_deviance=np.nan)  # with no model there is no DIC
 
 
 def _refuse_censoring(idata: Fit, name: str, n_rows: int) -> bool:

@@ -5,9 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
-from pymc_lmeasure._compat import smooth_log_weights, tail_length
+from pymc_lmeasure._compat import tail_length
+from pymc_lmeasure._threads import available_cores, in_threads
+from pymc_lmeasure.moments.compiled.pareto import keep_smallest, smooth_log_weights, smooth_tails
+
+_UNITS = 256  # smoothed at a time: a few milliseconds of work
 
 
 class LeftOut(NamedTuple):
@@ -18,12 +21,12 @@ class LeftOut(NamedTuple):
     pareto_k: np.ndarray
 
 
-def leave_out(log_likelihood: np.ndarray, log_weights: np.ndarray | float = 0.0) -> LeftOut:
-    """Log CPO from a (unit, draw) array, where the draws may carry importance weights."""
+def leave_out(log_likelihood: np.ndarray, log_weights: np.ndarray) -> LeftOut:
+    """Log CPO from a (unit, draw) array, where the draws carry importance weights."""
     ratios = log_weights - log_likelihood
     smoothed, pareto_k = smooth_log_weights(ratios)
-    total = logsumexp(np.broadcast_to(log_weights, ratios.shape[1:]))
-    return LeftOut(_log_sum(smoothed + log_likelihood), total - _log_sum(ratios), pareto_k)
+    harmonic = _log_sum(log_weights[None]) - _log_sum(ratios)
+    return LeftOut(_log_sum(smoothed + log_likelihood), harmonic, pareto_k)
 
 
 def _log_sum(values: np.ndarray) -> np.ndarray:
@@ -34,45 +37,36 @@ def _log_sum(values: np.ndarray) -> np.ndarray:
 class LeaveOutStream:
     """Keeps each unit's largest importance ratios and the sum of all the others.
 
-    PSIS changes only the largest ratios, and the others enter through their sum alone. Giving
-    ArviZ the kept tail beside copies of the others' mean therefore yields the same result.
+    PSIS changes only the largest ratios. For each of the others, ratio times likelihood is 1.
     """
 
     def __init__(self, n_units: int, n_draws: int) -> None:
-        self._n_draws, self._kept = n_draws, min(n_draws, tail_length(n_draws) + 1)
-        capacity = min(n_draws, max(self._kept * 2, 8_000_000 // n_units))
-        self._buffer = np.empty((n_units, capacity))
-        self._filled = 0
-        self._log_rest = np.full(n_units, -np.inf)
+        self._n_draws, self._size = n_draws, min(n_draws, tail_length(n_draws) + 1)
+        self._kept = np.empty((n_units, self._size * 3 // 2 + 1))
+        self._counts, self._bounds = np.zeros(n_units, np.intp), np.full(n_units, 1e300)
+        self._rest = np.zeros(n_units)
 
     def add(self, log_likelihood: np.ndarray) -> None:
         """Take in a (draw, unit) array."""
-        while len(log_likelihood):
-            if self._filled == self._buffer.shape[1]:
-                self._shed()
-            count = min(len(log_likelihood), self._buffer.shape[1] - self._filled)
-            self._buffer[:, self._filled : self._filled + count] = log_likelihood[:count].T
-            self._filled += count
-            log_likelihood = log_likelihood[count:]
+        state = self._size, self._kept, self._counts, self._bounds, self._rest
+        keep_smallest(np.asarray(log_likelihood, float), *state, np.empty(len(log_likelihood)))
 
     def result(self) -> LeftOut:
-        self._shed()
-        blocks = []
-        for start in range(0, len(self._buffer), 128):
-            tail = self._buffer[start : start + 128, : self._kept]
-            n_rest = self._n_draws - self._kept
-            rest = np.log(max(n_rest, 1)) - self._log_rest[start : start + 128, None]
-            rest = np.maximum(rest, tail.max(axis=1, keepdims=True))  # rounding must not reorder
-            blocks.append(leave_out(np.hstack([np.repeat(rest, n_rest, axis=1), tail])))
-        return LeftOut(*map(np.concatenate, zip(*blocks)))
+        blocks = [slice(start, start + _UNITS) for start in range(0, len(self._rest), _UNITS)]
+        results = in_threads(self._of_units, blocks, available_cores())
+        return LeftOut(*map(np.concatenate, zip(*results)))
 
-    def _shed(self) -> None:
-        if self._filled <= self._kept:
-            return
-        for start in range(0, len(self._buffer), 512):
-            rows = slice(start, start + 512)
-            block = self._buffer[rows, : self._filled]
-            block.partition(self._kept - 1, axis=1)
-            shed = _log_sum(-block[:, self._kept :])
-            self._log_rest[rows] = np.logaddexp(self._log_rest[rows], shed)
-        self._filled = self._kept
+    def _of_units(self, units: slice) -> LeftOut:
+        filled = np.arange(self._kept.shape[1]) < self._counts[units, None]
+        ratios = np.sort(np.where(filled, -self._kept[units], -np.inf), axis=1)
+        largest = ratios[:, -1:]
+        others, ratios = np.split(ratios - largest, [-self._size], axis=1)
+        smoothed, pareto_k = smooth_tails(ratios)
+        with np.errstate(divide="ignore"):
+            rest = np.log(self._rest[units]) - self._bounds[units] - (largest := largest[:, 0])
+            rest = np.logaddexp(rest, np.log(np.exp(others).sum(axis=1)))
+            unchanged = np.log(self._n_draws - self._size)
+        above = np.logaddexp(unchanged, _log_sum(smoothed - ratios))
+        psis = above - np.logaddexp(rest, _log_sum(smoothed)) - largest
+        harmonic = np.log(self._n_draws) - np.logaddexp(rest, _log_sum(ratios)) - largest
+        return LeftOut(psis, harmonic, pareto_k)

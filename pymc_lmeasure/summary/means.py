@@ -2,66 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.summary.quadratic import Feature, Loss
+from pymc_lmeasure.summary.quadratic import Feature, Loss, QuadraticLoss
 
-BLOCK_ELEMENTS = 50_000  # (draw, row) elements scored at once
+BLOCK_ELEMENTS = 50_000  # (draw, row) elements at once, so that NumPy's temporaries stay in cache
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class PosteriorMeans:
-    """Weighted sums of a scorer's features, for several sets of weights at once."""
+    """Weighted sums of a loss's features, for several sets of weights at once."""
 
     loss: Loss
     outcome: Outcome
-    n_weightings: int = 1
-    repeats: int = 1
+    sums: np.ndarray  # (weighting, feature, row)
+    influences: list[np.ndarray]  # for each chunk of draws, as (horizon, part, draw)
 
-    def __post_init__(self) -> None:
-        self.sums = np.zeros(
-            (self.n_weightings, self.loss.n_features, self.loss.n_rows(self.outcome))
-        )
-
-    def blocks(self, law: Law, n_draws: int) -> Iterator[tuple[slice, list[Feature]]]:
-        """Features of successive blocks of rows, each with one value per draw."""
-        n_rows = self.sums.shape[2]
-        width = len(self.outcome) // n_rows
-        step = max(BLOCK_ELEMENTS // (n_draws * self.repeats), 64)
-        step = -(-n_rows // -(-n_rows // step))  # equal blocks, with no small remainder
-        for start in range(0, n_rows, step):
-            rows = slice(start, min(start + step, n_rows))
-            outcome = self.outcome[rows.start * width : rows.stop * width]
-            with np.errstate(all="ignore"):
-                features = self.loss.take(rows).features(
-                    law if step >= n_rows else law.take(slice(None), rows),
-                    outcome,
-                    n_draws * self.repeats,
-                    self.repeats,
-                )
-            count = np.empty(rows.stop - rows.start, bool)
-            yield rows, [(np.broadcast_to(x, (n_draws, len(count[at]))), at) for x, at in features]
-
-    def add(self, law: Law, weights: np.ndarray, slopes: np.ndarray | None = None) -> np.ndarray:
-        """Add draws with (weighting, draw) weights. Return each draw's influence on the parts.
-
-        ``slopes`` is the derivative of the parts, as (horizon, part, feature, row).
-        """
-        n_draws = weights.shape[1]
-        influence = np.zeros((0 if slopes is None else len(slopes), 2, n_draws))
-        for rows, features in self.blocks(law, n_draws):
+    @classmethod
+    def of(
+        cls,
+        loss: Loss,
+        outcome: Outcome,
+        law: Law,
+        slopes: np.ndarray | None,
+        weights: np.ndarray,
+        repeats: int,
+    ) -> PosteriorMeans:
+        """``slopes`` is the derivative of the parts, as (horizon, part, feature, row)."""
+        n_draws, n_rows = weights.shape[1], loss.n_rows(outcome)
+        slopes = np.empty((0, 2, loss.n_features, n_rows)) if slopes is None else slopes
+        if isinstance(loss, QuadraticLoss):
+            found = loss.compiled_sums(law, outcome, weights[None], slopes, repeats)
+            if found is not None:
+                return cls(loss, outcome, found[0], [found[1]])
+        sums = np.zeros((len(weights), loss.n_features, n_rows))
+        influence = np.zeros((len(slopes), 2, n_draws))
+        for rows, features in _blocks(loss, outcome, law, n_draws * repeats, repeats):
             for index, (values, at) in enumerate(features):
-                with np.errstate(all="ignore"):
-                    self.sums[:, index, rows][:, at] += weights @ values
-                    for horizon, slope in enumerate(() if slopes is None else slopes):
-                        if slope[:, index, rows].any():
-                            influence[horizon] += slope[:, index, rows][:, at] @ values.T
-        return influence
+                own, slope = sums[:, index, rows], slopes[:, :, index, rows][..., at]
+                values = np.broadcast_to(values, (n_draws, len(own[0, at])))
+                own[:, at] = weights @ values
+                for part in zip(*np.nonzero(slope.any(axis=2))):  # most are 0
+                    influence[part] += values @ slope[part]
+        return cls(loss, outcome, sums, [influence])
+
+    @classmethod
+    def of_studies(
+        cls, loss: Loss, outcomes: Sequence[Outcome], law: Law, weights: np.ndarray
+    ) -> list[PosteriorMeans]:
+        """The same for studies that each have one row of weights, and that many of the draws."""
+        count = weights.shape[1]
+        if isinstance(loss, QuadraticLoss):
+            joined, none = Outcome.joined(outcomes), np.empty(0)
+            if (found := loss.compiled_sums(law, joined, weights[:, None], none, 1)) is not None:
+                pairs = zip(outcomes, np.split(found[0], len(outcomes), axis=2))
+                return [cls(loss, outcome, sums, []) for outcome, sums in pairs]
+        laws = (law.take(slice(i, i + count), slice(None)) for i in range(0, weights.size, count))
+        return [cls.of(loss, *own, None, w[None], 1) for *own, w in zip(outcomes, laws, weights)]
+
+    def joined(self, later: PosteriorMeans) -> PosteriorMeans:
+        with np.errstate(all="ignore"):
+            sums = self.sums + later.sums
+        return replace(self, sums=sums, influences=self.influences + later.influences)
 
     def parts(self, nu: float = 0.5) -> np.ndarray:
         """As (weighting, horizon, variance or bias, row), if the weights summed to one."""
@@ -79,3 +86,17 @@ class PosteriorMeans:
                 up, down = (self.loss.parts(means + s * shift, self.outcome, 0.5) for s in (1, -1))
                 slopes.append(np.nan_to_num((up - down) / (2 * step), posinf=0.0, neginf=0.0))
         return np.stack(slopes, axis=2)
+
+
+def _blocks(
+    loss: Loss, outcome: Outcome, law: Law, n_draws: int, repeats: int
+) -> Iterator[tuple[slice, list[Feature]]]:
+    n_rows = loss.n_rows(outcome)
+    width, count = len(outcome) // n_rows, -(-n_rows // max(BLOCK_ELEMENTS // n_draws, 64))
+    if count == 1:
+        yield slice(None), loss.features(law, outcome, n_draws, repeats)
+        return
+    for block in range(count):
+        rows = slice(block * n_rows // count, (block + 1) * n_rows // count)
+        own = law.take(slice(None), rows), outcome[rows.start * width : rows.stop * width]
+        yield rows, loss.take(rows).features(*own, n_draws, repeats)

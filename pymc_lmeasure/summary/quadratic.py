@@ -13,6 +13,8 @@ from pymc_lmeasure.distributions.graph_law import GraphLaw
 from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import cumhaz_from_start
+from pymc_lmeasure.moments.beyond import add_up_moments, has_pass
+from pymc_lmeasure.moments.cases import Cases
 from pymc_lmeasure.moments.general import Rows, between
 from pymc_lmeasure.moments.partial import EMPTY, PartialMoments, merge, pool, scatter, select
 
@@ -30,7 +32,7 @@ class Loss(Protocol):
         """A row may span several values of the outcome, as a multinomial count does."""
 
     def take(self, rows: slice) -> Loss:
-        """The scorer for a block of rows."""
+        """The loss for a block of rows."""
 
     def steps(self, means: np.ndarray) -> np.ndarray:
         """Steps in the mean features that suit a numerical derivative of ``parts``."""
@@ -77,6 +79,41 @@ class QuadraticLoss:
         bias = first**2 - 2 * first * seen_first + seen_second
         return np.stack([second - first**2, bias], axis=1)
 
+    def _origins(self, outcome: Outcome) -> np.ndarray:
+        """Each row's own value, as (horizon, row)."""
+        own = self.transform(np.minimum(outcome.last_seen, np.array(self.horizons)[:, None]))
+        return np.where(np.isfinite(own), own, 0.0)
+
+    def compiled_sums(
+        self, law: Law, outcome: Outcome, weights: np.ndarray, slopes: np.ndarray, repeats: int
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The features' weighted sums and each draw's influence, if a compiled pass gives them.
+
+        ``weights`` are (study, weighting, draw). The outcome's rows and the law's draws hold the
+        studies one after another.
+        """
+        if not has_pass(law, self.transform) or outcome.bracketed.any():
+            return None
+        count, n_tops = len(outcome), len(self.horizons)
+        # Each study has a case for every row, then one for every censored row.
+        is_case = np.stack([np.ones(count, bool), outcome.right_censored])
+        studies, is_seen, rows = np.nonzero(is_case.reshape(2, len(weights), -1).swapaxes(0, 1))
+        at = studies * (count // len(weights)) + rows
+        entry = -np.inf if outcome.entry is None else outcome.entry[at]
+        starts = np.maximum(np.where(is_seen, outcome.left[at], entry), self.transform.lowest)
+        tops, origins = self.transform(self.horizons), self._origins(outcome).take(at, axis=1)
+        cases = Cases(rows, self.transform(starts), tops, origins, studies)
+        places = (2 * is_seen + np.arange(2)[:, None]) * count + at  # among a horizon's features
+        by_case = np.empty((n_tops, 2 * bool(len(slopes)), 2, len(rows)))
+        for h, own in enumerate(slopes):  # a horizon's parts depend on its own features only
+            by_case[h] = own[:, 4 * h : 4 * h + 4].reshape(2, -1).take(places, axis=1)
+        found = add_up_moments(law, self.transform, cases, weights, by_case, repeats)
+        if found is None:
+            return None
+        sums = np.zeros((weights.shape[1], n_tops, 4 * count))
+        sums[:, :, places] = found[0]
+        return sums.reshape(len(sums), -1, count), found[1].reshape(-1, 2, weights.shape[2])
+
     def features(self, law: Law, outcome: Outcome, n_draws: int, repeats: int) -> list[Feature]:
         rows = Rows(self.transform, outcome.last_seen, n_draws)
         start = -np.inf if outcome.entry is None else outcome.entry
@@ -106,9 +143,7 @@ class QuadraticLoss:
             _check_total(law, pairs[horizon][0], outcome)
 
         features: list[Feature] = []
-        for horizon in self.horizons:
-            own = self.transform(np.minimum(outcome.last_seen, horizon))
-            own = np.where(np.isfinite(own), own, 0.0)
+        for horizon, own in zip(self.horizons, self._origins(outcome)):
             for piece, where in zip(pairs[horizon], (ALL, censored)):
                 piece = pool(piece, n_draws, repeats)
                 first = piece.mean - own[where]

@@ -1,25 +1,31 @@
-"""Stream a posterior through the kernel, in chunks of draws."""
+"""The one route: draws, weights and an outcome in; weighted means of the loss's features out.
+
+A fit has equal weights, another a0 has other weights, and a replicate has other draws, weights
+and outcomes. All of them come through a ``Scorer``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
 
 import numpy as np
 from rich.progress import track
 
-from pymc_lmeasure.laws.combinations import Atom
-from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
-from pymc_lmeasure.reading.new_clusters import NewClusters, Simulator
-from pymc_lmeasure.reading.posterior import Posterior
-from pymc_lmeasure.summary.analysis import Analysis, ScaledEndpoint
-from pymc_lmeasure.summary.categorical.binary import BinaryLoss
-from pymc_lmeasure.summary.leave_one_out import LeaveOutStream
+from pymc_lmeasure._threads import in_threads
+from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.reading.laws_by_draw import chunks
+from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.means import PosteriorMeans
-from pymc_lmeasure.summary.stored import EndpointSummary
+from pymc_lmeasure.summary.predictive import Draws, ModelPredictive, Predictive
+from pymc_lmeasure.summary.quadratic import Loss
 
-_PILOT_DRAWS = 64
+NEGLIGIBLE_WEIGHT = 1e-12  # such draws are far-flung, and their moments may overflow
+# Once a block this large has been freed, glibc keeps smaller ones for the next chunk. Asking the
+# system for them anew took a fifth of the time. The block is never written to, and costs nothing.
+_SPARE_BYTES = 30_000_000
+_SHARED_ELEMENTS = 250_000  # a usual batch of replicates; more would leave the cache
 NO_MOMENTS = (
     "the predictive variance on the {scale} scale does not exist for some draws, or its tail is "
     "too heavy to integrate (as for a Cauchy, a Student t with 2 or fewer degrees of freedom, or "
@@ -28,189 +34,82 @@ NO_MOMENTS = (
 )
 
 
-class Predictor:
-    """Numeric laws, and log-likelihood terms if asked, for any draws of a planned model."""
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    """A loss and an outcome for each endpoint. It can be pickled."""
 
-    def __init__(
-        self, analysis: Analysis, scaled_endpoints: Sequence[ScaledEndpoint], with_likelihood: bool
-    ) -> None:
-        graph, options = analysis.posterior.graph, analysis.options
-        laws = [scaled.law for scaled in scaled_endpoints]
-        terms = (
-            [t.observed_log_likelihood(graph) for t in analysis.endpoints]
-            if with_likelihood
-            else []
-        )
-        self._fresh = NewClusters(graph, options.marginalize) if options.marginalize else None
-        self.repeats = self._fresh.REPEATS if self._fresh else 1
-        self._laws = LawsByDraw(graph, laws, [] if self._fresh else terms)
-        self._terms = LawsByDraw(graph, [], terms) if self._fresh else None
-        self._simulators = {
-            i: Simulator(graph, s.endpoint.latent)
-            for i, s in enumerate(scaled_endpoints)
-            if s.endpoint.law is None
-        }
-        if self._simulators and self._fresh:
-            raise ValueError("marginalize= needs a univariate response.")
-        self.n_elements = self.repeats * sum(
-            len(endpoint.outcome) for endpoint in analysis.endpoints
-        )
+    predictive: Predictive
+    losses: Sequence[Loss]
+    outcomes: Sequence[Outcome]
 
-    def __call__(
-        self, draws: Mapping[str, np.ndarray], seeds: Iterable[Sequence[int]]
-    ) -> tuple[list[Law], list[np.ndarray]]:
-        """``seeds`` has one entry per draw, and is read only where something is simulated."""
-        if self._fresh is not None and self._terms is not None:
-            return self._laws(self._fresh(draws, seeds))[0], self._terms(draws)[1]
-        laws, terms = self._laws(draws)
-        generators = [np.random.default_rng(seed) for seed in seeds] if self._simulators else []
-        for index, simulate in self._simulators.items():
-            values = [
-                simulate({name: draws[name][i] for name in simulate.names}, rng).ravel()
-                for i, rng in enumerate(generators)
-            ]
-            laws[index] = Atom(np.array(values, dtype=float))
-        return laws, terms
+    @classmethod
+    def of(cls, analysis: Analysis, horizons: Sequence[tuple[float, ...]]) -> Scorer:
+        losses = [scaled.loss(own) for scaled, own in zip(analysis.scaled_endpoints, horizons)]
+        outcomes = [endpoint.outcome for endpoint in analysis.endpoints]
+        return cls(ModelPredictive(analysis), losses, outcomes)
 
-    def stream(
-        self, draws: Mapping[str, np.ndarray], positions: np.ndarray, seed: int
-    ) -> Iterator[tuple[np.ndarray, list[Law], list[np.ndarray]]]:
-        for chunk in chunks(len(positions), self.n_elements):
-            at = positions[chunk]
-            part = {name: values[at] for name, values in draws.items()}
-            laws, terms = self(part, ((seed, int(position)) for position in at))
-            yield at, laws, [np.broadcast_to(x, (len(at), x.shape[1])) for x in terms]
+    def average(
+        self,
+        draws: Draws,
+        weights: np.ndarray,
+        seed: int,
+        *,
+        slopes: Sequence[np.ndarray] | None = None,
+        take_terms: Callable[[list[np.ndarray]], None] | None = None,
+        cores: int = 1,
+        progressbar: bool = False,
+    ) -> list[PosteriorMeans]:
+        """Each endpoint's means under each row of (weighting, draw) weights.
 
+        With ``slopes``, they also hold each draw's influence. ``take_terms`` is given the
+        (draw, unit) log-likelihoods of each chunk of draws, in order.
+        """
+        used, repeats = np.flatnonzero(weights.max(axis=0) > 0), self.predictive.repeats
 
-def seed_from(random_seed: object) -> int:
-    return int(np.random.default_rng(random_seed).integers(2**62))  # type: ignore[arg-type]
+        def of_chunk(chunk: slice) -> tuple[list[PosteriorMeans], list[np.ndarray]]:
+            at = used[chunk]
+            laws, terms = self.predictive(draws, at, seed, take_terms is not None)
+            ends = zip(self.losses, self.outcomes, laws, slopes or [None] * len(laws))
+            with np.errstate(all="ignore"):
+                return [PosteriorMeans.of(*end, weights[:, at], repeats) for end in ends], terms
 
+        np.empty(_SPARE_BYTES, np.uint8)
+        parts = chunks(len(used), repeats * sum(map(len, self.outcomes)))
+        totals: list[PosteriorMeans] = []
+        with closing(in_threads(of_chunk, parts, cores)) as results:
+            for means, terms in track(results, "Scoring", len(parts)) if progressbar else results:
+                totals = [total.joined(more) for total, more in zip(totals, means)] or means
+                if take_terms is not None:
+                    take_terms(terms)
+        return totals
 
-def score_posterior(
-    analysis: Analysis,
-    scaled_endpoints: list[ScaledEndpoint],
-    horizons: list[tuple[float, ...]],
-    progressbar: bool,
-) -> list[EndpointSummary]:
-    posterior, n_draws = analysis.posterior, analysis.posterior.n_draws
-    predictor = Predictor(analysis, scaled_endpoints, with_likelihood=True)
-    seed = seed_from(analysis.options.random_seed)
+    def average_studies(
+        self,
+        draws: Draws,
+        weights: np.ndarray,
+        outcomes: Sequence[Sequence[Outcome]],
+        seeds: Sequence[int],
+    ) -> list[Sequence[PosteriorMeans]]:
+        """``average`` for many studies, with (study, draw) weights and their draws end to end.
 
-    def tallies() -> list[PosteriorMeans]:
-        pairs = zip(scaled_endpoints, horizons)
-        return [
-            PosteriorMeans(s.loss(h), s.endpoint.outcome, 1, predictor.repeats) for s, h in pairs
-        ]
-
-    # Each draw's influence needs L's slope at the posterior means; a pilot finds it closely.
-    pilots, picks = tallies(), posterior.spread_out(_PILOT_DRAWS)
-    if any(
-        s.endpoint.law is None for s in scaled_endpoints
-    ):  # simulated values are noisy, and cheap
-        picks = np.arange(n_draws)
-    for at, laws, terms in predictor.stream(posterior.draws, picks, seed):
-        for pilot, law in zip(pilots, laws):
-            pilot.add(law, np.full((1, len(at)), 1 / len(picks)))
-        widths = [x.shape[1] for x in terms]
-    for pilot, scaled in zip(pilots, scaled_endpoints):
-        check_finite(pilot.parts()[0, 0], scaled)
-    slopes = [pilot.slopes() for pilot in pilots]
-
-    totals, deviances = tallies(), np.zeros(len(scaled_endpoints))
-    left_out = [LeaveOutStream(width, n_draws) for width in widths]
-    influences = [np.empty((len(h), 2, n_draws)) for h in horizons]
-    n_chunks = len(list(chunks(n_draws, predictor.n_elements)))
-    for at, laws, terms in track(
-        predictor.stream(posterior.draws, np.arange(n_draws), seed),
-        "Scoring",
-        n_chunks,
-        disable=not progressbar,
-    ):
-        weights = np.full((1, len(at)), 1 / n_draws)
-        for i, scaled in enumerate(scaled_endpoints):
-            check_likelihood(terms[i], scaled.endpoint.name)
-            influences[i][..., at] = totals[i].add(laws[i], weights, slopes[i])
-            left_out[i].add(terms[i])
-            deviances[i] -= 2 * terms[i].sum() / n_draws
-
-    at_mean = _deviances_at_mean(predictor, posterior, len(scaled_endpoints))
-    return [
-        replace(
-            describe(
-                s, h, total.parts()[0], influence.reshape(-1, 2, *posterior.shape), *loo.result()
-            ),
-            mean_deviance=float(deviance),
-            deviance_at_mean=float(plug_in),
-            binary=_binary_means(total),
-        )
-        for s, h, total, influence, loo, deviance, plug_in in zip(
-            scaled_endpoints, horizons, totals, influences, left_out, deviances, at_mean
-        )
-    ]
+        Small studies share each evaluation of the graph and each compiled pass.
+        """
+        count, results = weights.shape[1], list[Sequence[PosteriorMeans]]()
+        step = _SHARED_ELEMENTS // (count * sum(map(len, self.outcomes)))
+        if step < 2 or self.predictive.is_noisy or not weights.all():
+            for i, (own, seed) in enumerate(zip(outcomes, seeds)):
+                part = {name: x[i * count : (i + 1) * count] for name, x in draws.items()}
+                results.append(replace(self, outcomes=own).average(part, weights[[i]], seed))
+            return results
+        for first in range(0, len(weights), step):
+            some, at = slice(first, first + step), np.arange(weights.size).reshape(weights.shape)
+            laws, _ = self.predictive(draws, at[some].ravel(), 0, False)
+            ends = zip(self.losses, zip(*outcomes[some]), laws)
+            with np.errstate(all="ignore"):
+                results += zip(*(PosteriorMeans.of_studies(*end, weights[some]) for end in ends))
+        return results
 
 
-def describe(
-    scaled: ScaledEndpoint,
-    horizons: tuple[float, ...],
-    parts: np.ndarray,
-    influence: np.ndarray,
-    *left_out: np.ndarray,
-) -> EndpointSummary:
-    """Pack the results. The first horizon must have a finite L; the others are kept if they do."""
-    check_finite(parts[0], scaled)
-    kept = np.isfinite(parts).all(axis=(1, 2))
-    endpoint, transform = scaled.endpoint, scaled.transform
-    outcome, on_scale = endpoint.outcome, transform.of_outcome(endpoint.outcome)
-    limits, no_entry = np.array(horizons)[kept], np.empty(0)
-    continuous = scaled.kind == "continuous"
-    return EndpointSummary(
-        endpoint.name,
-        scaled.kind,
-        transform.name,
-        bool(scaled.takes_horizon and endpoint.timed),
-        bool(scaled.law.cure),
-        np.nan,
-        np.nan,
-        outcome.left,
-        outcome.right,
-        no_entry if outcome.entry is None else outcome.entry,
-        on_scale.left,
-        on_scale.right,
-        no_entry if on_scale.entry is None else on_scale.entry,
-        transform.log_jacobian(outcome) if continuous else np.zeros(len(outcome)),
-        limits,
-        np.where(np.isinf(limits), np.inf, transform(limits)),
-        parts[kept],
-        influence[kept],
-        endpoint.unit_of_row(len(left_out[0])),
-        *left_out,
-    )
-
-
-def _binary_means(tally: PosteriorMeans) -> np.ndarray:
-    if isinstance(tally.loss, BinaryLoss) and tally.loss.deviance:
-        return np.array([tally.sums[0, 0], tally.loss.trials])
-    return np.empty((2, 0))
-
-
-def check_finite(parts: np.ndarray, scaled: ScaledEndpoint) -> None:
-    if not np.isfinite(parts).all():
-        message = NO_MOMENTS.format(scale=scaled.transform.name)
-        if scaled.fixed_loss is not None:
-            message = "some row's weight divides by a variance of 0. Pass variance_floor=0.001."
-        raise ValueError(f"variable {scaled.endpoint.name!r}: {message}")
-
-
-def check_likelihood(terms: np.ndarray, name: str) -> None:
-    if not np.isfinite(terms).all():
-        raise ValueError(
-            f"some draws give the data of {name!r} a zero or undefined likelihood, so they are "
-            "not from this model's posterior. Pass the model that produced this fit."
-        )
-
-
-def _deviances_at_mean(predictor: Predictor, posterior: Posterior, count: int) -> list[float]:
-    if any(values.dtype.kind != "f" for values in posterior.draws.values()):
-        return [np.nan] * count  # the mean of a discrete parameter is no value of it
-    means = {name: values.mean(axis=0, keepdims=True) for name, values in posterior.draws.items()}
-    return [-2 * terms.sum() for terms in predictor(means, [(0,)])[1]]
+def total_l(means: Sequence[PosteriorMeans], nu: float) -> np.ndarray:
+    """L at the first horizon, for each weighting."""
+    return sum(x.parts(nu)[:, 0].sum(axis=2) for x in means) @ np.array([1.0, nu])

@@ -1,0 +1,132 @@
+"""The summary of equally weighted draws: L's parts, their Monte Carlo error, and CPO."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_lmeasure._threads import available_cores
+from pymc_lmeasure.summary.analysis import ScaledEndpoint
+from pymc_lmeasure.summary.categorical.binary import BinaryLoss
+from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
+from pymc_lmeasure.summary.means import PosteriorMeans
+from pymc_lmeasure.summary.predictive import Draws
+from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer
+from pymc_lmeasure.summary.stored import EndpointSummary
+
+_PILOT_DRAWS = 64  # they put L's slope, and so its mcse, within a few percent
+
+
+def summarize_fit(
+    scorer: Scorer,
+    scaled_endpoints: Sequence[ScaledEndpoint],
+    horizons: Sequence[tuple[float, ...]],
+    draws: Draws,
+    shape: tuple[int, int],
+    seed: int,
+    progressbar: bool = False,
+) -> list[EndpointSummary]:
+    n_draws = shape[0] * shape[1]
+    # Each draw's influence needs L's slope at the posterior means; a pilot finds it closely.
+    picks = np.unique(np.linspace(0, n_draws - 1, _PILOT_DRAWS).astype(int))
+    if scorer.predictive.is_noisy and scorer.predictive.repeats == 1:  # one value says little
+        picks = np.arange(n_draws)
+    pilots = scorer.average(draws, np.bincount(picks)[None] / len(picks), seed)
+    for pilot, scaled in zip(pilots, scaled_endpoints):
+        _check_finite(pilot.parts()[0, 0], scaled)
+
+    streams: dict[int, LeaveOutStream] = {}
+    deviances = np.zeros(len(pilots))
+
+    def take_terms(terms: list[np.ndarray]) -> None:
+        for i, own in enumerate(terms):
+            deviances[i] -= 2 * checked_total(own, scaled_endpoints[i].endpoint.name) / n_draws
+            if i not in streams:
+                streams[i] = LeaveOutStream(own.shape[1], n_draws)
+            streams[i].add(own)
+
+    totals = scorer.average(
+        draws,
+        np.full((1, n_draws), 1 / n_draws),
+        seed,
+        slopes=[pilot.slopes() for pilot in pilots],
+        take_terms=take_terms,
+        cores=available_cores(),
+        progressbar=progressbar,
+    )
+    summaries = []
+    for i, (scaled, means) in enumerate(zip(scaled_endpoints, totals)):
+        unknown = [np.full(len(means.outcome), np.nan)] * 3
+        left_out = streams[i].result() if streams else LeftOut(*unknown)
+        summary = _describe(scaled, horizons[i], means, shape, left_out)
+        summaries.append(replace(summary, mean_deviance=float(deviances[i]) if streams else np.nan))
+    return summaries
+
+
+def _describe(
+    scaled: ScaledEndpoint,
+    horizons: tuple[float, ...],
+    means: PosteriorMeans,
+    shape: tuple[int, int],
+    left_out: LeftOut,
+) -> EndpointSummary:
+    """Pack the results. The first horizon must have a finite L; the others are kept if they do."""
+    parts = means.parts()[0]
+    influence = np.concatenate(means.influences, axis=2).reshape(-1, 2, *shape)
+    _check_finite(parts[0], scaled)
+    kept = np.isfinite(parts).all(axis=(1, 2))
+    endpoint, transform = scaled.endpoint, scaled.transform
+    outcome, on_scale = endpoint.outcome, transform.of_outcome(endpoint.outcome)
+    limits, no_entry = np.array(horizons)[kept], np.empty(0)
+    continuous = scaled.kind == "continuous"
+    return EndpointSummary(
+        endpoint.name,
+        scaled.kind,
+        transform.name,
+        bool(scaled.takes_horizon and endpoint.timed),
+        bool(scaled.law.cure),
+        np.nan,
+        np.nan,
+        outcome.left,
+        outcome.right,
+        no_entry if outcome.entry is None else outcome.entry,
+        on_scale.left,
+        on_scale.right,
+        no_entry if on_scale.entry is None else on_scale.entry,
+        transform.log_jacobian(outcome) if continuous else np.zeros(len(outcome)),
+        limits,
+        np.where(np.isinf(limits), np.inf, transform(limits)),
+        parts[kept],
+        influence[kept],
+        endpoint.unit_of_row(len(left_out[0])),
+        *left_out,
+        _binary_means(means),
+    )
+
+
+def _binary_means(means: PosteriorMeans) -> np.ndarray:
+    if isinstance(means.loss, BinaryLoss) and means.loss.deviance:
+        return np.array([means.sums[0, 0], means.loss.trials])
+    return np.empty((2, 0))
+
+
+def _check_finite(parts: np.ndarray, scaled: ScaledEndpoint) -> None:
+    if not np.isfinite(parts).all():
+        message = NO_MOMENTS.format(scale=scaled.transform.name)
+        if scaled.fixed_loss is not None:
+            message = "some row's weight divides by a variance of 0. Pass variance_floor=0.001."
+        raise ValueError(f"variable {scaled.endpoint.name!r}: {message}")
+
+
+def checked_total(terms: np.ndarray, name: str) -> float:
+    """The sum of some log-likelihood terms, which must all be finite."""
+    with np.errstate(all="ignore"):
+        total = float(terms.sum())
+    if not np.isfinite(total):
+        raise ValueError(
+            f"some draws give the data of {name!r} a zero or undefined likelihood, so they are "
+            "not from this model's posterior. Pass the model that produced this fit."
+        )
+    return total
