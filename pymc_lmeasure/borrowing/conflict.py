@@ -18,7 +18,7 @@ from pymc_lmeasure.borrowing.parameters import element_labels
 from pymc_lmeasure.borrowing.record import read_studies
 from pymc_lmeasure.borrowing.weights import weights_for
 from pymc_lmeasure.reading.posterior import read_posterior, require_model
-from pymc_lmeasure.summary.route import seed_from
+from pymc_lmeasure.summary.predictive import seed_from
 
 _LEAST_ESS = 12_000
 _LEAST_GAIN = 0.03  # a smaller drop in variance is lost in Monte Carlo error

@@ -28,6 +28,7 @@ from pymc_lmeasure.distributions.random_variable import base_law, checked, is_ra
 from pymc_lmeasure.distributions.time_to_event import outcome_for
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
+from pymc_lmeasure.moments.likelihood import fast_log_likelihood, has_likelihood_pass
 from pymc_lmeasure.reading.model_graph import (
     POWER_A0,
     POWER_LOGLIK,
@@ -108,7 +109,9 @@ class PowerPrior:
         with naming(name, "PowerPrior"):
             if context.name_for(name) in model.named_vars:
                 raise ValueError("the model already has a variable of this name.")
-            a0, total, rows = _weigh(a0, *_terms(dist, keywords, log_likelihood))
+            terms, term_of_row, by_pass = _terms(dist, keywords, log_likelihood)
+            by_pass = by_pass if is_random(a0) or np.ndim(evaluate(a0)) == 0 else None
+            a0, total, rows = _weigh(a0, terms, term_of_row)
             check_sharing(model, total, name)
             kind = FIXED if not is_random(a0) else NORMALIZED if normalized else JOINT
             if kind != FIXED:
@@ -118,7 +121,10 @@ class PowerPrior:
                 raise ValueError("give every study with a random a0 the same normalized=.")
             self._constant: LogConstant | None = None
             if NORMALIZED in kinds:
-                logs = [*(log for _, log in earlier.values()), total]
+                logs = [
+                    *(log for _, log in earlier.values()),
+                    total if by_pass is None else by_pass,
+                ]
                 self._constant = _normalizer(model, logs, prior_potentials)
         self.name = name
         self.log_constant_error = self._constant.error if self._constant else None
@@ -128,6 +134,8 @@ class PowerPrior:
         pm.Data(name + POWER_SETTINGS, np.array([FORMAT_VERSION, kind, rows], dtype=float))
         record = pm.Deterministic if isinstance(a0, Variable) else pm.Data
         weight, total = record(name + POWER_A0, a0), pm.Deterministic(name + POWER_LOGLIK, total)
+        if by_pass is not None:  # for our own refits; PyMC's samplers compile the plain graph
+            total.tag.by_pass = total, by_pass
         pm.Potential(name, pt.where(weight > 0, weight * total, 0.0))
         if self._constant:
             # C is a function of all the weights together, so undo the earlier studies' own.
@@ -170,8 +178,10 @@ class PowerPrior:
             )
 
 
-def _terms(dist: Any, keywords: dict[str, Any], given: Any) -> tuple[Variable, np.ndarray | None]:
-    """The historical log-likelihood's terms, and which of them each row is in, if known."""
+def _terms(
+    dist: Any, keywords: dict[str, Any], given: Any
+) -> tuple[Variable, np.ndarray | None, Variable | None]:
+    """The historical log-likelihood's terms, each row's term, and their sum by a compiled pass."""
     if given is not None:
         if dist is not None or keywords:
             raise TypeError("give either log_likelihood=, or dist with the outcome.")
@@ -179,7 +189,7 @@ def _terms(dist: Any, keywords: dict[str, Any], given: Any) -> tuple[Variable, n
         size = int(np.prod(static_shape(terms)))
         if not size:
             raise ValueError("log_likelihood is empty. Check the filter that selected the rows.")
-        return terms.ravel(), np.arange(size) if terms.ndim else None
+        return terms.ravel(), np.arange(size) if terms.ndim else None, None
     if not is_distribution(dist):
         raise TypeError("dist must come from .dist(), as in pm.Bernoulli.dist(logit_p=...).")
     check_dist_not_registered(dist)
@@ -194,13 +204,16 @@ def _terms(dist: Any, keywords: dict[str, Any], given: Any) -> tuple[Variable, n
         ):
             raise ValueError(f"the distribution has shape {shape} but the outcome {raw.shape}.")
         terms = lean_logp(dist, pt.constant(values.astype(dist.dtype))).ravel()
-        return terms, np.arange(static_shape(terms)[0])
+        return terms, np.arange(static_shape(terms)[0]), None
     law = base_law(dist, "a censored history")
     outcome = outcome_for(law, dist, **keywords)
     entry = None if outcome.entry is None else as_float(outcome.entry)
     bounds = as_float(outcome.left), as_float(outcome.right), entry
-    terms = checked(law, log_likelihood(law, *bounds, Censoring.of(outcome)))
-    return terms, getattr(law, "codes", np.arange(len(outcome)))
+    kinds = Censoring.of(outcome)
+    terms, by_pass = checked(law, log_likelihood(law, *bounds, kinds)), None
+    if has_likelihood_pass(law, kinds):
+        by_pass = fast_log_likelihood(law, *bounds, kinds, summed=True)
+    return terms, getattr(law, "codes", np.arange(len(outcome))), by_pass
 
 
 def _weigh(a0: Any, terms: Variable, term_of_row: np.ndarray | None) -> tuple[Any, Variable, float]:

@@ -22,9 +22,9 @@ from pymc_lmeasure.calibration.result import FORMAT_VERSION, Calibration
 from pymc_lmeasure.calibration.study import Study
 from pymc_lmeasure.criteria.compare import make_comparable, tabulate
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.refit.scheduling import Helpers, check_executor, run, start_helpers
+from pymc_lmeasure.refit.scheduling import check_executor, run
 from pymc_lmeasure.summary.options import options_by_model
-from pymc_lmeasure.summary.route import seed_from
+from pymc_lmeasure.summary.predictive import seed_from
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _LESS_VAGUE = (
@@ -81,7 +81,7 @@ def calibrate(
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where to run. The result does not depend on it.
     cores : int, optional
-        Local processes to use if there is no executor; by default one per core.
+        Cores to use if there is no executor; by default all.
     checkpoint : path, optional
         A netCDF file that keeps the progress. The same call then resumes from it.
     nu, var_names, transform, horizon, marginalize, response, prior_potentials
@@ -119,7 +119,7 @@ def calibrate(
     if path is not None and not path.parent.is_dir():
         raise ValueError(f"the checkpoint's folder {path.parent} does not exist. Create it first.")
     state = State.load(path) if path is not None and path.exists() else None
-    seed, helpers = seed_from(random_seed), None if executor else start_helpers(cores, replicates)
+    seed = seed_from(random_seed)
 
     options = options_by_model(
         list(idata_dict),
@@ -151,20 +151,20 @@ def calibrate(
         )
     else:
         state = study.begin(table, replicates, method, seed)
-    _finish(study, state, path, executor, helpers, progressbar)
+    _finish(study, state, path, executor, cores, progressbar)
     result = Calibration(_dataset(study, state, table))
     _announce(result)
     return result
 
 
 def _finish(
-    study: Study, state: State, path: Path | None, executor: Any, helpers: Helpers, shown: bool
+    study: Study, state: State, path: Path | None, executor: Any, cores: int | None, shown: bool
 ) -> None:
     job, batches = study.work(state)
     saved = -np.inf
     bar = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), disable=not shown)
     try:
-        with bar, closing(run(job, batches, executor, helpers)) as finished:
+        with bar, closing(run(job, batches, executor, cores)) as finished:
             task = bar.add_task("Calibrating", total=len(state.done), completed=state.done.sum())
             for numbers, results, degenerate in finished:
                 state.degenerate[numbers], state.results[:, numbers] = degenerate, results

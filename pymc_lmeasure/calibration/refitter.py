@@ -13,11 +13,14 @@ from pymc_lmeasure.calibration.simulation import Replicate, Replicator
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.scales import ArrayFunction
 from pymc_lmeasure.laws.likelihood import Censoring
+from pymc_lmeasure.moments.compiled.lanes import WIDTH
 from pymc_lmeasure.refit.density import Data, Density
 from pymc_lmeasure.refit.engine import Engine
+from pymc_lmeasure.refit.result import thinned
 from pymc_lmeasure.refit.terms import detached
 from pymc_lmeasure.summary.analysis import Analysis
-from pymc_lmeasure.summary.weighted import WeightedScorer
+from pymc_lmeasure.summary.likelihood import likelihood_of
+from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT, Scorer, total_l
 
 ROUTES = ("pending", "importance", "nuts", "failed")
 COLUMNS = ("l", "route", "ess", "pareto_k", "doubtful")
@@ -59,11 +62,11 @@ class Refitter:
         graph, terms, inputs = analysis.posterior.graph, [], []
         original = np.concatenate([endpoint.outcome.right for endpoint in reference.endpoints])
         discrete = np.concatenate(
-            [np.full(len(s.endpoint.outcome), s.law.discrete) for s in reference.scaled_endpoints()]
+            [np.full(len(s.endpoint.outcome), s.law.discrete) for s in reference.scaled_endpoints]
         )
         self._slots: list[_Slot] = []
         self._takes_observed = True
-        for scaled in analysis.scaled_endpoints():
+        for scaled in analysis.scaled_endpoints:
             endpoint, first = scaled.endpoint, self._slots[-1].values.stop if self._slots else 0
             values = slice(first, first + len(endpoint.outcome))
             same = np.allclose(endpoint.outcome.right, original[values], rtol=1e-6, atol=0)
@@ -82,7 +85,8 @@ class Refitter:
             left, right = (pt.tensor(dtype="float64", shape=(len(endpoint.outcome),)) for _ in "lr")
             inputs += [left, right] if censored else [left]
             endpoint = replace(endpoint, by_law=endpoint.by_law or censored)
-            terms.append(endpoint.log_likelihood(graph, left, right if censored else left, kinds))
+            ends = left, right if censored else left
+            terms.append(likelihood_of(endpoint, graph, *ends, kinds, summed=True))
             unscale = None if same else scaled.transform.inverse
             self._slots.append(
                 _Slot(values, unscale, endpoint.outcome.entry, bool(scaled.law.positive), censored)
@@ -90,7 +94,8 @@ class Refitter:
         kept = detached(graph, kept_terms(analysis))
         self.density = Density(graph, graph.model.free_RVs, [*kept, *terms], inputs).prepare()
         self._engine = Engine(self.density)
-        self._scorer = WeightedScorer(analysis, horizon, nu, with_lpml=False)
+        horizons = [(scaled.horizon(horizon),) for scaled in analysis.scaled_endpoints]
+        self._scorer, self._nu = Scorer.of(analysis, horizons), nu
 
     def __call__(
         self,
@@ -114,9 +119,7 @@ class Refitter:
     def probe(self, start: np.ndarray) -> np.ndarray:
         """Numbers that change with any part of the model, its data or its scale."""
         points = start + 0.05 * np.random.default_rng(0).normal(size=(4, len(start)))
-        value = self._scorer.l_values(
-            self.density.constrain(points), np.full((1, 4), 0.25), self._scorer.outcomes, 0
-        )
+        value = self._l_values(points[None], np.full((1, 4), 0.25), [self._scorer.outcomes], [0])
         # Exact values suit every density, whatever censoring it was built for.
         seen = [
             np.where(x.last_seen == 0, 1.0, x.last_seen) if not x.exact.all() else x.left
@@ -128,6 +131,25 @@ class Refitter:
     def starts_at(self, parameters: Mapping[str, np.ndarray]) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.density.unconstrain(parameters)
+
+    def _l_values(
+        self,
+        points: np.ndarray,
+        weights: np.ndarray,
+        outcomes: Sequence[Sequence[Outcome]],
+        seeds: Sequence[int],
+    ) -> list[float]:
+        """From (replicate, draw, parameter) points. NaN where some draw cannot be integrated."""
+        draws = self.density.constrain(points.reshape(-1, self.density.size))
+        weights = np.where(weights > NEGLIGIBLE_WEIGHT, weights, 0.0)
+        try:
+            means = self._scorer.average_studies(draws, weights, outcomes, seeds)
+        except ValueError:
+            if len(points) == 1:
+                return [np.nan]
+            alone = (slice(i, i + 1) for i in range(len(points)))
+            return [self._l_values(points[i], weights[i], outcomes[i], seeds[i])[0] for i in alone]
+        return [total_l(own, self._nu)[0] for own in means]
 
     def _data(self, outcomes: Sequence[Sequence[Outcome]]) -> Data:
         return tuple(
@@ -148,14 +170,31 @@ class Refitter:
         refits = self._engine.solve(
             starts, self._data(outcomes), seeds, least_ess, method, _NUTS_DRAWS
         )
-        for row, refit, own, seed in zip(rows, refits, outcomes, seeds):
-            if refit is None:
-                continue
-            draws, number = self.density.constrain(refit.points), hash(seed) % 2**62
-            try:
-                [value] = self._scorer.l_values(draws, refit.weights[None], own, number)
-            except ValueError:  # the density of some draw could not be integrated
-                continue
-            if np.isfinite(value):
-                row[:] = value, ROUTES.index(refit.route), refit.ess, refit.pareto_k, refit.doubtful
+        count = _fewest(least_ess, self.density.size, sum(map(len, self._scorer.outcomes)))
+        made = {i: refit for i, refit in enumerate(refits) if refit is not None}
+        thin = {
+            i: refit
+            for i, refit in made.items()
+            if refit.route != "nuts" and refit.ess > 2 * count
+            if not self._scorer.predictive.is_noisy
+        }
+        groups = [([i], x.points[None], x.weights[None]) for i, x in made.items() if i not in thin]
+        if thin:
+            equal = np.full((len(thin), count), 1 / count)
+            groups.append((list(thin), thinned(list(thin.values()), count), equal))
+        for members, points, weights in groups:
+            own = [outcomes[i] for i in members], [hash(seeds[i]) % 2**62 for i in members]
+            for i, value in zip(members, self._l_values(points, weights, *own)):
+                if np.isfinite(value):
+                    x = made[i]
+                    rows[i] = value, ROUTES.index(x.route), x.ess, x.pareto_k, x.doubtful
         return rows
+
+
+def _fewest(least_ess: int, size: int, n_rows: int) -> int:
+    """The draws are needed for the posterior's moments. L, being smooth, needs far fewer.
+
+    At 230 rows, 16 points give D as closely as all the draws do. With fewer rows the posterior is
+    wider, and more points cost no more.
+    """
+    return -(-max(least_ess // 8, 2 * size, 16, 16 * 230 // n_rows) // WIDTH) * WIDTH

@@ -103,7 +103,7 @@ class Replicator:
     def __init__(self, analysis: Analysis, horizon: float | str | None, rule: str) -> None:
         graph = analysis.posterior.graph
         self._sources = [
-            _Source(graph, s, s.horizon(horizon), rule) for s in analysis.scaled_endpoints()
+            _Source(graph, s, s.horizon(horizon), rule) for s in analysis.scaled_endpoints
         ]
 
     def check(self, parameters: Mapping[str, np.ndarray]) -> None:

@@ -12,11 +12,12 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_lmeasure._graph import Batched, Program, stabilize, substitute
+from pymc_lmeasure.moments.likelihood import without_passes
 from pymc_lmeasure.reading.model_graph import ModelGraph
 
 Data = tuple[np.ndarray, ...]  # one array per input; the first axis runs over problems
 
-_BLOCK_ELEMENTS = 60_000  # (point, row) elements per call, so that temporaries stay in cache
+_BLOCK_ELEMENTS = 120_000  # (point, row) elements per call: 1 MB an array, to stay in cache
 
 
 class Density:
@@ -91,7 +92,8 @@ class Density:
         """The log density as a graph of other variables."""
         parts = [point[at].reshape(shape) for at, shape in zip(self.slices.values(), self._shapes)]
         return substitute(
-            [self._log], dict(zip([*self._holders, *self.inputs], [*parts, *inputs]))
+            [without_passes(self._log)],
+            dict(zip([*self._holders, *self.inputs], [*parts, *inputs])),
         )[0]
 
     def prepare(self) -> Density:

@@ -7,13 +7,13 @@ and quasi-random, so that a hundred do the work of a thousand random ones.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_lmeasure._compat import smooth_log_weights
+from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
 from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.mode import Modes
 from pymc_lmeasure.refit.result import Refit
@@ -21,30 +21,16 @@ from pymc_lmeasure.refit.result import Refit
 MAX_PARETO_K = 0.7
 _MAX_SKEWNESS = 0.8  # keeps the bend increasing
 _BITS = 30
+_TAIL = 0.03  # a cubic term that thickens the tails, at a cost of about 2% of the draws
+_MEAN_ROOT = 3.155  # of z^2 + 9 for a standard normal z, so that the bend keeps the mean
 
 
-@dataclass(frozen=True)
-class _Proposal:
+class _Proposal(NamedTuple):
     """``center + factor @ bend(z)`` for a standard normal z."""
 
     center: np.ndarray
     factor: np.ndarray
     skewness: np.ndarray
-
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Points, and their log density."""
-        size = len(self.center)
-        shifted = _sobol(count // 2, size) ^ rng.integers(2**_BITS, size=size)
-        half = ndtri((shifted + 0.5) / 2**_BITS)
-        z = np.stack([half, -half], axis=1).reshape(count, size)
-        squares, tail = z * z, 0.03 / np.sqrt(size)
-        root = np.sqrt(squares + 9)
-        bent = z + tail * z * squares + self.skewness * (root - 3.155)
-        slope = 1 + 3 * tail * squares + self.skewness * z / root
-        constant = np.log(np.diag(self.factor)).sum() + size / 2 * np.log(2 * np.pi)
-        return self.center + bent @ self.factor.T, -(squares / 2 + np.log(slope)).sum(
-            axis=1
-        ) - constant
 
     def adapted(self, attempt: Refit) -> _Proposal:
         """Moved towards the moments of weighted draws, as far as their number can support."""
@@ -65,6 +51,27 @@ class _Proposal:
         )
 
 
+def _draw(
+    proposals: Sequence[_Proposal], count: int, generators: Sequence[np.random.Generator]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points as (problem, point, parameter), and their log density."""
+    centers, factors, skewness = map(np.array, zip(*proposals))
+    size = centers.shape[1]
+    shifts = np.array([rng.integers(2**_BITS, size=(size, 1)) for rng in generators])
+    half = ndtri(((_sobol(count // 2, size).T ^ shifts) + 0.5) / 2**_BITS)
+    # Each point has its mirror image: the odd terms change sign, and the even ones stay.
+    squares, tail = half * half, _TAIL / np.sqrt(size)
+    root = np.sqrt(squares + 9)
+    odd, even = half * (1 + tail * squares), skewness[..., None] * (root - _MEAN_ROOT)
+    level, tilt = 1 + 3 * tail * squares, skewness[..., None] * half / root
+    constant = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+    shared = squares.sum(axis=1) / 2 + constant + size / 2 * np.log(2 * np.pi)
+    bent = np.concatenate([even + odd, even - odd], axis=2)
+    logs = np.hstack([-shared - np.log((level + x).prod(axis=1)) for x in (tilt, -tilt)])
+    paired = np.arange(count).reshape(2, -1).T.ravel()  # so that any run of points is balanced
+    return (centers[:, None] + bent.mT @ factors.mT)[:, paired], logs[:, paired]
+
+
 def importance_sample(
     density: Density,
     modes: Modes,
@@ -74,19 +81,16 @@ def importance_sample(
 ) -> list[Refit | None]:
     """Ever larger samples from ever better proposals; None where none passes."""
     results: list[Refit | None] = [None] * len(generators)
-    proposals = _first_proposals(density, modes, data)
+    proposals, sound = _first_proposals(density, modes, data), dict[int, Refit]()
     first = 2 ** int(np.ceil(np.log2(1.25 * least_ess)))
-    first *= 1 if density.size <= 10 or first >= 512 else 4
-    for count in (first, 4 * first, 4 * first, 16 * first):
+    first *= 1 if density.size <= 10 or first >= 512 else 2
+    # Most first samples that fall short do so by little.
+    for count in (first, max(first // 4, 128), first, 4 * first, 4 * first, 16 * first):
         if not proposals:
             break
         count = min(count, max(8192, 4 * first))
-        # Quasi-random points lose their edge as the weights grow uneven, so ask for more then.
-        wanted = max(least_ess, min(400, count // 2))
         active = list(proposals)
-        points, log_q = map(
-            np.array, zip(*(proposals[i].draw(count, generators[i]) for i in active))
-        )
+        points, log_q = _draw(list(proposals.values()), count, [generators[i] for i in active])
         logs = density.log(points, pick(data, active))
         # A graph that was vectorized wrongly mixes its points up. NUTS does not use it.
         alone = density.log(points[-1:, -1:], pick(data, active[-1:]))
@@ -103,11 +107,29 @@ def importance_sample(
             previous = proposals.pop(i)
             if top[row] == -1e300:
                 continue
-            if attempt.pareto_k < MAX_PARETO_K and attempt.ess >= wanted:
-                results[i] = attempt
-            elif count == first or attempt.ess > 0.02 * count:
+            if attempt.pareto_k < MAX_PARETO_K:
+                sound[i] = _pooled(sound[i], attempt) if i in sound else attempt
+                # Quasi-random points lose their edge as the weights grow uneven, so ask for more.
+                if sound[i].ess >= max(least_ess, min(400, len(sound[i].points) // 2)):
+                    results[i] = sound.pop(i)
+                    continue
+            if count <= first or attempt.ess > 0.02 * count:
                 proposals[i] = previous.adapted(attempt)
     return results
+
+
+def _pooled(*attempts: Refit) -> Refit:
+    """Each counts by its effective size."""
+    sizes = np.array([x.ess for x in attempts])
+    shares = np.log(sizes / sizes.sum())
+    return Refit(
+        "importance",
+        np.concatenate([x.points for x in attempts]),
+        np.concatenate([x.log_weights + share for x, share in zip(attempts, shares)]),
+        sizes.sum(),
+        max(x.pareto_k for x in attempts),
+        np.logaddexp.reduce(shares + [x.log_integral for x in attempts]),
+    )
 
 
 def _first_proposals(density: Density, modes: Modes, data: Data) -> dict[int, _Proposal]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pymc_lmeasure.refit.result import Refit
 
 _COMPILING = threading.Lock()
 _JITTER = 0.1  # nutpie starts within 1 of the origin, which this brings close to the given start
-_TUNE = 400
+_TUNE = 400  # nutpie's own default
 _MAX_DEPTH = 8  # bounds the time that an absurd data set can take
 
 
@@ -39,8 +40,9 @@ class Nuts:
                     self._compiled = nutpie.compile_pymc_model(
                         self._model(values), freeze_model=False
                     )
+        sampler = None
         try:
-            fit = nutpie.sample(
+            sampler = nutpie.sample(
                 self._compiled.with_data(start=np.ascontiguousarray(start), **values),
                 draws=draws,
                 tune=_TUNE,
@@ -50,9 +52,16 @@ class Nuts:
                 maxdepth=_MAX_DEPTH,
                 save_warmup=False,
                 progress_bar=False,
+                blocking=False,  # or nutpie would swallow Ctrl-C, and return the draws so far
             )
+            fit = sampler.wait()
         except RuntimeError:
             return None
+        except KeyboardInterrupt:
+            if sampler is not None:
+                with suppress(RuntimeError, ValueError):  # it had finished
+                    sampler.cancel()
+            raise
         points = start + _JITTER * fit["posterior"]["offset"].to_numpy()[0]
         if not (np.isfinite(points.std(axis=0)) & (np.ptp(points, axis=0) > 0)).all():
             return None

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +19,7 @@ class Refit:
     log_integral: float = np.nan  # of the density, which importance sampling gives for free
     divergent: float = 0.0
 
-    @property
+    @cached_property
     def weights(self) -> np.ndarray:
         return np.exp(self.log_weights)
 
@@ -34,3 +36,20 @@ class Refit:
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         mean = self.weights @ self.points
         return mean, (self.points - mean).T * self.weights @ (self.points - mean)
+
+
+def thinned(refits: Sequence[Refit], count: int) -> np.ndarray:
+    """For each refit, a few equally weighted points with the mean and covariance of all its draws.
+
+    They average any quadratic exactly, and keep the draws' shape for what lies beyond that.
+    """
+    levels, chosen, means, covariances = (np.arange(count) + 0.5) / count, [], [], []
+    for refit in refits:
+        mean, covariance = refit.moments()
+        chosen.append(refit.points[np.searchsorted(refit.weights.cumsum(), levels)])
+        means.append(mean)
+        covariances.append(covariance)
+    factors, points = np.linalg.cholesky(covariances), np.array(chosen)
+    standard = np.linalg.solve(factors, (points - points.mean(axis=1, keepdims=True)).mT)
+    turn, _, axes = np.linalg.svd(standard, full_matrices=False)  # the nearest white points
+    return np.array(means)[:, None] + count**0.5 * (factors @ turn @ axes).mT

@@ -11,6 +11,10 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
+from pymc_lmeasure._graph import substitute
+from pymc_lmeasure.distributions.time_to_event import TimeToEventRV
+from pymc_lmeasure.laws.likelihood import Censoring
+from pymc_lmeasure.moments.likelihood import has_likelihood_pass
 from pymc_lmeasure.reading.model_graph import (
     POWER_A0,
     POWER_LOGLIK,
@@ -21,6 +25,8 @@ from pymc_lmeasure.reading.model_graph import (
     unknown_potentials,
 )
 from pymc_lmeasure.reading.new_clusters import Simulator
+from pymc_lmeasure.reading.response import find_endpoints
+from pymc_lmeasure.summary.likelihood import observed_likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +47,29 @@ class Terms:
 
 def detached(graph: ModelGraph, terms: Iterable[Variable]) -> list[Variable]:
     """The log density of observed variables and Potentials, on the graph's inputs."""
+    observed = graph.model.observed_RVs
     return [
-        graph.observed_log_density(term)
-        if term in graph.model.observed_RVs
-        else graph.detach([term])[0]
+        _observed_total(graph, term) if term in observed else _with_passes(graph, term)
         for term in terms
     ]
+
+
+def _observed_total(graph: ModelGraph, rv: Variable) -> Variable:
+    if isinstance(rv.owner.op, TimeToEventRV):
+        [endpoint] = find_endpoints(graph, [rv.name], None)
+        if endpoint.law and has_likelihood_pass(endpoint.law, Censoring.of(endpoint.outcome)):
+            return observed_likelihood(endpoint, graph, summed=True)
+    return graph.observed_log_density(rv)
+
+
+def _with_passes(graph: ModelGraph, expression: Variable) -> Variable:
+    """A detached copy, with each history's log-likelihood by the compiled pass if it has one."""
+    quicker = {
+        total: total.tag.by_pass[1]
+        for _, total in histories(graph.model).values()
+        if getattr(total.tag, "by_pass", [None])[0] is total  # a copied model copies the tag
+    }
+    return graph.detach(substitute([expression], quicker))[0]
 
 
 def behind(model: pm.Model, terms: Iterable[Variable]) -> list[Variable]:
@@ -67,7 +90,7 @@ def weighted_history(graph: ModelGraph, logs: Sequence[Variable]) -> tuple[Varia
     """An input for the studies' weights, and the sum of their log-likelihoods under it."""
     weights = pt.tensor("weights", dtype="float64", shape=(len(logs),))
     terms = [
-        pt.where(weights[i] > 0, weights[i] * x, 0.0) for i, x in enumerate(graph.detach(logs))
+        pt.where(weights[i] > 0, weights[i] * x, 0.0) for i, x in enumerate(detached(graph, logs))
     ]
     return weights, pt.add(*terms, 0.0)
 
