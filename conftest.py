@@ -1,9 +1,12 @@
-"""Names that the docstring examples take for granted, and a screenless Matplotlib."""
+"""What the docstring examples take for granted, and how the tests are kept quick."""
 
 import matplotlib
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
+from pytensor.compile.mode import Mode
+from pytensor.link.vm import VMLinker
 
 import pymc_lmeasure as lm
 from benchmarks.fits import MissingData
@@ -26,3 +29,30 @@ def pytest_runtest_call():
         return (yield)
     except MissingData as error:
         pytest.skip(str(error))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compile", action="store_true", help="let PyTensor compile every graph")
+
+
+def pytest_configure(config):
+    """A test's graph runs a few times, so compiling it would take nearly all of the test's time.
+
+    PyTensor still rewrites it as usual, and then runs it in Python. Samplers do compile.
+    """
+    if config.getoption("--compile"):
+        return
+    usual, sample = pytensor.config.mode, pm.sample
+    linker = VMLinker(use_cloop=False, c_thunks=False)
+    pytensor.config.mode = Mode(linker, "fast_run").excluding(
+        "fusion", "inplace", "cxx_only", "BlasOpt"
+    )
+    pm.sample = pytensor.config.change_flags(mode=usual)(sample)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker for each file, which shares fits, and one for all the docstrings."""
+    for item in items:
+        is_example = isinstance(item, pytest.DoctestItem)
+        item.add_marker(pytest.mark.xdist_group("examples" if is_example else item.path.name))

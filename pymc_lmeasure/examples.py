@@ -82,4 +82,5 @@ def _lung_cancer(family: str) -> pm.Model:
 @cache
 def _fit(name: str) -> Fit:
     with _model(name):
-        return compute_predictive(pm.sample(chains=4, cores=1, random_seed=1, progressbar=False))
+        options = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
+        return compute_predictive(pm.sample(nuts_sampler="nutpie", **options))

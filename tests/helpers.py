@@ -12,21 +12,23 @@ __all__ = ["draws_dataset", "fit_from", "sample"]
 
 def quadrature_l(density, left, right, *, g, entry=None, horizon=np.inf, start=0.0, cured=None,
                  points=(), nu=0.5):  # fmt: skip
-    """L by SciPy's quad. ``density(t, row)`` and ``cured(row)`` return one value per draw."""
+    """L by SciPy's quadrature. ``density(t, row)`` and ``cured(row)`` return one value per draw."""
 
     def moments(row, low, high):
         def integrand(x):
-            t = np.exp(x) if start == 0 else x
-            value = g(min(t, horizon))
-            f = density(t, row) * (t if start == 0 else 1)
-            return np.array([f, f * value, f * value**2])
+            t = np.exp(x) if start == 0 else np.sinh(x)
+            value = g(np.minimum(t, horizon))
+            f = density(t, row) * (t if start == 0 else np.cosh(x))
+            return np.nan_to_num(np.stack([f, f * value, f * value**2], axis=1))
 
         cuts = [c for c in sorted({*points, horizon, 1.0}) if low < c < high]
         with np.errstate(all="ignore"):
             edges = np.array([low, *cuts, high])
-            edges = np.clip(np.log(edges), -200, 150) if start == 0 else edges
+            edges = (
+                np.clip(np.log(edges), -200, 150) if start == 0 else np.arcsinh(edges).clip(-30, 30)
+            )
             sums = sum(
-                integrate.quad_vec(lambda x: np.nan_to_num(integrand(x)), a, b, epsrel=1e-8)[0]
+                integrate.cubature(integrand, [a], [b], rtol=1e-8, atol=1e-30).estimate
                 for a, b in zip(edges[:-1], edges[1:])
             )
         if cured is not None and high == np.inf:

@@ -119,6 +119,7 @@ def test_log_c_with_one_study_and_with_two(family):
     np.testing.assert_allclose(values, exact.logpdf(thetas), atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_normalized_posterior_of_a0_is_exact_in_any_time_unit():
     (old, new), family = CensoredExponential.studies, CensoredExponential
     new = {"time": new["time"] * 1.6, "event": new["event"]}

@@ -108,7 +108,10 @@ def test_a_ring_shaped_posterior_falls_back_to_nuts():
     with pm.Model() as model:
         u = pm.Normal("u", 0, 1, shape=2)
         pm.Normal("y", (u**2).sum() ** 0.5 - 1, 1, observed=np.linspace(-0.5, 2.5, 40))
-    result = calibrate({"ring": sample(model, 500)}, {"ring": model}, 8)
+    rng, radii = np.random.default_rng(0), np.linspace(0, 4, 4001)
+    density = radii * np.exp(-(radii**2) / 2 - 20 * (radii - 2) ** 2)
+    u = rng.choice(radii, 1000, p=density / density.sum()) * np.exp(2j * np.pi * rng.random(1000))
+    result = calibrate({"ring": fit_from(u=np.c_[u.real, u.imag])}, {"ring": model}, 8)
     assert result.routes.loc["ring", "nuts"] >= 4 and result.routes.loc["ring", "failed"] == 0
 
 

@@ -58,6 +58,7 @@ def wait_for_progress(path):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_a_killed_dask_worker_loses_nothing(unbroken, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -10,6 +10,7 @@ from scipy import integrate, special
 import pymc_lmeasure as lm
 from pymc_lmeasure._graph import Program
 from pymc_lmeasure.moments import row_grid
+from pymc_lmeasure.summary import quadratic
 from tests.helpers import fit_from, quadrature_l
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolation")
@@ -137,6 +138,7 @@ def test_density_cdf_and_draws(case):
     assert np.isinf(draws).any() == (cured(case, 1.3, 0.8) > 0)
 
 
+@pytest.mark.slow
 @every_case
 def test_gradients_are_finite_from_tiny_to_huge_times(case):
     times = np.logspace(-8, 8, 17)
@@ -192,6 +194,7 @@ def test_interpolation_across_many_rows_changes_nothing(case, binary, monkeypatc
         lm.TimeToEvent("t", dist, time=time, event=rng.random(600) < 0.5)
     fit, used = fit_from(a=[0.9, 1.3], b=[0.3, -0.6]), []
     at_rows = grid.at_rows
+    monkeypatch.setattr(quadratic, "has_pass", lambda *_: False)
     monkeypatch.setattr(grid, "at_rows", lambda *a: used.append(1) or at_rows(*a))
     fast = lm.l_measure(fit, model=model).pointwise
     monkeypatch.setattr(lm.moments.general, "row_grids", lambda law: ())

@@ -50,6 +50,7 @@ def test_arviz_kaplan_meier_finds_the_event_flag():
     assert curve.min() == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_logp_and_gradient_stay_finite_in_the_tails():
     model = weibull_model(left=[1e-9, 5e3, 0, 4e3, 1e-9], right=[1e-9, np.inf, 1e-9, 5e3, 2e-9])
     function = model.compile_fn([model.logp(), model.dlogp()])

@@ -28,6 +28,7 @@ def test_table_3():
     np.testing.assert_allclose(table["ours"], table["published"], atol=0.001)
 
 
+@pytest.mark.slow
 def test_l_equals_l_measure_of_a_pymc_fit_and_m_the_predictive_density():
     x = (X[["x1", "x2"]] - X[["x1", "x2"]].mean()).to_numpy()
     with pm.Model() as model:

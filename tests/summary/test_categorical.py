@@ -264,17 +264,17 @@ def test_dic_and_calibration_of_ordinal_models(monkeypatch):
     assert table.loc["softmax", "dic"] == pytest.approx(
         2 * deviance(ETA).mean() - deviance(ETA.mean(axis=0))
     )
-    fits = {
-        name: lm.compute_predictive(sample(x, 500), model=x, weight=0.5)
-        for name, x in models.items()
-    }
+    a, b = (x.ravel() for x in np.meshgrid(*[np.linspace(-5, 5, 101)] * 2))
+    eta, fits = a[:, None] + np.outer(b, X), {}
+    for name, model in models.items():
+        logs = np.log(MANY[name][1](eta)[:, np.arange(12), CODES]).sum(axis=1) - (a**2 + b**2) / 2
+        at = np.random.default_rng(0).choice(len(a), 1000, p=special.softmax(logs))
+        fits[name] = lm.compute_predictive(fit_from(a=a[at], b=b[at]), model=model, weight=0.5)
     made, simulate = [], Replicator.__call__
     monkeypatch.setattr(Replicator, "__call__", lambda *x: made.append(simulate(*x)) or made[-1])
     result = lm.calibrate(
         fits, models=models, replicates=12, reference="logit", cores=1, progressbar=False
     )
-    a, b = (x.ravel() for x in np.meshgrid(*[np.linspace(-5, 5, 101)] * 2))
-    eta = a[:, None] + np.outer(b, X)
     for name in models:
         p = MANY[name][1](eta)
         for replicate, ours in zip(made[-12:], result.replicates["l"].sel(model=name)):
