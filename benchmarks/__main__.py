@@ -5,6 +5,7 @@ import sys
 
 NAMES = [
     "importing",
+    "graphs",
     "scoring",
     "sampling",
     "borrowing",
