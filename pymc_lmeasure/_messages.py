@@ -1,15 +1,22 @@
-"""Warnings, and errors that name the model they are about."""
+"""Warnings, progress, checks of arguments, and errors that name the model they are about."""
 
 from __future__ import annotations
 
 import inspect
 import os
+import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
+from rich.progress import track
 
+Item = TypeVar("Item")
+
+_PATIENCE = 3.0  # seconds
 _PACKAGE = os.path.dirname(__file__)
 
 
@@ -65,9 +72,11 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
         raise ValueError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
 
 
-def check_count(name: str, value: object, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1, most: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number from {least}, not {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} can be at most {most:,}, not {value:,}: that would not finish.")
     return int(value)
 
 
@@ -85,3 +94,24 @@ def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
         return ()
     listed = [names] if isinstance(names, str) or hasattr(names, "owner") else list(names)
     return tuple(getattr(name, "name", name) for name in listed)
+
+
+def progress(items: Iterable[Item], label: str, shown: bool | None) -> Iterator[Item]:
+    """``shown=None`` starts the bar only once the work has proved to be long."""
+    remaining, done, start = iter(items), 0, time.monotonic()
+    while not (shown or (shown is None and time.monotonic() - start > _PATIENCE)):
+        try:
+            yield next(remaining)
+        except StopIteration:
+            return
+        done += 1
+    yield from track(remaining, label, len(items) - done if isinstance(items, Sized) else None)
+
+
+def read_path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"expected the path of a file, not {type(path).__name__}.")
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Give the path of a file.")
+    return path
