@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 
 from pymc_lmeasure._messages import some_rows
-from pymc_lmeasure.data.columns import read_column, read_finite
+from pymc_lmeasure.data.columns import check_aligned, read_column, read_finite
+
+NO_EVENTS = (
+    "every row is right-censored, so with no events the fit says little but what the prior does. "
+    "Check that the event flag is 1 or True for an event."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +30,12 @@ class Outcome:
 
     @classmethod
     def joined(cls, parts: Sequence[Outcome]) -> Outcome:
-        """Rows end to end. Either all the parts have delayed entry or none."""
+        """Rows end to end."""
         left, right = np.concatenate([[x.left, x.right] for x in parts], axis=1)
-        entries = [x.entry for x in parts if x.entry is not None]
-        return cls(left, right, np.concatenate(entries) if entries else None)
+        if all(x.entry is None for x in parts):
+            return cls(left, right)
+        entries = [np.full(len(x), -np.inf) if x.entry is None else x.entry for x in parts]
+        return cls(left, right, np.concatenate(entries))
 
     def __len__(self) -> int:
         return len(self.left)
@@ -88,6 +95,7 @@ def read_outcome(
 ) -> Outcome:
     """Validate the outcome keywords that the whole API shares."""
     given = {"observed": observed, "time": time, "event": event, "left": left, "right": right}
+    check_aligned(**given, entry=entry)
     keywords = [name for name, value in given.items() if value is not None]
     if keywords == ["observed"]:
         lower = upper = _finite(observed, "observed")

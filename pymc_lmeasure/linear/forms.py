@@ -11,6 +11,7 @@ import scipy
 from scipy.special import boxcox
 
 from pymc_lmeasure._messages import check_choice, warn
+from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.linear.criteria import (
     Predictive,
     PredictivePrior,
@@ -80,6 +81,7 @@ def select_transformation(
     >>> lm.linear.select_transformation(x, y).alpha.round(1)
     array([0.5])
     """
+    check_aligned(X=X, y=y)
     y = read_vector(y, "y")
     constant = np.zeros(len(y))
     if callable(X):
@@ -135,6 +137,7 @@ def select_variance_function(
     >>> lm.linear.select_variance_function(z, y, z, criterion="M").alpha.round(3)
     array([2.])
     """
+    check_aligned(X=X, y=y, variance=variance)
     y = read_vector(y, "y")
     design = read_design(X, len(y))[0]
     if callable(variance):

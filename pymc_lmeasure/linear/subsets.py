@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._messages import naming
+from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.linear.criteria import (
     Predictive,
     PredictivePrior,
@@ -49,6 +50,7 @@ def compare_subsets(X: Any, y: Any, *, prior: PredictivePrior | None = None) -> 
     >>> lm.linear.compare_subsets(hald.drop(columns="y"), hald["y"]).index[0]
     'x1 + x2 + x4'
     """
+    check_aligned(X=X, y=y)
     y = read_vector(y, "y")
     design, columns = read_design(X, len(y))
     if len(columns) > MAX_COLUMNS:
@@ -102,6 +104,8 @@ def compare_designs(
     """
     if not isinstance(designs, Mapping) or not designs:
         raise TypeError("pass the designs as a dict by name, with at least one.")
+    for design in designs.values():
+        check_aligned(X=design, y=y)
     y, matrices, ranks, products = read_vector(y, "y"), [], [], []
     both = np.column_stack([y, y - guess_of(prior, len(y))])
     for name, design in designs.items():

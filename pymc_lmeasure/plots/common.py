@@ -61,7 +61,9 @@ def marker(index: int) -> str:
 def wrapped(name: object, width: int = 28) -> str:
     """At most two lines. Long names mostly differ at their ends, so the middle is cut."""
     lines = textwrap.wrap(str(name), width)
-    return "\n".join(lines if len(lines) < 3 else [lines[0], "…" + str(name)[1 - width :]])
+    text = "\n".join(lines if len(lines) < 3 else [lines[0], "…" + str(name)[1 - width :]])
+    text = text.replace("$", r"\$")  # Matplotlib would read mathematics between two of them
+    return "\u200b" + text if text.startswith("_") else text  # and leave this out of a legend
 
 
 def name_reference(ax: Axes, name: object) -> None:
