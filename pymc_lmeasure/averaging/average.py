@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lmeasure._messages import check_choice, check_count, quoted
-from pymc_lmeasure.averaging.design import Coding, Columns, read_frame, read_terms
+from pymc_lmeasure._messages import check_choice, check_count, quoted, warn
+from pymc_lmeasure.averaging.design import Coding, Columns, read_terms
 from pymc_lmeasure.averaging.problem import Problem, Recipe
 from pymc_lmeasure.averaging.result import ModelAverage, assemble
 from pymc_lmeasure.averaging.search import LIMITS, Search
 from pymc_lmeasure.averaging.terms import read_prior_inclusion
+from pymc_lmeasure.data.frames import read_frame
 
 
 def average_models(
@@ -22,6 +23,8 @@ def average_models(
     terms: Any,
     entry: str | None = None,
     strata: str | None = None,
+    weights: str | None = None,
+    offset: str | None = None,
     family: str = "cox",
     ties: str = "efron",
     window: str | None = "symmetric",
@@ -32,7 +35,7 @@ def average_models(
     iterations: int = 20_000,
     dropna: bool = False,
     random_seed: Any = 0,
-    progressbar: bool = False,
+    progressbar: bool | None = None,
 ) -> ModelAverage:
     """Average survival regressions over subsets of terms, with BIC for their evidence.
 
@@ -49,6 +52,10 @@ def average_models(
         from names to lists of columns makes each list one term, as for a spline.
     entry, strata : str, optional
         Columns with the time of delayed entry, and with labels that each get a baseline.
+    weights : str, optional
+        Column of case weights. A row counts as that many subjects, in BIC and the errors too.
+    offset : str, optional
+        Column that is added to the log hazard as it is.
     family : {"cox", "exponential"}
         Either way the coefficients are log hazard ratios.
     ties : {"efron", "breslow"}
@@ -64,15 +71,15 @@ def average_models(
         What BIC counts.
     search : {"auto", "enumerate", "leaps", "mc3"}
         Enumeration takes up to 20 free terms, leaps and bounds 40, and MC3 any number. "auto"
-        enumerates up to 10 terms, or if there is no window, and else uses leaps and bounds.
+        enumerates if that is about as quick or there is no window, and else uses leaps and bounds.
     iterations : int, default 20000
-        Steps of MC3.
+        Steps of MC3, at most ten million.
     dropna : bool
         Drop rows with a missing value, once for all models, and say how many.
     random_seed : int or Generator, default 0
         Fixes MC3.
-    progressbar : bool
-        Show progress.
+    progressbar : bool, optional
+        Show progress. By default, once a search has taken a few seconds.
 
     Returns
     -------
@@ -97,14 +104,22 @@ def average_models(
     check_choice("search", search, ("auto", *LIMITS))
     if not 1 <= window_ratio < np.inf:
         raise ValueError(f"window_ratio must be finite and at least 1, not {window_ratio}.")
-    grouped, columns = read_terms(terms), Columns(time, event, entry, strata)
+    grouped, columns = read_terms(terms), Columns(time, event, entry, strata, weights, offset)
     prior = read_prior_inclusion(prior_inclusion, list(grouped))
-    searcher = Search(search, window, window_ratio, check_count("iterations", iterations))
+    searcher = Search(
+        search, window, window_ratio, check_count("iterations", iterations, most=10_000_000)
+    )
     searcher.resolved(int(((prior > 0) & (prior < 1)).sum()))
     covariates = [name for names in grouped.values() for name in names]
     frame = read_frame(data, [*columns.names, *covariates], bool(dropna))
     if both := {time, event} & set(covariates):
         raise ValueError(f"{quoted(both)} is the outcome. Leave it out of terms.")
+    if (columns.weights_of(frame) % 1).any():
+        warn(
+            f"{weights!r} holds fractions, and is taken as numbers of subjects. If these are "
+            "sampling or propensity weights, the estimates are right, but the probabilities and "
+            "standard errors are not: scale the weights to the effective sample size."
+        )
     coding = Coding.learn(frame, grouped)
     problem = Problem(frame, Recipe(columns, coding, family, ties, sample_size, prior, searcher))
     return assemble(

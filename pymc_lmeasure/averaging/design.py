@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_lmeasure._messages import quoted, some_rows, warn
-from pymc_lmeasure.data.columns import read_column
-from pymc_lmeasure.data.outcomes import Outcome, read_outcome
+from pymc_lmeasure._messages import quoted, some_rows
+from pymc_lmeasure.data.columns import read_column, read_finite, read_levels
+from pymc_lmeasure.data.outcomes import Outcome, read_events, read_outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +26,8 @@ class Coding:
         levels = {}
         for name in (name for columns in terms.values() for name in columns):
             column = frame[name]
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                levels[name] = list(column.cat.remove_unused_categories().cat.categories)
-            elif pd.api.types.infer_dtype(column) == "string":
-                levels[name] = sorted(set(column))
+            if (found := read_levels(column, repr(name))) is not None:
+                levels[name] = found
             if column.nunique() < 2:
                 raise ValueError(f"{name!r} is constant, so it has no effect. Leave it out.")
             if len(levels.get(name, ())) > max(len(frame) / 4, 10):
@@ -79,6 +77,8 @@ class Columns:
     event: Any
     entry: Any
     strata: Any
+    weights: Any
+    offset: Any
 
     @property
     def names(self) -> list[Any]:
@@ -86,10 +86,26 @@ class Columns:
 
     def outcome(self, frame: pd.DataFrame) -> Outcome:
         entry = None if self.entry is None else frame[self.entry]
-        outcome = read_outcome(time=frame[self.time], event=frame[self.event], entry=entry)
+        time, event = read_column(frame[self.time], repr(self.time)), frame[self.event]
+        entry = None if entry is None else read_column(entry, repr(self.entry))
+        outcome = read_outcome(time=time, event=read_events(event, repr(self.event)), entry=entry)
         if (outcome.left < 0).any():
             raise ValueError(f"{self.time!r} is negative in {some_rows(outcome.left < 0)}.")
         return outcome
+
+    def weights_of(self, frame: pd.DataFrame) -> np.ndarray:
+        if self.weights is None:
+            return np.ones(len(frame))
+        weights = read_finite(frame[self.weights], repr(self.weights), "Correct those rows.")
+        if (weights <= 0).any():
+            rows = some_rows(weights <= 0)
+            raise ValueError(f"{self.weights!r} is not positive in {rows}. Leave those rows out.")
+        return weights
+
+    def offset_of(self, frame: pd.DataFrame) -> np.ndarray:
+        if self.offset is None:
+            return np.zeros(len(frame))
+        return read_finite(frame[self.offset], repr(self.offset), "Correct those rows.")
 
 
 def read_terms(terms: Any) -> dict[str, list[Any]]:
@@ -105,48 +121,9 @@ def read_terms(terms: Any) -> dict[str, list[Any]]:
     return grouped
 
 
-def read_frame(data: Any, names: list[Any], dropna: bool | None = None) -> pd.DataFrame:
-    """A copy of some columns, with no missing value. ``dropna=None`` does not offer dropping."""
-    if not hasattr(data, "columns") and not isinstance(data, Mapping):
-        raise TypeError(f"data must be a data frame, not {type(data).__name__}.")
-    if any(np.ndim(name) for name in names):
-        raise TypeError(
-            "time, event, entry, strata and terms take names of columns. Add a computed column "
-            "first, as in data.assign(died=data['status'] == 2)."
-        )
-    present = list(getattr(data, "columns", data))
-    if absent := [name for name in names if name not in present]:
-        raise ValueError(f"the data have no column {quoted(absent)}, only {quoted(present)}.")
-    names = list(dict.fromkeys(names))
-    if isinstance(data, pd.DataFrame):
-        frame = data[names].copy()
-    else:
-        frame = pd.DataFrame({name: _as_pandas(data[name]) for name in names})
-    missing = frame.isna()
-    if missing.any(axis=None):
-        counts = ", ".join(f"{name!r} ({n})" for name, n in missing.sum().items() if n)
-        if not dropna:
-            offer = "" if dropna is None else ", or pass dropna=True to drop them from all models"
-            raise ValueError(f"values are missing in {counts}. Fill or remove those rows{offer}.")
-        frame = frame[~missing.any(axis=1)]
-        warn(f"{len(missing) - len(frame)} of {len(missing)} rows are dropped, for {counts}.")
-    if frame.empty:
-        raise ValueError("the data have no complete rows.")
-    return frame
-
-
 def codes_of(column: pd.Series, levels: Any, name: str) -> np.ndarray:
     codes = pd.Index(levels).get_indexer(column.astype(object))
     if (codes < 0).any():
         unseen = quoted(column[codes < 0].unique()[:5].tolist())
         raise ValueError(f"{name} has the level {unseen}, which the fitted data do not.")
     return codes
-
-
-def _as_pandas(column: Any) -> Any:
-    if isinstance(column, pd.Series) or not hasattr(column, "to_list"):
-        return column
-    order = getattr(column.dtype, "categories", None)  # a Polars Enum
-    if hasattr(order, "to_list") and type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), order.to_list())  # type: ignore[union-attr]
-    return column.to_list()

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lmeasure._messages import progress
 from pymc_lmeasure.averaging.space import Space
 
 _BLOCK = 512
@@ -25,7 +27,7 @@ class _Nodes(NamedTuple):
         return _Nodes(*(values[rows] for values in self))
 
 
-def candidates(space: Space, slack: float) -> np.ndarray:
+def candidates(space: Space, slack: float, progressbar: bool | None) -> np.ndarray:
     """Every model whose approximate cost is within ``slack`` of the least."""
     owners = space.term_of[space.columns]
     strength = space.full**2 / np.diag(space.covariance)
@@ -36,7 +38,9 @@ def candidates(space: Space, slack: float) -> np.ndarray:
     root = np.zeros((1, 0), bool), np.zeros(1), np.zeros(1), space.full[None, columns]
     stack, leaves = [_Nodes(*root, covariance[None])], []
     best, visited, found = np.inf, 0, 0
-    while stack:
+    for _ in progress(count(), "Bounding", progressbar and None):  # its length is not known
+        if not stack:
+            break
         nodes = stack.pop()
         nodes = nodes.take(nodes.bounds <= best + slack)
         depth, visited = nodes.kept.shape[1], visited + len(nodes.costs)

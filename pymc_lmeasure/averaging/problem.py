@@ -39,8 +39,8 @@ class Problem:
         strata = self.strata(frame)
         self._centers = pd.DataFrame(x).groupby(strata).mean().to_numpy()
         self.regression = self._regression(frame, strata)
-        events = self.regression.n_events
-        self.log_size = np.log(events if recipe.sample_size == "events" else len(frame))
+        events, rows = self.regression.n_events, recipe.columns.weights_of(frame).sum()
+        self.log_size = np.log(events if recipe.sample_size == "events" else rows)
         self.space = Space(
             self.regression,
             list(recipe.coding.terms),
@@ -61,16 +61,22 @@ class Problem:
         """As (time, row). A Cox model says nothing past its stratum's last follow-up."""
         strata, fit = self.strata(frame), self.regression
         x, result = self._standardized(frame, strata), np.zeros((len(times), len(frame)))
-        ends = self.recipe.columns.outcome(self.frame).left
+        ends, offset = (
+            self.recipe.columns.outcome(self.frame).left,
+            self.recipe.columns.offset_of(frame),
+        )
         for stratum in np.unique(strata):
             rows, own = strata == stratum, fit.set_strata == stratum
             passed = times[:, None] * np.ones(own.sum())
             if not fit.is_exponential:
                 passed = 1.0 * (passed >= fit.set_times[own])
             for at in self._blocks(len(beta)):
-                hazards = self._jumps(beta[at])[:, own] @ passed.T
-                for weight, hazard, eta in zip(weights[at], hazards, beta[at] @ x[rows].T):
-                    result[:, rows] += weight * np.exp(-np.outer(hazard, np.exp(eta)))
+                jumps = self._log_jumps(beta[at])[:, own]
+                etas = beta[at] @ x[rows].T + offset[rows]
+                for weight, logs, eta in zip(weights[at], jumps, etas):
+                    with np.errstate(divide="ignore", over="ignore"):
+                        hazard = np.exp(logsumexp(logs + np.log(passed), axis=1)[:, None] + eta)
+                    result[:, rows] += weight * np.exp(-hazard)
             if not fit.is_exponential:
                 result[np.ix_(times > ends[self.strata(self.frame) == stratum].max(), rows)] = (
                     np.nan
@@ -79,11 +85,13 @@ class Problem:
 
     def score(self, frame: pd.DataFrame, beta: np.ndarray, weights: np.ndarray) -> float:
         """The log predictive score, or the partial one of a Cox model."""
-        total: np.ndarray | float = -np.inf
+        total = np.array(-np.inf)
         for at, logs in self._log_densities(frame, beta):
             with np.errstate(divide="ignore"):
                 total = np.logaddexp(total, logsumexp(logs + np.log(weights[at, None]), axis=0))
-        return float(np.sum(total))
+        if self.regression.is_exponential:
+            return float(total @ self.recipe.columns.weights_of(frame))
+        return float(total @ self._regression(frame, self.strata(frame)).event_weights)
 
     def _log_densities(
         self, frame: pd.DataFrame, beta: np.ndarray
@@ -92,31 +100,29 @@ class Problem:
         if not fit.is_exponential:
             test = self._regression(frame, strata)
             for at in self._blocks(len(beta)):
-                eta = beta[at] @ test.x
-                yield (
-                    at,
-                    eta[:, test.events] - np.log(test.at_risk(np.exp(eta)))[:, test.set_of_event],
-                )
+                eta = (beta[at] @ test.x + test.offset)[:, test.events]
+                yield at, eta - test.log_at_risk(beta[at])[:, test.set_of_event]
             return
         outcome, x = self.recipe.columns.outcome(frame), self._standardized(frame, strata)
         exposure = outcome.exposure
         for at in self._blocks(len(beta)):
-            rates = self._jumps(beta[at]) @ (fit.set_strata[:, None] == strata)
-            rates *= np.exp(beta[at] @ x.T)
+            rates = np.exp(self._log_jumps(beta[at])) @ (fit.set_strata[:, None] == strata)
+            rates *= np.exp(beta[at] @ x.T + self.recipe.columns.offset_of(frame))
             with np.errstate(divide="ignore"):
                 yield at, np.log(np.where(outcome.exact, rates, 1.0)) - rates * exposure
 
-    def _jumps(self, beta: np.ndarray) -> np.ndarray:
-        """Steps of the baseline cumulative hazard, or the exponential's rate in each stratum."""
-        fit = self.regression
-        return fit.counts / fit.at_risk(np.exp(beta @ fit.x) * fit.exposure)
+    def _log_jumps(self, beta: np.ndarray) -> np.ndarray:
+        """Of the baseline cumulative hazard's steps, or the exponential's rate in each stratum."""
+        return np.log(self.regression.counts) - self.regression.log_at_risk(beta)
 
     def _standardized(self, frame: pd.DataFrame, strata: np.ndarray) -> np.ndarray:
         return (self.recipe.coding.matrix(frame) - self._centers[strata]) / self.scale
 
     def _regression(self, frame: pd.DataFrame, strata: np.ndarray) -> Regression:
         recipe, x = self.recipe, self._standardized(frame, strata)
-        return Regression(x, recipe.columns.outcome(frame), strata, recipe.family, recipe.ties)
+        outcome, columns = recipe.columns.outcome(frame), recipe.columns
+        by_row = strata, columns.weights_of(frame), columns.offset_of(frame)
+        return Regression(x, outcome, *by_row, recipe.family, recipe.ties)
 
     def _blocks(self, count: int) -> list[slice]:
         height = max(500_000 // len(self.frame), 1)

@@ -9,13 +9,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.risk_sets import risk_sets
 
 _BLOCK_ELEMENTS = 80_000  # (model, coefficient, row) elements at a time, to stay in cache
 _TOLERANCE = 1e-10  # twice the log-likelihood that another step would gain
-_MAX_STEPS = 60
+_MAX_STEPS = 100  # a long-tailed covariate can take 40, and a monotone likelihood 30 more
+_WIDEST = 18.0  # range of the log risks up to which differences of running sums keep 8 digits
 
 
 class Estimates(NamedTuple):
@@ -30,51 +32,69 @@ class Regression:
     """Rows are held in the order of the risk sets, as (coefficient, row)."""
 
     def __init__(
-        self, x: np.ndarray, outcome: Outcome, strata: np.ndarray, family: str, ties: str
+        self,
+        x: np.ndarray,
+        outcome: Outcome,
+        strata: np.ndarray,
+        weights: np.ndarray,
+        offset: np.ndarray,
+        family: str,
+        ties: str,
     ) -> None:
-        self.n_events, self.is_exponential = int(outcome.exact.sum()), family == "exponential"
-        exposure, self._constant = np.ones(len(x)), 0.0
+        self.n_events, self.is_exponential = weights[outcome.exact].sum(), family == "exponential"
+        exposure, self._constant = np.ones(len(x)), float((weights * offset)[outcome.exact].sum())
         if self.is_exponential:
             exposure = outcome.exposure
-            counts = np.bincount(strata, outcome.exact)
-            self._constant = float(counts @ np.log(np.maximum(counts, 1)) - counts.sum())
+            counts = np.bincount(strata, weights * outcome.exact)
+            self._constant += float(xlogy(counts, counts).sum() - counts.sum())
             outcome = Outcome(np.ones(len(x)), np.where(outcome.exact, 1.0, np.inf))
-        sets = risk_sets(outcome, strata, "breslow" if self.is_exponential else ties)
-        self.x, self.exposure = np.ascontiguousarray(x[sets.order].T), exposure[sets.order]
-        self.strata = strata[sets.order]
+        self._sets = sets = risk_sets(outcome, strata, "breslow" if self.is_exponential else ties)
+        self.x, self.offset = np.ascontiguousarray(x[sets.order].T), offset[sets.order]
+        with np.errstate(divide="ignore"):
+            self._log_base = (offset + np.log(weights * exposure))[sets.order]
+        self._base_range = np.ptp(self._log_base[exposure[sets.order] > 0])
         position = np.argsort(sets.order)
-        self.events, self._totals = position[sets.events], x[sets.events].sum(axis=0)
-        # Events with the same denominator are counted, not repeated.
-        fresh = np.r_[True, (np.diff(sets.end) != 0) | (np.diff(sets.share) != 0)]
-        self.set_of_event = fresh.cumsum() - 1
-        self.counts = np.bincount(self.set_of_event).astype(float)
-        self.set_times, self.set_strata = (a[sets.events[fresh]] for a in (outcome.left, strata))
-        self._start, self._tied, self._end, self._share = (
-            a[fresh] for a in (sets.start, sets.first_tied, sets.end, sets.share)
-        )
-        self._entry = None
-        if outcome.entry is not None:
-            self._entry = position[sets.entry_order], sets.entry_end[fresh]
-        # Each row is at risk in a run of the sets, and each event is tied in a shorter one.
-        rows = np.arange(len(x))
-        self._first = np.searchsorted(self._end, rows, "right")
-        self._last = np.searchsorted(self._start, rows, "right")
-        if self._entry is not None:
-            self._last = np.searchsorted(self._entry[1], np.argsort(self._entry[0]), "right")
-            self._last = np.maximum(self._last, self._first)
-        self._last_tied = np.maximum(np.searchsorted(self._tied, rows, "right"), self._first)
+        self.events, self.set_of_event = position[sets.events], sets.set_of_event
+        self.event_weights = weights[sets.events]
+        self._totals = self.event_weights @ x[sets.events]
+        # Under Efron's approximation, tied events each get their mean weight.
+        tie = np.unique(sets.end, return_inverse=True)[1][sets.set_of_event]
+        mean_weights = np.bincount(tie, self.event_weights) / np.bincount(tie)
+        self.counts = np.bincount(sets.set_of_event, mean_weights[tie])
+        firsts = sets.events[np.unique(sets.set_of_event, return_index=True)[1]]
+        self.set_times, self.set_strata = outcome.left[firsts], strata[firsts]
+        self._entry_order = None if outcome.entry is None else position[sets.entry_order]
+        self._tied, self._others = sets.runs()
 
-    def at_risk(self, values: np.ndarray) -> np.ndarray:
+    def log_at_risk(self, beta: np.ndarray) -> np.ndarray:
+        """The log of each set's total risk, as (model, set)."""
+        eta = beta @ self.x + self._log_base
+        top, wide = eta.max(axis=1, keepdims=True), self._is_wide(beta @ self.x)
+        with np.errstate(all="ignore"):
+            logs = np.log(self._at_risk(np.exp(eta - top))) + top
+            if wide.any():
+                logs[wide] = self._log_sums(eta[wide].T).T
+        return logs
+
+    def _is_wide(self, eta: np.ndarray) -> np.ndarray:
+        return np.ptp(eta, axis=1) + self._base_range > _WIDEST
+
+    def _log_sums(self, logs: np.ndarray) -> np.ndarray:
+        """From (row, column) to (set, column), however far apart the terms are."""
+        tied = self._tied.log_sum_by_set(logs) + np.log1p(-self._sets.share)[:, None]
+        return np.logaddexp(tied, self._others.log_sum_by_set(logs))
+
+    def _at_risk(self, values: np.ndarray) -> np.ndarray:
         """Sums over each risk set, along the last axis."""
-        running = _running(values)
-        sums = whole = running.take(self._end, axis=-1)
-        if self._start.any():
-            sums = sums - running.take(self._start, axis=-1)
-        if self._share.any():
-            sums = sums - self._share * (whole - running.take(self._tied, axis=-1))
-        if self._entry is not None:
-            waiting = _running(values[..., self._entry[0]])
-            sums = sums - (waiting[..., self._entry[1]] - waiting[..., self._start])
+        running, sets = _running(values), self._sets
+        sums = whole = running.take(sets.end, axis=-1)
+        if sets.start.any():
+            sums = sums - running.take(sets.start, axis=-1)
+        if sets.share.any():
+            sums = sums - sets.share * (whole - running.take(sets.first_tied, axis=-1))
+        if self._entry_order is not None:
+            waiting = _running(values[..., self._entry_order])
+            sums = sums - (waiting[..., sets.entry_end] - waiting[..., sets.start])
         return sums
 
     def fit(self, columns: np.ndarray, starts: np.ndarray) -> Estimates:
@@ -88,7 +108,9 @@ class Regression:
         return Estimates(*map(np.concatenate, zip(*blocks)))
 
     def information_at_zero(self) -> np.ndarray:
-        return self._derivatives(self.x[None], self._totals[None], 0 * self._totals[None])[2][0]
+        totals = self._totals[None]
+        with np.errstate(all="ignore"):
+            return self._derivatives(self.x[None], totals, 0 * totals)[2][0]
 
     def _fit_block(self, columns: np.ndarray, starts: np.ndarray) -> Estimates:
         count, size = columns.shape
@@ -117,21 +139,34 @@ class Regression:
     def _derivatives(
         self, x: np.ndarray, totals: np.ndarray, beta: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        eta = (beta[:, None] @ x)[:, 0]
+        eta, share = (beta[:, None] @ x)[:, 0], self._sets.share
+        wide = np.flatnonzero(self._is_wide(eta))
+        eta += self._log_base
         top = eta.max(axis=1, keepdims=True)
-        risk = np.exp(eta - top) * self.exposure
-        sums, weighted = self.at_risk(risk), x * risk[:, None]
-        value = (beta * totals).sum(axis=1) - (np.log(sums) + top) @ self.counts + self._constant
-        means = self.at_risk(weighted) * (np.sqrt(self.counts) / sums)[:, None]
-        jumps = self.counts / sums
+        risk = np.exp(eta - top)
+        sums, weighted = self._at_risk(risk), x * risk[:, None]
+        logs, means = np.log(sums) + top, self._at_risk(weighted) / sums[:, None]
+        jumps, first = self.counts / sums, self._tied.first
         running = _running(jumps)
-        hazard = running.take(self._last, axis=1) - running.take(self._first, axis=1)
-        if self._share.any():
-            running = _running(jumps * self._share)
-            hazard -= running.take(self._last_tied, axis=1) - running.take(self._first, axis=1)
+        hazard = running.take(self._others.last, axis=1) - running.take(first, axis=1)
+        if share.any():
+            running = _running(jumps * share)
+            hazard -= running.take(self._tied.last, axis=1) - running.take(first, axis=1)
         weighted *= hazard[:, None]
-        information = weighted @ x.swapaxes(1, 2) - means @ means.swapaxes(1, 2)
-        return value, totals - means @ np.sqrt(self.counts), information
+        for i in wide:
+            logs[i], means[i], weighted[i] = self._by_logs(x[i], eta[i])
+        value = (beta * totals).sum(axis=1) - logs @ self.counts + self._constant
+        information = weighted @ x.swapaxes(1, 2) - means * self.counts @ means.swapaxes(1, 2)
+        return value, totals - means @ self.counts, information
+
+    def _by_logs(self, x: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """One model's log sums, means by set, and x times each row's expected events."""
+        lowest = x.min(axis=1, keepdims=True) - 1
+        logs = self._log_sums(np.vstack([eta, eta + np.log(x - lowest)]).T).T
+        jumps = np.log(self.counts) - logs[0]
+        tied = self._tied.log_sum_by_row(jumps + np.log1p(-self._sets.share))
+        hazard = np.logaddexp(tied, self._others.log_sum_by_row(jumps))
+        return logs[0], np.exp(logs[1:] - logs[0]) + lowest, x * np.exp(eta + hazard)
 
 
 def _running(values: np.ndarray) -> np.ndarray:

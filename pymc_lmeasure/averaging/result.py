@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from rich.progress import track
 from scipy.special import softmax
 
 from pymc_lmeasure._compat import Fit, make_fit
-from pymc_lmeasure._messages import check_count, warn
-from pymc_lmeasure.averaging.design import read_frame
+from pymc_lmeasure._messages import check_count, progress, warn
 from pymc_lmeasure.averaging.problem import Problem
 from pymc_lmeasure.averaging.space import Fitted
 from pymc_lmeasure.averaging.terms import SubsetProbabilities, labelled
 from pymc_lmeasure.data.columns import read_column
+from pymc_lmeasure.data.frames import read_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,12 +64,14 @@ class ModelAverage(SubsetProbabilities):
         Parameters
         ----------
         data : data frame
-            It needs the columns of the terms.
+            It needs the columns of the terms, and any offset.
         """
         problem = self._problem
-        frame = read_frame(data, problem.recipe.coding.columns)
+        columns = problem.recipe.columns
+        frame = read_frame(data, [*problem.recipe.coding.columns, *_named(columns.offset)])
         x = problem.recipe.coding.matrix(frame) - problem.center
         scores = x @ (self._weights @ self.coefficients.to_numpy())
+        scores += columns.offset_of(frame) - columns.offset_of(problem.frame).mean()
         return pd.Series(scores, frame.index, name="risk_score")
 
     def survival(self, data: Any, times: Any) -> pd.DataFrame:
@@ -81,15 +82,15 @@ class ModelAverage(SubsetProbabilities):
         Parameters
         ----------
         data : data frame
-            It needs the columns of the terms, and the strata.
+            It needs the columns of the terms, and any strata and offset.
         times : array-like
             Where to evaluate the curves.
         """
         recipe, times = self._problem.recipe, read_column(times, "times")
         if not ((times >= 0) & (times < np.inf)).all():
             raise ValueError("times must be finite and not negative.")
-        strata = [] if recipe.columns.strata is None else [recipe.columns.strata]
-        frame = read_frame(data, [*recipe.coding.columns, *strata])
+        others = _named(recipe.columns.strata, recipe.columns.offset)
+        frame = read_frame(data, [*recipe.coding.columns, *others])
         curves = self._problem.survival(frame, times, self._fitted.coefficients, self._weights)
         return pd.DataFrame(curves, pd.Index(times, name="time"), frame.index)
 
@@ -114,7 +115,7 @@ class ModelAverage(SubsetProbabilities):
         *,
         test_share: float = 0.5,
         random_seed: Any = 0,
-        progressbar: bool = False,
+        progressbar: bool | None = None,
     ) -> pd.DataFrame:
         """Repeat the whole search on random parts of the data, and score the rest.
 
@@ -126,8 +127,8 @@ class ModelAverage(SubsetProbabilities):
             Share of the rows that is held out.
         random_seed : int or Generator, default 0
             Fixes the splits.
-        progressbar : bool
-            Show progress.
+        progressbar : bool, optional
+            Show progress. By default, once the work has taken a few seconds.
 
         Returns
         -------
@@ -145,9 +146,9 @@ class ModelAverage(SubsetProbabilities):
             raise ValueError(
                 f"test_share must leave rows on both sides, which {test_share} does not."
             )
-        scores, failures = np.full((check_count("splits", splits), 2), np.nan), []
-        orders = [rng.permutation(len(frame)) for _ in range(splits)]
-        for row, order in zip(scores, track(orders, "Splitting", disable=not progressbar)):
+        scores, failures = np.full((check_count("splits", splits, most=100_000), 2), np.nan), []
+        orders = [rng.permutation(len(frame)).astype(np.int32) for _ in range(splits)]
+        for row, order in zip(scores, progress(orders, "Splitting", progressbar)):
             try:
                 problem = Problem(frame.iloc[order[held:]], recipe)
                 fitted = recipe.search(problem.space, rng, progressbar=False)
@@ -175,7 +176,9 @@ class ModelAverage(SubsetProbabilities):
             Its posterior holds ``beta``, ``included``, and ``model``, a position in ``models``.
         """
         rng, space = np.random.default_rng(random_seed), self._problem.space
-        chosen = rng.choice(len(self.models), check_count("draws", draws), p=self._weights)
+        chosen = rng.choice(
+            len(self.models), check_count("draws", draws, most=10_000_000), p=self._weights
+        )
         beta = np.zeros((draws, len(space.term_of)))
         for model in np.unique(chosen):
             [columns], found = space.estimate(self._fitted.included[[model]])
@@ -211,12 +214,16 @@ def assemble(problem: Problem, fitted: Fitted) -> ModelAverage:
         "bic": sizes * problem.log_size - 2 * fitted.log_likelihoods,
     }
     table = pd.DataFrame(models, included.index)
-    table.attrs = {"rows": len(problem.frame), "events": problem.regression.n_events}
+    table.attrs = {"rows": len(problem.frame), "events": len(problem.regression.events)}
     beta, errors = (
         pd.DataFrame(values / problem.scale, included.index, labels)
         for values in (fitted.coefficients, np.sqrt(fitted.variances))
     )
     return ModelAverage(table, included, beta, errors, problem, fitted)
+
+
+def _named(*columns: Any) -> list[Any]:
+    return [name for name in columns if name is not None]
 
 
 def _scores(problem: Problem, fitted: Fitted, test: pd.DataFrame) -> list[float]:

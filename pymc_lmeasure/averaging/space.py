@@ -115,6 +115,7 @@ class Space:
         steps, sizes = np.abs(full.last_steps[0]), np.abs(full.coefficients[0])
         running = steps > 1e-2 if full.converged[0] else ~(sizes < 0.2 * np.nanmax(sizes))
         if running.any():
+            running &= ~(sizes < 0.2 * sizes[running].max())  # once events are certain, all drift
             raise ValueError(
                 f"the likelihood is monotone in {self._named(running)}: the estimate is infinite, "
                 "as when a level has no events. Merge levels or leave the term out; or write the "

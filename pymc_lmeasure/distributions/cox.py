@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.gradient import zero_grad
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._messages import check_choice, naming
+from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.data.outcomes import read_outcome
-from pymc_lmeasure.data.risk_sets import risk_sets
+from pymc_lmeasure.data.risk_sets import Runs, risk_sets
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.laws.backend import as_float
+
+_LOG_LARGEST = 680.0  # leaves room to add up a trillion rows
 
 
 class CoxPartialLikelihood:
@@ -58,6 +62,7 @@ class CoxPartialLikelihood:
     ) -> Variable:
         with naming(name, cls.__name__):
             check_choice("ties", ties, ("efron", "breslow"))
+            check_aligned(time=time, strata=strata)
             outcome, eta = (
                 read_outcome(time=time, event=event, entry=entry),
                 as_float(log_hazard_ratio),
@@ -67,18 +72,23 @@ class CoxPartialLikelihood:
                     f"log_hazard_ratio has shape {static_shape(eta)} for {len(outcome)} rows."
                 )
             sets = risk_sets(outcome, strata, ties)
-        eta = eta - pt.max(eta)
-        weights = pt.exp(eta)
-
-        def running(order: np.ndarray) -> Variable:
-            return pt.concatenate([pt.zeros(1), pt.cumsum(weights[order])])
-
-        sums = running(sets.order)
-        tied = sums[sets.end] - sums[sets.first_tied]
-        at_risk = sums[sets.end] - sums[sets.start] - sets.share * tied
-        if outcome.entry is not None:
-            waiting = running(sets.entry_order)
-            at_risk -= waiting[sets.entry_end] - waiting[sets.start]
-        potential = pm.Potential(name, (eta[sets.events] - pt.log(at_risk)).sum())
+        # With the largest risk near the top of the floats, ratios to exp(1,350) keep their digits.
+        eta = eta - zero_grad(pt.max(eta)) + _LOG_LARGEST
+        risks = pt.exp(eta)[sets.order]
+        tied, others = (_sum_by_set(runs, risks) for runs in sets.runs())
+        at_risk = (others + (1 - sets.share) * tied)[sets.set_of_event]
+        is_lost = at_risk < 1e-300
+        terms = eta[sets.events] - pt.log(pt.where(is_lost, 1.0, at_risk))
+        potential = pm.Potential(name, pt.where(is_lost.any(), -np.inf, terms.sum()))
         potential.tag.partial_likelihood = True
         return potential
+
+
+def _sum_by_set(runs: Runs, values: Variable) -> Variable:
+    rows, sums = np.flatnonzero(runs.first < runs.last), pt.zeros(runs.count, "float64")
+    if (runs.last[rows] == runs.count).all():  # nobody leaves, as with one stratum and no entry
+        return pt.cumsum(sums[runs.first[rows]].inc(values[rows]))
+    for length, rows, starts in runs.blocks():
+        sums = sums[length:].inc(sums[:-length]) if length < runs.count else sums
+        sums = sums[starts].inc(values[rows]) if len(rows) else sums
+    return sums
