@@ -2,6 +2,7 @@
 
 from pymc_lmeasure._graph.batching import Batched, by_pytensor, evaluate, stabilize, substitute
 from pymc_lmeasure._graph.kernels import scalar_name
+from pymc_lmeasure._graph.portable import for_many_draws
 from pymc_lmeasure._graph.program import Program
 
 __all__ = [
@@ -9,6 +10,7 @@ __all__ = [
     "Program",
     "by_pytensor",
     "evaluate",
+    "for_many_draws",
     "scalar_name",
     "stabilize",
     "substitute",

@@ -15,6 +15,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.type import TensorType
 
 Kernel = Callable[..., Any]
 
@@ -214,7 +215,9 @@ def _isolated(node: Apply) -> Apply:
 
 def _perform(node: Apply, *values: Any) -> Any:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
-    arrays = [np.asarray(v) if hasattr(x, "ndim") else v for x, v in zip(node.inputs, values)]
+    arrays = [
+        np.asarray(v) if type(x.type) is TensorType else v for x, v in zip(node.inputs, values)
+    ]
     node.op.perform(node, arrays, storage)
     return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
 

@@ -35,6 +35,9 @@ _FAMILIES: dict[str, Callable[..., Law]] = {
     "WeibullBetaRV": lambda shape, scale: LocationScale(pt.log(scale), 1 / shape, "extreme", True),
     "ExponentialRV": lambda scale: Exponential(1 / scale, as_float(0)),
     "GammaRV": lambda shape, scale: Gamma(shape, 1 / scale),
+    "TruncatedNormalRV": lambda mu, sigma, lower, upper: Truncated(
+        LocationScale(mu, sigma, "normal", False), lower, upper
+    ),
 }
 
 # Mean and variance, in terms of the parameters as PyTensor stores them.
@@ -120,7 +123,7 @@ def law_of(rv: Variable) -> Law:
     if family == "DiracDeltaRV":
         return Atom(parameters_of(rv)[0], "int" in rv.dtype)
     if family in ("MixtureRV", "_HurdleRV"):
-        return _mixture(*op.dist_params(rv.owner))
+        return _mixture(*op.dist_params(rv.owner), hurdle=family == "_HurdleRV")
     if isinstance(op, TruncatedRV):
         *inputs, lower, upper = rv.owner.inputs
         base = law_of(op.base_rv_op.make_node(*inputs).default_output())
@@ -171,13 +174,13 @@ def static_shape(variable: Variable) -> tuple[int, ...]:
     return tuple(int(evaluate(length)) for length in lengths)
 
 
-def _mixture(weights: Variable, *components: Variable) -> Law:
+def _mixture(weights: Variable, *components: Variable, hurdle: bool) -> Law:
     laws = [law_of(component) for component in components]
     if len(laws) == 1:  # one distribution whose last axis runs over the components
         laws = [_component(laws[0], index) for index in range(static_shape(weights)[-1])]
     tables = [law for law in laws if isinstance(law, Categories)]
     if not tables:
-        return Mixture(as_float(weights), tuple(laws))
+        return Mixture(as_float(weights), tuple(laws), hurdle)
     if len(tables) < len(laws) or len({law.size for law in tables}) > 1:
         raise ValueError("a mixture of categories needs the same categories in each component.")
     mixed = sum(weights[..., i, None] * law.probabilities for i, law in enumerate(tables))

@@ -94,7 +94,7 @@ class GraphFunction(Law):
     formula: ElementwiseFormula | WholeFormula = static()
     by_row: tuple[Array, ...] = ()
     whole: tuple[Array, ...] = parameter(core=WHOLE, default=())
-    n_rows: tuple[Array, ...] = parameter(core=WHOLE, default=())
+    size: tuple[Array, ...] = parameter(core=WHOLE, default=())
     draw: tuple[Array, ...] = parameter(core=DRAW_INDEX, default=())
     row: tuple[Array, ...] = ()
 
@@ -110,7 +110,7 @@ class GraphFunction(Law):
         first = (0,) * (t.ndim - element_axes)
         draws, draw = np.unique(draw[first].astype(int), return_inverse=True)
         draw, row = draw.reshape(row[first].shape), row[first]
-        full = np.ones((t.size // row.size, len(draws), int(np.max(self.n_rows[0]))))
+        full = np.ones((t.size // row.size, len(draws), int(np.max(self.size[0]))))
         full[:, draw, row] = t.reshape(-1, *row.shape)
         values = [np.asarray(x) if has_draw_axis else np.asarray(x)[None] for x in self.whole]
         values = [x[draws if len(x) > 1 else np.zeros_like(draws)][None] for x in values]
@@ -139,7 +139,8 @@ class GraphLaw(Law):
             raise ValueError(
                 f"{self.name} has no logcdf, which censoring needs. Give pm.CustomDist a logcdf=."
             )
-        return self.functions[1](t, self.xp is NUMPY)
+        # Some of PyMC's counts have a cdf only at whole numbers.
+        return self.functions[1](self.xp.floor(t) if self.integer else t, self.xp is NUMPY)
 
     def cumhaz(self, t: Array) -> Array:
         return -self.xp.log1mexp(self.xp.at_most(self.logcdf(t), -1e-300))

@@ -14,13 +14,15 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._compat import extend_constant_data
 from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure._messages import naming, some_rows
-from pymc_lmeasure.data.outcomes import Outcome, read_outcome
+from pymc_lmeasure._messages import naming, some_rows, warn
+from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome, read_outcome
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import LawRV, base_law, checked, draw_times
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
+
+RIGHT_END, ENTRY = "_right_end", "_entry_time"  # endings of names in constant_data
 
 
 class TimeToEventRV(LawRV):
@@ -85,6 +87,9 @@ class TimeToEvent:
         Time of delayed entry. Likelihood and predictions are conditional on surviving it.
     dims : str, optional
         Name of the dimension that runs over subjects. A shared frailty does not keep it.
+    shape : tuple, optional
+        As for any PyMC variable. With ``shape=x.shape`` or with ``dims``, predictions follow
+        ``pm.set_data`` to new subjects.
 
     Returns
     -------
@@ -115,6 +120,7 @@ class TimeToEvent:
         right: Any = None,
         entry: Any = None,
         dims: Any = None,
+        shape: Any = None,
     ) -> Variable:
         model = pm.modelcontext(None)
         keywords = {"observed": observed, "time": time, "event": event, "left": left}
@@ -123,13 +129,20 @@ class TimeToEvent:
             law = base_law(dist, "TimeToEvent")
             outcome = outcome_for(law, dist, **keywords)
             value, data, kinds = _as_tensors(outcome, keywords)
-            rv = TimeToEventRV.build("TimeToEvent", law, data, kinds, size=tuple(value.shape))
-            pm.logp(rv, value)  # a kind of censoring that the law cannot take fails here
             dims = convert_dims(dims)
-            if dims and dims[0] in model.dim_lengths:
-                length = int(evaluate(model.dim_lengths[dims[0]]))
-                if length != len(outcome):
-                    raise ValueError(f"{dims[0]!r} has {length} labels for {len(outcome)} rows.")
+            if dims and dims[0] in model.dim_lengths and shape is None:
+                shape = model.dim_lengths[dims[0]]
+            size = tuple(value.shape)
+            if shape is not None:
+                size = (pt.atleast_1d(pt.as_tensor(shape))[0],)
+                if (length := int(evaluate(size[0]))) != len(outcome):
+                    given = f"{dims[0]!r} has {length} labels" if dims else f"shape is {length}"
+                    raise ValueError(f"{given} for {len(outcome)} rows.")
+                size = tuple(value.shape) if hasattr(law, "codes") else size
+            rv = TimeToEventRV.build("TimeToEvent", law, data, kinds, size=size)
+            pm.logp(rv, value)  # a kind of censoring that the law cannot take fails here
+        if outcome.right_censored.all() and not model.root.observed_RVs:
+            warn(f"in {name!r}, {NO_EVENTS}")
         # PyMC would label the log-likelihood of clusters with the rows' dimension, and fail.
         dims = None if hasattr(law, "codes") else dims
         return model.register_rv(rv, name, observed=value, dims=dims)
@@ -137,13 +150,22 @@ class TimeToEvent:
 
 @extend_constant_data
 def event_flags(model: pm.Model) -> dict[str, np.ndarray]:
-    """1 where a time is exact, under the variable's own name, which no pm.Data could have."""
+    """1 where a time is exact, under the variable's own name, which no pm.Data could have.
+
+    Beside it go the right ends of any intervals, and any times of entry.
+    """
     flags = {}
     for rv in model.observed_RVs:
-        if isinstance(rv.owner.op, TimeToEventRV):
-            left, right = rv.owner.op.data(rv.owner.inputs)[:2]
-            with suppress(ValueError):  # only the times were set anew, to predict
-                flags[rv.name] = evaluate(pt.eq(left, right)).astype("int64")
+        if not isinstance(rv.owner.op, TimeToEventRV):
+            continue
+        with suppress(ValueError):  # to predict, only some of the data were set anew
+            left, right, *entry = map(evaluate, rv.owner.op.data(rv.owner.inputs))
+            if left.shape == right.shape == tuple(evaluate(rv.owner.inputs[1])):
+                flags[rv.name] = (left == right).astype("int64")
+                if Outcome(left, right).bracketed.any():
+                    flags[rv.name + RIGHT_END] = right
+                if entry:
+                    flags[rv.name + ENTRY] = np.broadcast_to(entry[0], left.shape)
     return flags
 
 

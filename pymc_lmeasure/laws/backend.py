@@ -17,7 +17,19 @@ Array = Any  # a NumPy array or a PyTensor variable
 TINY = 1e-300
 LOWEST = np.float64(-1e300)  # a finite stand-in for the log of 0
 _ROOT_2 = np.sqrt(2.0)
-_SHARED = ("exp", "log", "log1p", "expm1", "sqrt", "where", "isinf", "arcsin", "sin", "concatenate")
+_SHARED = (
+    "exp",
+    "log",
+    "log1p",
+    "expm1",
+    "sqrt",
+    "where",
+    "isinf",
+    "floor",
+    "arcsin",
+    "sin",
+    "concatenate",
+)
 _SPECIAL = ("gammaln", "gammainc", "gammaincc", "gammainccinv")
 
 

@@ -48,6 +48,7 @@ class Atom(Law):
 class Mixture(Law):
     weights: Array = parameter(core=1)
     components: tuple[Law, ...] = ()
+    hurdle: bool = static(default=False)  # the first is an atom, where the others do not count
 
     def log_weight(self, index: int) -> Array:
         return self.xp.log(self.weights[..., index])
@@ -60,13 +61,27 @@ class Mixture(Law):
         return xp.where(total <= LOWEST, -np.inf, total)
 
     def logpdf(self, t: Array) -> Array:
-        return self._mix([part.logpdf(t) for part in self.components])
+        logs = self._each("logpdf", t, -np.inf)
+        if self.hurdle:
+            logs[1:] = [self.xp.where(self.xp.equal(logs[0], 0), -np.inf, x) for x in logs[1:]]
+        return self._mix(logs)
 
     def logcdf(self, t: Array) -> Array:
-        return self._mix([part.logcdf(t) for part in self.components])
+        return self._mix(self._each("logcdf", t, -np.inf))
 
     def cumhaz(self, t: Array) -> Array:
-        return -self._mix([-part.cumhaz(t) for part in self.components])
+        return -self._mix([-x for x in self._each("cumhaz", t, 0.0)])
+
+    def _each(self, function: str, t: Array, before: float) -> list[Array]:
+        """Beside a component on the whole line, a positive one is asked about times before 0."""
+        xp, values = self.xp, []
+        for part in self.components:
+            if self.positive or not part.positive or part.discrete:
+                values.append(getattr(part, function)(t))
+                continue
+            early = t < 0 if function == "logpdf" and part.dense_at_zero else t <= 0
+            values.append(xp.where(early, before, getattr(part, function)(xp.where(early, 1.0, t))))
+        return values
 
     def log_cure(self) -> Array:
         return self._mix([part.log_cure() for part in self.components])

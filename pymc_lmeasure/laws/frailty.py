@@ -13,7 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure.laws.backend import TINY, Array, as_float, random_node
+from pymc_lmeasure.laws.backend import NUMPY, TINY, Array, as_float, random_node
 from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law, Wrapper, static
@@ -73,10 +73,14 @@ class Frailty(Wrapper):
 @dataclass(frozen=True, eq=False)
 class GammaShared(Frailty):
     def _log_growth(self, t: Array) -> Array:
+        if self.xp is NUMPY:  # twice as quick, unless it overflows
+            growth = np.log1p(self.strength * self.base.cumhaz(t))
+            if np.max(growth) < np.inf:
+                return growth
         return self.xp.softplus(self.xp.log(self.strength) + self.base.log_cumhaz(t))
 
     def cumhaz(self, t: Array) -> Array:
-        return self._log_growth(t) / self.strength
+        return self._log_growth(t) * (1 / self.strength)
 
     def log_hazard(self, t: Array) -> Array:
         return self.base.log_hazard(t) - self._log_growth(t)

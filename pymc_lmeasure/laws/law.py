@@ -177,10 +177,12 @@ class Law:
         return type(self)(**vars(self) | changes)
 
 
-@cache
-def _cores(kind: type) -> list[tuple[str, int]]:
+def _cores_of(kind: Any) -> list[tuple[str, int]]:
     """The fields that hold parameters or other laws, each with what its axes mean."""
     return [(f.name, f.metadata.get("core", 0)) for f in fields(kind) if "static" not in f.metadata]
+
+
+_cores: Callable[[Any], list[tuple[str, int]]] = cache(_cores_of)
 
 
 @dataclass(frozen=True, eq=False)

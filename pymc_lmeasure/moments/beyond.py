@@ -23,7 +23,7 @@ from pymc_lmeasure.moments.compiled.likelihood import ERRORS
 from pymc_lmeasure.moments.tails import upper_table
 from pymc_lmeasure.moments.time_grid import add_up_on_grid
 
-_MANY_ROWS = 500  # from here, interpolating across rows beats a closed form for each of them
+_MANY_ROWS = 100  # from here, interpolating across rows beats a closed form for each of them
 
 
 def has_pass(law: Law, transform: Transform) -> bool:
@@ -102,7 +102,9 @@ def _at_cases(law: Law, cases: Cases, n_draws: int) -> Law:
     draws = cases.studies * n_draws + np.arange(n_draws)[:, None]
 
     def pick(values: np.ndarray, _: int) -> np.ndarray:
-        places = draws * (len(values) > 1) * values.shape[1] + cases.rows * (values.shape[1] > 1)
+        if values.shape[1] == 1:
+            return values[:, 0].take(draws, axis=0) if len(values) > 1 else values
+        places = draws * (len(values) > 1) * values.shape[1] + cases.rows
         return values.reshape(-1, *values.shape[2:]).take(places, axis=0)
 
     return law.map(pick)

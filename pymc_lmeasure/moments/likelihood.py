@@ -114,10 +114,10 @@ def _in_form(law: Law) -> tuple[_Shape, list[Variable]] | None:
 
 
 def _without_ratios(law: Law) -> tuple[Law, list[Variable]]:
-    ratios = []
-    while isinstance(law, Proportional):
-        law, ratios = law.base, [*ratios, law.log_ratio]
-    return law, ratios
+    if not isinstance(law, Proportional):
+        return law, []
+    base, ratios = _without_ratios(law.base)
+    return base, [law.log_ratio, *ratios]
 
 
 class _Pass(Op):

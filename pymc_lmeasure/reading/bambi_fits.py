@@ -13,10 +13,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_lmeasure.reading.dims_models import without_dims
+
 
 def pymc_model_of(model: Any) -> pm.Model:
     if isinstance(model, pm.Model):
-        return model
+        return without_dims(model)
     inner = getattr(getattr(model, "backend", None), "model", None)
     if not isinstance(inner, pm.Model):
         raise TypeError(f"model must be a PyMC or a built Bambi model, not {type(model).__name__}.")

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import IntervalTransform
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_lmeasure._graph import evaluate, substitute
+from pymc_lmeasure._graph import evaluate, for_many_draws, substitute
 from pymc_lmeasure.distributions.as_law import family_of, lean_logp, static_shape
 
 # Endings of the names under which a power prior records itself in the model and the fit.
@@ -38,7 +41,7 @@ class ModelGraph:
             for variable in node.outputs:
                 if variable in cut:
                     shape = static_shape(self.distribution_of(variable))
-                    holder = pt.tensor(variable.name, dtype=variable.dtype, shape=shape)
+                    holder = _input(variable, shape)
                     self.inputs[variable.name] = self._replacements[variable] = holder
                 elif variable in observed:
                     data = evaluate(model.rvs_to_values[variable])
@@ -47,15 +50,19 @@ class ModelGraph:
     def detach(self, variables: Sequence[Variable]) -> list[Variable]:
         """Copies that depend on ``inputs`` and on nothing else of the model."""
         for leaf in ancestors(variables, blockers=list(self._replacements)):
-            is_data = isinstance(leaf, SharedVariable) and isinstance(leaf, pt.TensorVariable)
+            is_data = isinstance(leaf, SharedVariable) and type(leaf.type) is pt.TensorType
             if is_data and leaf not in self._replacements:
                 self._replacements[leaf] = pt.constant(leaf.get_value())
-        return substitute(variables, self._replacements)
+        return for_many_draws(substitute(variables, self._replacements))
 
     def distribution_of(self, rv: Variable) -> Variable:
         """A copy of a variable that keeps its own node and has its parents detached."""
         parents = rv.owner.inputs
         return substitute([rv], dict(zip(parents, self.detach(parents))))[0]
+
+    def resized(self, rv: Variable, size: tuple[int, ...], expand: bool = False) -> Variable:
+        """Resizing a ``CustomDist`` can put its original parameters back, so detach it again."""
+        return self.distribution_of(change_dist_size(rv, size, expand=expand))
 
     def log_density(self, rv: Variable, value: Variable) -> Variable:
         """logp of a model variable at a value, given the inputs."""
@@ -74,7 +81,7 @@ class ModelGraph:
         for rv in self.model.free_RVs:
             value = self.model.rvs_to_values[rv]
             shape = static_shape(self.unconstrained(rv))
-            inputs[value] = pt.tensor(value.name, dtype=value.dtype, shape=shape)
+            inputs[value] = _input(value, shape)
         return inputs
 
     def unconstrained(self, rv: Variable) -> Variable:
@@ -91,6 +98,11 @@ class ModelGraph:
         """Names of the inputs that detached outputs depend on."""
         reached = set(ancestors(list(outputs)))
         return [name for name, holder in self.inputs.items() if holder in reached]
+
+
+def _input(like: Variable, shape: tuple[int, ...]) -> Variable:
+    """``pt.tensor`` would try the name as a dtype."""
+    return pt.TensorType(like.dtype, shape)(like.name)
 
 
 def free_ancestors(model: pm.Model, variables: Iterable[Variable]) -> list[Variable]:
@@ -111,8 +123,22 @@ def reshaped(model: pm.Model, variables: Iterable[Variable]) -> list[Variable]:
         rv
         for rv in variables
         if (transform := model.rvs_to_transforms.get(rv)) is not None
-        and type(transform) is not type(_default_transform(rv.owner.op, rv))
+        and not _is_default(transform, rv)
     ]
+
+
+def _is_default(transform: Any, rv: Variable) -> bool:
+    default = _default_transform(rv.owner.op, rv)
+    if type(transform) is not type(default) or not isinstance(default, IntervalTransform):
+        return type(transform) is type(default)
+    pairs = zip(*(x.args_fn(*rv.owner.inputs) for x in (transform, default)))
+    return all(_same_bound(a, b) for a, b in pairs)
+
+
+def _same_bound(a: Any, b: Any) -> bool:
+    if a is None or b is None:
+        return a is b
+    return equal_computations([pt.as_tensor(a)], [pt.as_tensor(b)])
 
 
 def imputed_censored(model: pm.Model) -> list[Variable]:

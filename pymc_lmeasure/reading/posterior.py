@@ -55,7 +55,8 @@ class Posterior:
 
 def resolve_model(model: Any) -> pm.Model | None:
     """The given model, or that of the enclosing ``with`` block."""
-    return pm.Model.get_context(error_if_none=False) if model is None else pymc_model_of(model)
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    return None if model is None else pymc_model_of(model)
 
 
 def require_model(model: Any, caller: str) -> pm.Model:
@@ -77,7 +78,8 @@ def stacked(variable: xr.DataArray) -> np.ndarray:
     return values.reshape(-1, *values.shape[2:])
 
 
-def read_posterior(idata: Fit, model: pm.Model) -> Posterior:
+def read_posterior(idata: Fit, model: pm.Model, is_checked: bool = False) -> Posterior:
+    """``is_checked`` says that this very pair has just been read, and matched."""
     group = as_sampled(posterior_group(idata), model)
     missing = {rv for rv in model.free_RVs if rv.name not in group}
     stand_ins = [
@@ -97,7 +99,7 @@ def read_posterior(idata: Fit, model: pm.Model) -> Posterior:
             raise ValueError(f"some draws of {name!r} are NaN or infinite. Sample again.")
     posterior = Posterior(graph, draws, (group.sizes["chain"], group.sizes["draw"]))
     _check_data(idata, model)
-    if not missing:
+    if not (missing or is_checked):
         _check_density(idata, posterior)
     return posterior
 
@@ -127,7 +129,7 @@ def sampling_doubts(idata: Fit, names: list[str]) -> list[str]:
     if group is None or group.sizes.get("chain", 0) < 2 or group.sizes["draw"] < 4:
         return doubts
     worst = {}
-    for name in names:
+    for name in (name for name in names if name in group):  # Bambi drops some that it sampled
         values = group[name].transpose("chain", "draw", ...).to_numpy()
         values = values.reshape(*values.shape[:2], -1).astype(float)
         # Rank-normalizing thousands of frailties is slow, so screen by the chains' means first.

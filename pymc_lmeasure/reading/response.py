@@ -11,11 +11,18 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import Shape
 
 from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure._messages import naming, quoted
+from pymc_lmeasure._messages import naming, quoted, some_rows
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
-from pymc_lmeasure.distributions.as_law import categories_of, family_of, law_of, split_censoring
+from pymc_lmeasure.distributions.as_law import (
+    categories_of,
+    family_of,
+    is_distribution,
+    law_of,
+    split_censoring,
+)
 from pymc_lmeasure.distributions.random_variable import LawRV
 from pymc_lmeasure.distributions.time_to_event import TimeToEventRV, outcome_for
 from pymc_lmeasure.laws.categories import Labelled
@@ -98,7 +105,8 @@ def find_endpoints(
     graph: ModelGraph, var_names: Sequence[str], response: Response | None
 ) -> list[Endpoint]:
     if response is None:
-        return [_read_endpoint(graph, rv) for rv in scored_variables(graph.model, var_names)]
+        read = [_read_endpoint(graph, rv) for rv in scored_variables(graph.model, var_names)]
+        return [replace(x, timed=x.timed or _holds_events_of(graph, x, read)) for x in read]
     if not isinstance(response, Response):
         raise TypeError(f"response must be an lm.Response, not {type(response).__name__}.")
     if var_names:
@@ -106,16 +114,44 @@ def find_endpoints(
     return [response_endpoint(graph, response)]
 
 
+def _holds_events_of(graph: ModelGraph, plain: Endpoint, others: Sequence[Endpoint]) -> bool:
+    """Whether an uncensored variable is more rows of some censored one, and not another outcome.
+
+    It is if the two are of one family, and the other has no events or shares a parameter with it.
+    Random effects do not count: a marker shares those with the time to an event.
+    """
+
+    def parameters(endpoint: Endpoint) -> set[str]:
+        return set(graph.used_by(endpoint.law.parameters if endpoint.law else []))
+
+    own = parameters(plain)
+    for other in others:
+        if other.timed and plain.law is not None and _family(plain.law) == _family(other.law):
+            theirs = parameters(other)
+            is_shared = own == theirs or any(graph.inputs[x].ndim == 0 for x in own & theirs)
+            if is_shared or not other.outcome.exact.any():
+                return True
+    return False
+
+
+def _family(law: Any) -> Any:
+    """What the events' law has in common with that of the rows which are censored."""
+    if isinstance(law, Truncated):  # as for delayed entry
+        return _family(law.base)
+    names = (getattr(law, name, None) for name in ("error", "log_time", "name"))
+    return type(law), *names, *map(_family, law.parts)
+
+
 def response_endpoint(graph: ModelGraph, response: Response) -> Endpoint:
     outcome, dist = response._outcome, response._dist
-    law = _detached(graph, response._law)
     latent = graph.distribution_of(dist)
-    for variable in ancestors(law.parameters):
+    for variable in ancestors(graph.detach(response._law.parameters)):
         if variable.name and variable.owner and hasattr(variable.owner.op, "ndim_supp"):
             raise ValueError(
                 f"the Response uses {variable.name!r} from another model. Build it from the "
                 "variables of the model that it describes."
             )
+    law = _detached(graph, response._law)
     timed = not law.discrete and (response._timed or isinstance(dist.owner.op, LawRV))
     by_law = not isinstance(law, Labelled)
     return Endpoint("response", outcome, law, latent, timed, by_law, (len(outcome),), True)
@@ -177,11 +213,20 @@ def _read_endpoint(graph: ModelGraph, original: Variable) -> Endpoint:
         values = read_outcome(observed=data.ravel()).left
         exact = Outcome(values, values)
         if isinstance(rv.owner.op, TimeToEventRV):
-            law = rv.owner.op.law(rv.owner)
+            law = _detached(graph, rv.owner.op.law(rv.owner))
             left, right, *rest = map(evaluate, rv.owner.op.data(rv.owner.inputs))
             if left.shape != values.shape:
                 raise ValueError("its times and event flags differ in length. Set both together.")
-            outcome = read_outcome(left=left, right=right, entry=rest[0] if rest else None)
+            exactly = left == right  # pm.observe replaces these times, and no others
+            floor = rest[0] if rest else 0  # an open left end is written as the time of entry
+            if (stale := ~exactly & (values != left) & (values != right) & (values > floor)).any():
+                raise ValueError(
+                    f"its observed values differ from its censoring times in {some_rows(stale)}. "
+                    "pm.observe does not move those; build the model anew, or use pm.Data."
+                )
+            left, right = (np.where(exactly, values, end) for end in (left, right))
+            entry = np.broadcast_to(rest[0], left.shape) if rest else None
+            outcome = read_outcome(left=left, right=right, entry=entry)
             return Endpoint(name, outcome, law, rv, True, True, data.shape)
         if rv.owner.op.ndim_supp > 0 and (law := categories_of(rv)) is not None:
             law = flattened(_detached(graph, law), data.shape[:-1] or (1,))
@@ -208,6 +253,17 @@ def _read_endpoint(graph: ModelGraph, original: Variable) -> Endpoint:
         outcome = outcome.on_positive_times() if law.positive else outcome
         endpoint = replace(endpoint, outcome=outcome, timed=not law.discrete, by_law=True)
         return _with_entry(graph, endpoint)
+
+
+def _refuse_compound(law: Law) -> None:
+    """A parameter that is itself a ``.dist()`` would be drawn once, and not integrated out."""
+    shapes = [x for x in ancestors(law.parameters) if x.owner and isinstance(x.owner.op, Shape)]
+    if any(map(is_distribution, ancestors(law.parameters, blockers=shapes))):
+        raise ValueError(
+            "a parameter of it is drawn from an unnamed .dist(), so it is a compound distribution "
+            "with no density here. Make that a variable of the model, or use a closed form such "
+            "as pm.NegativeBinomial or lm.GammaFrailty."
+        )
 
 
 def _with_entry(graph: ModelGraph, endpoint: Endpoint) -> Endpoint:
@@ -241,11 +297,14 @@ def _censored_outcome(
         raise ValueError("some values lie outside the censoring bounds. Clip them to the bounds.")
     # A count censored at c is at least c, that is, above c - 1.
     left = np.where(values == lower, -np.inf, np.where(values == upper, values - discrete, values))
-    return Outcome(left, np.where(values == upper, np.inf, values))
+    # Where the two bounds meet, PyMC takes the row as left-censored.
+    return Outcome(left, np.where((values == upper) & (values != lower), np.inf, values))
 
 
 def _detached(graph: ModelGraph, law: Law) -> Law:
-    return law.with_parameters(graph.detach(law.parameters))
+    law = law.with_parameters(graph.detach(law.parameters))
+    _refuse_compound(law)
+    return law
 
 
 def flattened(law: Law, shape: tuple[int, ...]) -> Law:

@@ -39,6 +39,9 @@ def likelihood_of(
 
 def observed_likelihood(endpoint: Endpoint, graph: ModelGraph, summed: bool = False) -> Variable:
     seen = endpoint.outcome
+    if endpoint.by_law and not (endpoint.is_described or _is_ours(endpoint.law)):
+        terms = graph.observed_log_density(graph.model[endpoint.name])  # a far smaller graph
+        return terms.sum() if summed else terms.ravel()
     ends = as_float(seen.left), as_float(seen.right)
     return likelihood_of(endpoint, graph, *ends, Censoring.of(seen), summed)
 
@@ -72,11 +75,11 @@ class LawsAndTerms:
 
 def _needs_no_graph(endpoint: Endpoint) -> bool:
     """Our own formulas run on the numeric law as they are. Rewriting them can take seconds."""
-
-    def is_ours(law: Law) -> bool:
-        return not isinstance(law, GraphLaw) and all(map(is_ours, law.parts))
-
     law, kinds = endpoint.law, Censoring.of(endpoint.outcome)
     if law is None or not endpoint.by_law or endpoint.clusters is not None:
         return False
-    return is_ours(law) and not has_likelihood_pass(law, kinds)
+    return _is_ours(law) and not has_likelihood_pass(law, kinds)
+
+
+def _is_ours(law: Law | None) -> bool:
+    return law is not None and not isinstance(law, GraphLaw) and all(map(_is_ours, law.parts))

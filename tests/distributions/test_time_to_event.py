@@ -106,3 +106,21 @@ def test_outcomes_as_people_keep_them(outcome):
 def test_bad_outcomes_name_the_variable_and_the_cause(outcome, message):
     with pytest.raises((ValueError, TypeError), match=f"TimeToEvent 't'.*{message}"):
         weibull_model(**outcome)
+
+
+@pytest.mark.parametrize("new", [[0.5], [-1.0, 0.0, 1.0]])
+@pytest.mark.parametrize("style", ["dims", "shape", "times too"])
+def test_new_patients_are_predicted_after_set_data(new, style):
+    with pm.Model(coords={"patient": range(4)}) as model:
+        x = pm.Data("x", np.zeros(4), dims="patient")
+        time = pm.Data("time", TIME, dims="patient") if style == "times too" else TIME
+        size = {"shape": x.shape} if style == "shape" else {"dims": "patient"}
+        dist = pm.Exponential.dist(pm.math.exp(pm.Normal("b") * x))
+        lm.TimeToEvent("t", dist, time=time, event=EVENT, **size)
+        data = {"x": new} | ({"time": np.ones(len(new))} if style == "times too" else {})
+        pm.set_data(data, coords={"patient": range(len(new))})
+    options = {"predictions": True, "random_seed": 0, "progressbar": False}
+    result = pm.sample_posterior_predictive(fit_from(b=np.ones(600)), model, **options)
+    means = result["predictions"]["t"].mean(("chain", "draw"))
+    np.testing.assert_allclose(means, np.exp(-np.array(new)), rtol=4 / 600**0.5)
+    assert "t" not in result["predictions_constant_data"]

@@ -27,7 +27,7 @@ _ATANH = tuple(2 / k for k in range(19, 0, -2))
 def _normal_tail_series() -> tuple[float, ...]:
     """log(P(Z > z) exp(z^2 / 2) / t) is smooth in t = 3 / (3 + z). Degree 23 gives 1e-14."""
 
-    def smooth(x: np.ndarray) -> np.ndarray:
+    def smooth(x: Any) -> Any:
         t = (x + 1) / 2
         return np.log(erfcx((3 / t - 3) / 2**0.5) / (2 * t))
 

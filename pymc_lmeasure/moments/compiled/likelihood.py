@@ -254,8 +254,8 @@ def _piecewise(
         for j in range(size):
             logs[j] = log(max(hazards[j], _TINY))
         for i in range(len(time)):
-            j = np.uintp(intervals[i])
-            cumhaz[i], log_hazard[i] = offsets[j] + hazards[j] * time[i], logs[j]
+            own = np.uintp(intervals[i])
+            cumhaz[i], log_hazard[i] = offsets[own] + hazards[own] * time[i], logs[own]
         return
     for i in range(len(time)):
         offset, first = offsets[0], i * size

@@ -144,6 +144,6 @@ def _select(values: np.ndarray, rank: int) -> float:
             values[i], values[smaller] = values[smaller], value
             smaller += np.uintp(value < pivot)
         values[high], values[smaller] = values[smaller], pivot
-        at = np.intp(smaller)
+        at = int(np.intp(smaller))
         low, high = at + 1 if at <= rank else low, at - 1 if at >= rank else high
     return values[rank]

@@ -1,0 +1,56 @@
+"""Replace the operations that cannot be vectorized over draws by equal ones that can."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
+
+from pymc_lmeasure._graph.batching import substitute
+from pymc_lmeasure._graph.program import Program
+
+_MOST_DENSE = 50_000_000  # elements: 400 MB
+_PRODUCTS = ("StructuredDot", "Dot", "TrueDot")
+
+
+def for_many_draws(outputs: Sequence[Variable]) -> list[Variable]:
+    for node in toposort(outputs):
+        if (plain := _plain(node)) is not None:
+            return for_many_draws(substitute(outputs, dict(zip(node.outputs, plain))))
+    return list(outputs)
+
+
+def _plain(node: Apply) -> list[Variable] | None:
+    kind = type(node.op).__name__
+    if kind == "IfElse":
+        condition, *values = node.inputs
+        return [pt.where(condition, *x) for x in zip(values, values[len(values) // 2 :])]
+    if not any(map(_is_sparse, node.inputs)) or any(map(_is_sparse, node.outputs)):
+        return None
+    if kind in (*_PRODUCTS, "DenseFromSparse"):
+        dense = [_dense(x) if _is_sparse(x) else x for x in node.inputs]
+        return [pt.dot(*dense) if kind in _PRODUCTS else dense[0]]
+    return None
+
+
+def _is_sparse(variable: Variable) -> bool:
+    return "Sparse" in type(variable.type).__name__
+
+
+def _dense(matrix: Variable) -> Variable:
+    try:
+        [value] = Program([], [matrix])()
+    except ValueError:
+        raise ValueError(
+            "a sparse matrix depends on parameters, which cannot be read. Write it as a dense "
+            "one, or multiply the dense vector by the parameters instead."
+        ) from None
+    if np.prod(value.shape) > _MOST_DENSE:
+        raise ValueError(
+            f"a sparse matrix of shape {value.shape} is too large to make dense. Write its "
+            "product with indices, as in effects[group]."
+        )
+    return pt.constant(value.toarray())
