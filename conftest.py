@@ -5,11 +5,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from pytensor.compile.mode import Mode
-from pytensor.link.vm import VMLinker
 
 import pymc_lmeasure as lm
 from benchmarks.fits import MissingData
+from tests.helpers import IN_PYTHON
 
 matplotlib.use("Agg")
 
@@ -36,17 +35,17 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if not config.getoption("--compile"):
+        run_graphs_in_python()
+
+
+def run_graphs_in_python():
     """A test's graph runs a few times, so compiling it would take nearly all of the test's time.
 
     PyTensor still rewrites it as usual, and then runs it in Python. Samplers do compile.
     """
-    if config.getoption("--compile"):
-        return
     usual, sample = pytensor.config.mode, pm.sample
-    linker = VMLinker(use_cloop=False, c_thunks=False)
-    pytensor.config.mode = Mode(linker, "fast_run").excluding(
-        "fusion", "inplace", "cxx_only", "BlasOpt"
-    )
+    pytensor.config.mode = IN_PYTHON
     pm.sample = pytensor.config.change_flags(mode=usual)(sample)
 
 

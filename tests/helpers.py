@@ -2,12 +2,18 @@
 
 import numpy as np
 import pymc as pm
+from pytensor.compile.mode import Mode
+from pytensor.link.vm import VMLinker
 from scipy import integrate
 
 import pymc_lmeasure as lm
 from benchmarks.fits import draws_dataset, fit_from, sample
 
 __all__ = ["draws_dataset", "fit_from", "sample"]
+
+IN_PYTHON = Mode(VMLinker(use_cloop=False, c_thunks=False), "fast_run").excluding(
+    "fusion", "inplace", "cxx_only", "BlasOpt"
+)
 
 
 def quadrature_l(density, left, right, *, g, entry=None, horizon=np.inf, start=0.0, cured=None,
