@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, quoted
+from pymc_lmeasure.data.outcomes import NO_EVENTS
 from pymc_lmeasure.data.scales import IDENTITY, LOG, Transform
 from pymc_lmeasure.distributions.as_law import family_of
 from pymc_lmeasure.laws.backend import as_float
@@ -45,7 +46,7 @@ CURE_NEEDS_HORIZON = (
 
 @dataclass(frozen=True, eq=False)
 class ScaledEndpoint:
-    """A target with the law that is scored and the scale it is scored on."""
+    """An endpoint with the law that is scored and the scale it is scored on."""
 
     endpoint: Endpoint
     law: Law
@@ -53,6 +54,7 @@ class ScaledEndpoint:
     kind: str
     takes_horizon: bool
     fixed_loss: Loss | None = None
+    last_follow_up: float = np.nan  # of the whole outcome, which may lie in several variables
 
     def loss(self, horizons: tuple[float, ...]) -> Loss:
         return self.fixed_loss or QuadraticLoss(self.transform, horizons)
@@ -63,10 +65,17 @@ class ScaledEndpoint:
             raise ValueError(CURE_NEEDS_HORIZON)
         if chosen is None or not self.takes_horizon:
             return np.inf
-        horizon = self.endpoint.outcome.last_follow_up if isinstance(chosen, str) else chosen
+        horizon = self.last_follow_up if isinstance(chosen, str) else chosen
         if not np.isfinite(self.transform(horizon)) or (self.law.positive and horizon <= 0):
             raise ValueError(f"horizon must be a time that can be reached, not {horizon}.")
         return horizon
+
+    def horizons(self, chosen: float | str | None) -> tuple[float, ...]:
+        """The horizon that was asked for, then the other one that a later call may want."""
+        first = self.horizon(None if chosen == "auto" and not self.law.cure else chosen)
+        if self.law.cure or not self.endpoint.timed:
+            return (first,)
+        return (first, np.inf) if first < np.inf else (first, self.horizon("auto"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +98,10 @@ class Analysis:
         for endpoint in self.endpoints:
             with naming(endpoint.name, "variable"):
                 result.append(self._scaled(endpoint, endpoint.timed or not any_timed))
-        return result
+        last = max(
+            x.endpoint.outcome.last_follow_up for x in result if x.takes_horizon or not any_timed
+        )
+        return [replace(x, last_follow_up=last) for x in result]
 
     def _scaled(self, endpoint: Endpoint, takes_horizon: bool) -> ScaledEndpoint:
         law = endpoint.law or Atom(as_float(0), "int" in endpoint.latent.dtype)
@@ -136,8 +148,10 @@ class Analysis:
             return bool(np.all(numeric.support()[0] >= 0)) and not _has_atom(law)
 
 
-def read_analysis(idata: Fit, model: pm.Model, options: ScoringOptions) -> Analysis:
-    posterior = read_posterior(idata, model)
+def read_analysis(
+    idata: Fit, model: pm.Model, options: ScoringOptions, is_checked: bool = False
+) -> Analysis:
+    posterior = read_posterior(idata, model, is_checked)
     endpoints = find_endpoints(posterior.graph, options.var_names, options.response)
     for name in power_prior_names(model.named_vars):
         check_sharing(model, model[name + POWER_LOGLIK], name)
@@ -170,6 +184,9 @@ def _likelihood_doubts(
             f"the variable {quoted(rv.name for rv in latent)} seems to impute censored values, "
             "whose rows are not scored. If so, pass response=lm.Response(...) with all the rows."
         )
+    timed = [endpoint for endpoint in endpoints if endpoint.timed]
+    if timed and all(x.outcome.right_censored.all() for x in endpoints) and not (unknown or latent):
+        doubts.append(NO_EVENTS)
     for endpoint in endpoints:
         values = endpoint.outcome.left
         is_poisson = family_of(endpoint.latent) == "PoissonRV"

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit, get_group
-from pymc_lmeasure._messages import naming
-from pymc_lmeasure.data.outcomes import read_outcome
+from pymc_lmeasure._messages import naming, some_rows
+from pymc_lmeasure.data.outcomes import Outcome, read_outcome
 from pymc_lmeasure.data.scales import IDENTITY, LOG
+from pymc_lmeasure.distributions.time_to_event import ENTRY, RIGHT_END
 from pymc_lmeasure.laws.combinations import Atom
+from pymc_lmeasure.laws.cure import CuredShare
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.posterior import sampling_doubts, stacked
 from pymc_lmeasure.reading.response import Endpoint
 from pymc_lmeasure.summary.analysis import ScaledEndpoint
+from pymc_lmeasure.summary.drawn_loss import Drawn, DrawnLoss, weights_inside
 from pymc_lmeasure.summary.of_fit import checked_total, summarize_fit
 from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.predictive import Draws
@@ -24,6 +28,8 @@ from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary
 
 NEEDS_MODEL = "Pass the model (model=, or models= in compare), or run lm.compute_predictive first."
+_LEAST_DRAWS = 10  # fewer leave a row's squared bias uncertain by a third or more
+_MOST_SDS = 6  # chance exceeds this in one of a billion rows
 _FLAG_NAME = re.compile(
     r"(^|[_\W])(is_)?(event|events|status|cens\w*|delta|dead|death|died)($|[_\W])", re.I
 )
@@ -45,11 +51,21 @@ def summarize_draws(idata: Fit, options: ScoringOptions) -> Summary:
             f"observed_data and posterior_predictive have only {available} in common. Store both "
             "under one name and pass it as var_names=."
         )
-    variables = []
+    stored = []
     for name in names:
         with naming(name, "variable"):
-            variables.append(_score(idata, name, observed[name], predicted[name], options))
-    notes = ["Scored from posterior_predictive with no model: every row was taken as exact."]
+            stored.append(_read(idata, name, observed[name], predicted[name]))
+    last = max(x.outcome.last_follow_up for x in [x for x in stored if x.timed] or stored)
+    variables, doubts = [], []
+    for own in stored:
+        with naming(own.name, "variable"):
+            takes_horizon = own.timed or not any(x.timed for x in stored)
+            variables.append(_score(own, options, last, takes_horizon))
+            doubts += _thinly_drawn(own, variables[-1].horizons[0])
+    how = "every row was taken as exact"
+    if not all(x.outcome.exact.all() for x in stored):
+        how = "a censored row by the draws that pass it, whose noise is in mcse"
+    notes = [f"Scored from posterior_predictive with no model: {how}."]
     if any(scored.kind == "count" and scored.left.max() > 1 for scored in variables):
         notes.append(
             "Whole numbers were scored as counts. If they code categories, pass the model."
@@ -58,7 +74,7 @@ def summarize_draws(idata: Fit, options: ScoringOptions) -> Summary:
         notes.append("The fit has no log_likelihood for these rows, so there is no LPML.")
     parameters = list(map(str, get_group(idata, "posterior") or ()))
     horizon = options.horizon if isinstance(options.horizon, float) else None
-    doubts = sampling_doubts(idata, parameters)
+    doubts += sampling_doubts(idata, parameters)
     return Summary(tuple(variables), options.measure, horizon, doubts, notes, [], None)
 
 
@@ -72,76 +88,144 @@ def stored_log_likelihood(idata: Fit, name: str) -> np.ndarray | None:
     return terms.reshape(len(terms), -1)
 
 
-class _StoredPredictive:
-    """Each stored draw is a law of its own, with all its mass on one value."""
+@dataclass(eq=False)
+class _Stored:
+    """One variable as the fit holds it. It is its own ``Predictive``."""
 
-    repeats, is_noisy = 1, True
+    name: str
+    outcome: Outcome
+    timed: bool
+    values: np.ndarray  # (draw, row)
+    terms: np.ndarray | None  # (draw, unit)
+    shape: tuple[int, int]
+    repeats: int = 1
+    is_noisy: bool = True
+
+    def drawn(self, positions: Any) -> Drawn:
+        values = self.values[positions]
+        is_needed = self.terms is not None and not self.outcome.exact.all()
+        return Drawn(values, self.terms[positions] if is_needed else values)  # type: ignore[index]
 
     def __call__(
         self, draws: Draws, positions: np.ndarray, seed: int, with_terms: bool
     ) -> tuple[list[Law], list[np.ndarray]]:
-        terms = [draws["terms"][positions]] if with_terms and "terms" in draws else []
-        return [Atom(draws["values"][positions])], terms
+        terms = [self.terms[positions]] if with_terms and self.terms is not None else []
+        return [self.drawn(positions)], terms
 
 
-def _score(
-    idata: Fit, name: str, observed: xr.DataArray, predicted: xr.DataArray, options: ScoringOptions
-) -> EndpointSummary:
+def _read(idata: Fit, name: str, observed: xr.DataArray, predicted: xr.DataArray) -> _Stored:
     shape = (predicted.sizes["chain"], predicted.sizes["draw"])
     if set(observed.dims) <= set(predicted.dims):
         predicted = predicted.transpose("chain", "draw", *observed.dims)
-    draws = stacked(predicted).reshape(shape[0] * shape[1], -1)
-    outcome = read_outcome(observed=observed.to_numpy().ravel())
-    if draws.shape[1] != len(outcome):
-        raise ValueError(f"{draws.shape[1]} rows are predicted for {len(outcome)} observed.")
-    timed = _refuse_censoring(idata, name, len(outcome))
-    discrete = bool((draws == np.round(draws)).all())
-    if not discrete:
-        _refuse_clipping(draws)
+    values = stacked(predicted).reshape(shape[0] * shape[1], -1).astype(float)
+    if values.shape[1] != observed.size:
+        raise ValueError(f"{values.shape[1]} rows are predicted for {observed.size} observed.")
+    if np.isnan(values).any():
+        raise ValueError("some predictive draws are NaN. Draw them again.")
+    outcome, timed = _outcome(idata, name, observed.to_numpy().ravel())
+    terms = stored_log_likelihood(idata, name)
+    terms = None if terms is None or observed.size % terms.shape[1] else terms
+    if not _are_whole(values):
+        _refuse_clipping(values)
+    if timed and values.min() > 0:
+        outcome = outcome.on_positive_times()
+    stored = _Stored(name, outcome, timed, values, terms, shape)
+    if not outcome.exact.all():
+        _check_censoring(stored)
+    return stored
 
-    transform = options.transform or (LOG if timed and draws.min() > 0 else IDENTITY)
-    transform.of_outcome(outcome)
-    endpoint = Endpoint(name, outcome, None, None, timed, False, observed.shape)
-    scaled = ScaledEndpoint(
-        endpoint, Atom(0.0), transform, "count" if discrete else "continuous", True
-    )
-    horizons = (options.horizon,) if isinstance(options.horizon, float) else (np.inf,)
-    if np.isposinf(draws).any() and horizons == (np.inf,):
+
+def _score(
+    stored: _Stored, options: ScoringOptions, last: float, takes_horizon: bool
+) -> EndpointSummary:
+    is_positive, cure = stored.values.min() > 0, bool(np.isposinf(stored.values).any())
+    transform = options.transform or (LOG if stored.timed and is_positive else IDENTITY)
+    transform.of_outcome(stored.outcome)
+    if cure and not stored.timed and not isinstance(options.horizon, float):
         raise ValueError(
             "some predictive draws are infinite, as under a cure model. Pass horizon=."
         )
-    draws = np.minimum(draws, horizons[0])
-    if np.isnan(draws).any():
-        raise ValueError("some predictive draws are NaN. Draw them again.")
-
-    stored, terms = {"values": draws}, stored_log_likelihood(idata, name)
-    if terms is not None and len(outcome) % terms.shape[1] == 0:
-        stored["terms"] = terms
-    scorer = Scorer(_StoredPredictive(), [scaled.loss(horizons)], [outcome])
-    [summary] = summarize_fit(scorer, [scaled], [horizons], stored, shape, 0)
+    law = CuredShare(Atom(0.0), 0.0) if cure else Atom(0.0)  # only its kind is read
+    shape, kind = stored.values.shape[1:], "count" if _are_whole(stored.values) else "continuous"
+    endpoint = Endpoint(stored.name, stored.outcome, None, None, stored.timed, False, shape)
+    scaled = ScaledEndpoint(endpoint, law, transform, kind, takes_horizon, None, last)
+    horizons = scaled.horizons(options.horizon)
+    scorer = Scorer(stored, [DrawnLoss(transform, horizons)], [stored.outcome])
+    [summary] = summarize_fit(scorer, [scaled], [horizons], {}, stored.shape, 0)
     return replace(summary, mean_deviance=np.nan)  # with no model there is no DIC
 
 
-def _refuse_censoring(idata: Fit, name: str, n_rows: int) -> bool:
-    """Refuse a fit with an event flag that marks censoring; say whether it has our own flag."""
+def _are_whole(values: np.ndarray) -> bool:
+    return bool((values == np.round(values)).all())
+
+
+def _outcome(idata: Fit, name: str, seen: np.ndarray) -> tuple[Outcome, bool]:
+    """The outcome, and whether an event flag shows that it is a time."""
+    constants = get_group(idata, "constant_data") or {}
+    flag, right, entry = (
+        constants[key].to_numpy().ravel() if key in constants else None
+        for key in (name, name + RIGHT_END, name + ENTRY)
+    )
+    if flag is not None and flag.size == seen.size:
+        if right is None:
+            return read_outcome(time=seen, event=flag, entry=entry), True
+        left = np.where((seen == right) & (flag == 0), -np.inf, seen)
+        return read_outcome(left=left, right=right, entry=entry), True
     if name.startswith("censored("):
         raise ValueError(
             f"this is a censored Bambi response, which draws cannot score. {NEEDS_MODEL}"
         )
-    has_own_flag = False
     for group_name in ("constant_data", "observed_data"):
         for key, column in (get_group(idata, group_name) or {}).items():
-            is_own = key == name and group_name == "constant_data"
-            if column.size != n_rows or not (is_own or (key != name and _FLAG_NAME.search(key))):
-                continue
-            values = np.unique(column.to_numpy())
-            if len(values) > 1 or (is_own and values[0] != 1):
+            is_flag = key != name and _FLAG_NAME.search(str(key)) and column.size == seen.size
+            if is_flag and len(np.unique(column.to_numpy())) > 1:
                 raise ValueError(
-                    f"{group_name} holds {key!r}, which marks some rows as censored, and "
-                    f"predictive draws cannot account for that. {NEEDS_MODEL}"
+                    f"{group_name} holds {key!r}, which marks some rows as censored. Store it in "
+                    f"constant_data as {name!r}, with 1 for an event, beside uncensored draws and "
+                    f"the log_likelihood. Or: {NEEDS_MODEL}"
                 )
-            has_own_flag |= is_own
-    return has_own_flag
+    return read_outcome(observed=seen), False
+
+
+def _check_censoring(stored: _Stored) -> None:
+    """Draws must fall in a censored row's interval as often as its likelihood says."""
+    if stored.terms is None or stored.terms.shape != stored.values.shape:
+        raise ValueError(
+            "constant_data marks some rows as censored, and scoring those from predictive draws "
+            f"needs a log_likelihood of {stored.name!r} with one term per row, as "
+            f"pm.compute_log_likelihood stores. Or: {NEEDS_MODEL}"
+        )
+    rows = ~stored.outcome.exact
+    inside = weights_inside(stored.drawn(slice(None)), stored.outcome)[:, rows] > 0
+    chances = np.exp(stored.terms[:, rows].clip(max=0))
+    # The last two allow for one stray draw, and for terms stored in single precision.
+    gaps, variances = (
+        np.subtract(inside, chances).sum(axis=0),
+        (chances * (1 - chances)).sum(axis=0) + 2,
+    )
+    off = np.abs(gaps) > _MOST_SDS * np.sqrt(variances) + 1e-4 * len(inside)
+    if off.any() or abs(gaps.sum()) > _MOST_SDS * np.sqrt(variances.sum()) + 1e-4 * inside.size:
+        raise ValueError(
+            f"{inside.mean():.1%} of the draws pass their row's censoring time, where the "
+            f"log_likelihood implies {chances.mean():.1%}, and {off.sum()} rows are far off. The "
+            "flag must be 1 for an event, the other rows right-censored, and the draws uncensored. "
+            f"Or: {NEEDS_MODEL}"
+        )
+
+
+def _thinly_drawn(stored: _Stored, horizon: float) -> list[str]:
+    rows = ~stored.outcome.exact & (stored.outcome.left < horizon)
+    if not rows.any():
+        return []
+    weights = weights_inside(stored.drawn(slice(None)), stored.outcome)
+    thin = rows & (weights.sum(axis=0) ** 2 <= _LEAST_DRAWS * (weights**2).sum(axis=0))
+    if not thin.any():
+        return []
+    return [
+        f"in {some_rows(thin)} of {stored.name!r}, few draws pass the censoring time (under "
+        f"{_LEAST_DRAWS} effective), so the squared bias there is noisy, and too small if none "
+        f"do. Take more draws. Or: {NEEDS_MODEL}"
+    ]
 
 
 def _refuse_clipping(draws: np.ndarray) -> None:

@@ -63,7 +63,7 @@ class PosteriorMeans:
                 pairs = zip(outcomes, np.split(found[0], len(outcomes), axis=2))
                 return [cls(loss, outcome, sums, []) for outcome, sums in pairs]
         laws = (law.take(slice(i, i + count), slice(None)) for i in range(0, weights.size, count))
-        return [cls.of(loss, *own, None, w[None], 1) for *own, w in zip(outcomes, laws, weights)]
+        return [cls.of(loss, y, x, None, w[None], 1) for y, x, w in zip(outcomes, laws, weights)]
 
     def joined(self, later: PosteriorMeans) -> PosteriorMeans:
         with np.errstate(all="ignore"):

@@ -79,11 +79,6 @@ class QuadraticLoss:
         bias = first**2 - 2 * first * seen_first + seen_second
         return np.stack([second - first**2, bias], axis=1)
 
-    def _origins(self, outcome: Outcome) -> np.ndarray:
-        """Each row's own value, as (horizon, row)."""
-        own = self.transform(np.minimum(outcome.last_seen, np.array(self.horizons)[:, None]))
-        return np.where(np.isfinite(own), own, 0.0)
-
     def compiled_sums(
         self, law: Law, outcome: Outcome, weights: np.ndarray, slopes: np.ndarray, repeats: int
     ) -> tuple[np.ndarray, np.ndarray] | None:
@@ -101,12 +96,12 @@ class QuadraticLoss:
         at = studies * (count // len(weights)) + rows
         entry = -np.inf if outcome.entry is None else outcome.entry[at]
         starts = np.maximum(np.where(is_seen, outcome.left[at], entry), self.transform.lowest)
-        tops, origins = self.transform(self.horizons), self._origins(outcome).take(at, axis=1)
-        cases = Cases(rows, self.transform(starts), tops, origins, studies)
+        tops, own = self.transform(self.horizons), origins(self.transform, self.horizons, outcome)
+        cases = Cases(rows, self.transform(starts), tops, own.take(at, axis=1), studies)
         places = (2 * is_seen + np.arange(2)[:, None]) * count + at  # among a horizon's features
         by_case = np.empty((n_tops, 2 * bool(len(slopes)), 2, len(rows)))
-        for h, own in enumerate(slopes):  # a horizon's parts depend on its own features only
-            by_case[h] = own[:, 4 * h : 4 * h + 4].reshape(2, -1).take(places, axis=1)
+        for h, slope in enumerate(slopes):  # a horizon's parts depend on its own features only
+            by_case[h] = slope[:, 4 * h : 4 * h + 4].reshape(2, -1).take(places, axis=1)
         found = add_up_moments(law, self.transform, cases, weights, by_case, repeats)
         if found is None:
             return None
@@ -143,7 +138,7 @@ class QuadraticLoss:
             _check_total(law, pairs[horizon][0], outcome)
 
         features: list[Feature] = []
-        for horizon, own in zip(self.horizons, self._origins(outcome)):
+        for horizon, own in zip(self.horizons, origins(self.transform, self.horizons, outcome)):
             for piece, where in zip(pairs[horizon], (ALL, censored)):
                 piece = pool(piece, n_draws, repeats)
                 first = piece.mean - own[where]
@@ -151,6 +146,12 @@ class QuadraticLoss:
                     first = np.where(piece.log_mass > -np.inf, first, np.nan)
                 features += [(first, where), (piece.variance + first**2, where)]
         return features
+
+
+def origins(transform: Transform, horizons: tuple[float, ...], outcome: Outcome) -> np.ndarray:
+    """Each row's own value on the scored scale, as (horizon, row)."""
+    own = transform(np.minimum(outcome.last_seen, np.array(horizons)[:, None]))
+    return np.where(np.isfinite(own), own, 0.0)
 
 
 def _split(

@@ -54,7 +54,7 @@ class Scorer:
         weights: np.ndarray,
         seed: int,
         *,
-        slopes: Sequence[np.ndarray] | None = None,
+        slopes: Sequence[np.ndarray | None] | None = None,
         take_terms: Callable[[list[np.ndarray]], None] | None = None,
         cores: int = 1,
         progressbar: bool = False,
