@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,53 @@ def aligned(summary: Summary, reference: Summary) -> Summary:
     return Summary(**{**vars(summary), "variables": variables})
 
 
-def check_agreement(summaries: Mapping[Any, Summary], horizons: Mapping[Any, Any]) -> None:
+@dataclass(frozen=True)
+class Pairing:
+    """Which of a model's values stands for each of the first model's."""
+
+    order: np.ndarray | slice = field(default_factory=lambda: slice(None))
+    # In that order: a number for each set of tied rows that could be paired otherwise, else -1.
+    ties: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+
+
+def paired(summary: Summary, first: Summary) -> Pairing:
+    """Splitting an outcome over variables reorders its rows, so find them by their values."""
+    both = summary, first
+    by_row = all(len(s.left) == s.parts.shape[2] for x in both for s in x.variables)
+    if not by_row or max(len(x.variables) for x in both) == 1:
+        return Pairing()
+    for prefix in ("scaled_", ""):
+        values = [_values(x, prefix) for x in both]
+        if _close(*values):
+            break
+        if not _close(*map(_sorted, values)):
+            continue
+        sources = [
+            np.repeat(range(len(x.variables)), [len(s.left) for s in x.variables]) for x in both
+        ]
+        orders = [np.lexsort(x.T) for x in values]
+        ordered = values[1][orders[1]]
+        tie = np.r_[0, (ordered[1:] != ordered[:-1]).any(axis=1).cumsum()]
+        # Rows keep their order within a variable. Across variables, pair those that score alike.
+        moves = sum(np.diff(source[order]) != 0 for source, order in zip(sources, orders))
+        doubtful = np.isin(tie, tie[1:][(np.diff(tie) == 0) & (moves > 0)])
+        scores = [np.concatenate([s.parts[0].sum(axis=0) for s in x.variables]) for x in both]
+        own, theirs = (x[np.lexsort([s[x] * doubtful, tie])] for x, s in zip(orders, scores))
+        back = np.argsort(theirs)
+        return Pairing(own[back], np.where(doubtful, tie, -1)[back])
+    return Pairing()
+
+
+def check_agreement(
+    summaries: Mapping[Any, Summary], horizons: Mapping[Any, Any], pairings: Mapping[Any, Pairing]
+) -> None:
     (first_name, first), *others = summaries.items()
     for name, other in others:
-        problem = _data_problem(first, other) or _measure_problem(first, other)
+        order = pairings[name].order
+        problem = _data_problem(first, other, order) or _measure_problem(first, other)
         if problem is None:
-            limits = [
-                _scaled_horizons(s, horizons[n]) for n, s in ((first_name, first), (name, other))
-            ]
-            if not _close(*limits):
+            limits = _scaled_horizons(other, horizons[name])[order]
+            if not _close(_scaled_horizons(first, horizons[first_name]), limits):
                 problem = (
                     "have different horizons. Give them one horizon=; a model of log time takes "
                     "its log, in a dict by model."
@@ -37,18 +76,20 @@ def check_agreement(summaries: Mapping[Any, Summary], horizons: Mapping[Any, Any
             raise ValueError(f"Models {first_name!r} and {name!r} {problem}")
 
 
-def jacobian_corrections(summaries: Mapping[Any, Summary]) -> dict[Any, np.ndarray]:
-    """Per value, what moves each model's log density to one common scale of the raw response.
+def jacobian_corrections(
+    summaries: Mapping[Any, Summary], pairings: Mapping[Any, Pairing]
+) -> dict[Any, np.ndarray]:
+    """Per paired value, what moves each model's log density to one scale of the raw response.
 
     That scale is the one furthest from the scored scale, so a model of log t moves to t.
     """
-    slopes = {name: _joined(summary, "log_jacobian") for name, summary in summaries.items()}
+    slopes = {n: _joined(x, "log_jacobian")[pairings[n].order] for n, x in summaries.items()}
     common = max(slopes.values(), key=lambda slope: np.abs(slope).sum())
     return {name: common - slope for name, slope in slopes.items()}
 
 
-def _joined(summary: Summary, field: str) -> np.ndarray:
-    return np.concatenate([getattr(scored, field) for scored in summary.variables])
+def _joined(summary: Summary, name: str) -> np.ndarray:
+    return np.concatenate([getattr(scored, name) for scored in summary.variables])
 
 
 def _values(summary: Summary, prefix: str) -> np.ndarray:
@@ -75,11 +116,11 @@ def _scales(summary: Summary) -> str:
     return ", ".join(dict.fromkeys(scored.transform for scored in summary.variables))
 
 
-def _data_problem(first: Summary, other: Summary) -> str | None:
+def _data_problem(first: Summary, other: Summary, order: np.ndarray | slice) -> str | None:
     one_hot = [any(s.kind == "categorical" for s in x.variables) for x in (first, other)]
     if one_hot[0] != one_hot[1]:
         return "score one response as categories and as numbers. Give both one kind of likelihood."
-    scaled, raw = ([_values(s, prefix) for s in (first, other)] for prefix in ("scaled_", ""))
+    scaled, raw = ([_values(first, x), _values(other, x)[order]] for x in ("scaled_", ""))
     if len(raw[0]) != len(raw[1]):
         return (
             f"were fitted to different data: {len(raw[0])} and {len(raw[1])} values are scored. "

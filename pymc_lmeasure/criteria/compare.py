@@ -11,8 +11,15 @@ import pandas as pd
 
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import check_nu, naming, quoted, warn
-from pymc_lmeasure.criteria.agreement import aligned, check_agreement, jacobian_corrections
+from pymc_lmeasure.criteria.agreement import (
+    Pairing,
+    aligned,
+    check_agreement,
+    jacobian_corrections,
+    paired,
+)
 from pymc_lmeasure.criteria.cpo import pareto_doubts
+from pymc_lmeasure.criteria.doubts import decisive_rows, standing_out
 from pymc_lmeasure.criteria.l_measure import (
     effective_horizon,
     has_cure,
@@ -20,6 +27,7 @@ from pymc_lmeasure.criteria.l_measure import (
     measure,
     parts_at,
 )
+from pymc_lmeasure.criteria.labels import censoring_flags
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.reading.posterior import check_names
 from pymc_lmeasure.summary.compute import summary_for
@@ -45,6 +53,7 @@ class Comparable:
 
     summaries: dict[Any, Summary]
     horizons: dict[Any, float | str | None]
+    pairings: dict[Any, Pairing]
 
 
 def compare(
@@ -158,8 +167,9 @@ def make_comparable(
             summaries[name] = summary_of(name, replace(options[name], horizon=min(limits)))
     first = next(iter(summaries.values()))
     summaries = {name: aligned(summary, first) for name, summary in summaries.items()}
-    check_agreement(summaries, horizons)
-    return Comparable(summaries, horizons)
+    pairings = {name: paired(summary, first) for name, summary in summaries.items()}
+    check_agreement(summaries, horizons, pairings)
+    return Comparable(summaries, horizons, pairings)
 
 
 def tabulate(fits: Mapping[Any, Fit], comparable: Comparable, nu: float, dic: bool) -> pd.DataFrame:
@@ -168,9 +178,16 @@ def tabulate(fits: Mapping[Any, Fit], comparable: Comparable, nu: float, dic: bo
     results = {name: measure(fits[name], s, nu, horizons[name]) for name, s in summaries.items()}
     names = sorted(results, key=lambda name: results[name].value)
     best = results[names[0]]
-    pointwise = np.array([results[name].pointwise.to_numpy().ravel() for name in names])
-    corrections = jacobian_corrections(summaries)
-    log_cpo, units = _common_log_cpo([summaries[n] for n in names], [corrections[n] for n in names])
+    orders = [comparable.pairings[name].order for name in names]
+    pointwise = np.array(
+        [results[n].pointwise.to_numpy().ravel()[o] for n, o in zip(names, orders)]
+    )
+    corrections = jacobian_corrections(summaries, comparable.pairings)
+    log_cpo, units = _common_log_cpo(
+        [(summaries[n], o, corrections[n]) for n, o in zip(names, orders)]
+    )
+    far = [standing_out(summaries[n], parts_at(summaries[n], horizons[n], nu), nu) for n in names]
+    first = results[next(iter(summaries))].pointwise  # whose order all the rows now have
 
     doubts = {name: list(results[name].warnings) for name in names}
     for name in names:
@@ -181,6 +198,11 @@ def tabulate(fits: Mapping[Any, Fit], comparable: Comparable, nu: float, dic: bo
         )
         if units == "cluster" and unit == "row":
             doubts[name] += _knows_its_cluster(fits[name], summaries[name], log_cpo.shape[1])
+    for i, name in enumerate(names[1:], 1):
+        rows = far[0][orders[0]] | far[i][orders[i]]
+        doubts[name] += decisive_rows(pointwise[i] - pointwise[0], rows, first, names[0])
+        ties = [comparable.pairings[n].ties for n in (name, names[0])]
+        doubts[name] += _doubtful_pairs(pointwise[i], pointwise[0], ties)
     doubts[names[0]] += _disagreement(names, log_cpo)
 
     table = pd.DataFrame(
@@ -224,7 +246,7 @@ def tabulate(fits: Mapping[Any, Fit], comparable: Comparable, nu: float, dic: bo
         "details": Details(
             names=names,
             l=pointwise.tolist(),
-            censored=best.pointwise["censored"].to_numpy().ravel().tolist(),
+            censored=censoring_flags(first).tolist(),
             log_cpo=log_cpo.tolist(),
             unit=units,
             l_by_nu=np.array(curves).tolist(),
@@ -241,18 +263,33 @@ def _standard_error(differences: np.ndarray) -> np.ndarray:
     return np.sqrt(differences.shape[-1] * differences.var(axis=-1))
 
 
-def _common_log_cpo(
-    summaries: list[Summary], corrections: list[np.ndarray]
-) -> tuple[np.ndarray, str]:
+def _doubtful_pairs(own: np.ndarray, best: np.ndarray, ties: list[np.ndarray]) -> list[str]:
+    """How much larger dse could be, if tied rows of several variables were paired otherwise."""
+    sets = np.max([x for x in ties if len(x)] or [np.full(len(own), -1)], axis=0)
+    tied, crossed = np.flatnonzero(sets >= 0), own.copy()
+    crossed[tied[np.lexsort([best[tied], sets[tied]])]] = own[
+        tied[np.lexsort([-own[tied], sets[tied]])]
+    ]
+    stated, worst = _standard_error(own - best), _standard_error(crossed - best)
+    if worst <= 1.1 * stated + 1e-9 * own.sum():
+        return []
+    return [
+        f"{len(tied)} rows have tied outcomes in different variables, so their pairing between "
+        f"the models is doubtful, and dse could be as large as {worst:.3g}. L, l_diff and LPML "
+        "are not affected. To be sure, split the rows alike in every model."
+    ]
+
+
+def _common_log_cpo(models: list[tuple[Summary, Any, np.ndarray]]) -> tuple[np.ndarray, str]:
     """Log CPO as (model, unit), in the coarsest units that any model leaves out."""
     by_row, partitions = [], []
-    for summary, correction in zip(summaries, corrections):
+    for summary, order, correction in models:
         offsets = np.cumsum([0, *(len(scored.log_cpo) for scored in summary.variables)])
         units = np.concatenate([s.unit_of_row + o for s, o in zip(summary.variables, offsets)])
         log_cpo = np.concatenate([scored.log_cpo for scored in summary.variables])
-        shares = (log_cpo / np.bincount(units))[units]
+        shares = (log_cpo / np.bincount(units))[units][order]
         by_row.append(shares + correction if correction.any() else shares)
-        partitions.append(units)
+        partitions.append(units[order])
     coarsest = min(partitions, key=np.max)
     if coarsest.max() + 1 == len(coarsest):
         return np.array(by_row), "row"

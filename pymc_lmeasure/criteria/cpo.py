@@ -14,7 +14,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_lmeasure._compat import Fit, get_group
-from pymc_lmeasure._messages import check_choice, naming, warn
+from pymc_lmeasure._messages import check_choice, naming, quoted, warn
 from pymc_lmeasure.criteria.labels import labelled
 from pymc_lmeasure.data.columns import read_labels
 from pymc_lmeasure.reading.laws_by_draw import chunks
@@ -114,7 +114,8 @@ def cpo(
     method : {"psis", "harmonic"}
         Pareto-smoothed importance sampling as in ``az.loo``, or the plain harmonic mean.
     groups : array-like, optional
-        One label per row. All the rows with one label are left out together.
+        One label per row. All the rows with one label are left out together. Several variables
+        take their labels end to end, or share one list if they have the same rows.
     marginalize : str or list of str, optional
         With ``groups``: effects of the groups to integrate out, which tames Pareto k.
     var_names, response, prior_potentials, random_seed
@@ -231,9 +232,18 @@ def _computed(
     repeats = _EFFECT_DRAWS if options.marginalize else 1
     if groups is not None:
         codes, labels = read_labels(groups, "groups")
-        gather = scipy.sparse.vstack([_membership(t, codes) for t in terms])
+        ends = np.cumsum([len(t.unit_of_row) for t in terms])
+        by_variable = np.split(codes, ends[:-1]) if len(codes) == ends[-1] else [codes] * len(terms)
+        if any(len(own) != len(t.unit_of_row) for own, t in zip(by_variable, terms)):
+            raise ValueError(
+                f"groups has {len(codes)} labels but {quoted(t.name for t in terms)} has "
+                f"{ends[-1]} rows. Give one label per row, with several variables end to end; for "
+                "a shared frailty, pass the model too."
+            )
+        pairs = zip(terms, by_variable)
+        gather = scipy.sparse.vstack([_membership(t, own, len(labels)) for t, own in pairs])
         source = ([_pooled(np.hstack(arrays) @ gather, repeats)] for arrays in source)
-        terms = [_Terms("groups", np.tile(codes, len(terms)))]
+        terms = [_Terms("groups", np.concatenate(by_variable))]
     streams = [LeaveOutStream(int(t.unit_of_row.max()) + 1, n_draws) for t in terms]
     for arrays in source:
         for stream, array, described in zip(streams, arrays, terms):
@@ -270,14 +280,9 @@ def _pooled(log_likelihood: np.ndarray, repeats: int) -> np.ndarray:
     return log_likelihood if repeats == 1 else logsumexp(by_repeat, axis=1) - np.log(repeats)
 
 
-def _membership(terms: _Terms, codes: np.ndarray) -> Any:
+def _membership(terms: _Terms, codes: np.ndarray, n_groups: int) -> Any:
     """A (unit, group) matrix that adds up each group's terms."""
-    if len(codes) != len(terms.unit_of_row):
-        raise ValueError(
-            f"groups has {len(codes)} labels but {terms.name!r} has {len(terms.unit_of_row)} rows. "
-            "Give one label per row; for a shared frailty, pass the model too."
-        )
     units, owners = np.unique(np.column_stack([terms.unit_of_row, codes]), axis=0).T
     if len(units) > len(set(units)):
         raise ValueError("groups splits a cluster whose rows share a frailty. Keep clusters whole.")
-    return scipy.sparse.csr_array((np.ones(len(units)), (units, owners)))
+    return scipy.sparse.csr_array((np.ones(len(units)), (units, owners)), (len(units), n_groups))

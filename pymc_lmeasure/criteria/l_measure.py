@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit, effective_size
 from pymc_lmeasure._messages import check_nu, naming, warn
+from pymc_lmeasure.criteria.doubts import dominant_rows, extrapolation
 from pymc_lmeasure.criteria.labels import labelled
 from pymc_lmeasure.reading.posterior import resolve_model
 from pymc_lmeasure.reading.response import Response
@@ -18,6 +19,7 @@ from pymc_lmeasure.summary.categorical.binary import deviance_parts
 from pymc_lmeasure.summary.compute import summary_for
 from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary
+from pymc_lmeasure.summary.whole_outcome import last_follow_up
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +97,8 @@ def l_measure(
     """Predictive variance plus ``nu`` times squared bias, right under censoring.
 
     It uses the summary that :func:`compute_predictive` stored, else the model, else the
-    fit's ``posterior_predictive`` draws, which cannot see censoring.
+    fit's ``posterior_predictive`` draws. For censored rows those must be uncensored, with the
+    event flag in ``constant_data`` under the variable's name, and a pointwise ``log_likelihood``.
 
     Parameters
     ----------
@@ -173,7 +176,7 @@ def horizons_of(summary: Summary, chosen: float | str | None) -> list[float]:
     return [
         np.inf
         if chosen is None or (any_timed and not scored.timed)
-        else scored.outcome.last_follow_up
+        else last_follow_up(summary, scored)
         if isinstance(chosen, str)
         else chosen
         for scored in summary.variables
@@ -198,13 +201,14 @@ def measure(idata: Fit, summary: Summary, nu: float, horizons: list[float]) -> L
     censored = [~s.outcome.exact if len(s.left) == s.parts.shape[2] else None for s in variables]
     names = [scored.name for scored in variables]
     limits = {name: float(h) for name, h in zip(names, horizons) if h < np.inf}
-    doubts = [doubt for s, h in zip(variables, horizons) for doubt in _extrapolation(s, h, nu)]
+    pointwise = labelled(idata, names, [part[0] + nu * part[1] for part in parts], censored, "l")
+    doubts = extrapolation(summary, horizons, nu) + dominant_rows(summary, parts, nu, pointwise)
     return LMeasure(
         value=variance + nu * bias,
         variance=variance,
         bias=bias,
         mcse=float(series.std() / np.sqrt(effective_size(series))),
-        pointwise=labelled(idata, names, [part[0] + nu * part[1] for part in parts], censored, "l"),
+        pointwise=pointwise,
         nu=nu,
         transform=", ".join(dict.fromkeys(scored.transform for scored in variables)),
         horizon=limits if len(set(limits.values())) > 1 else next(iter(limits.values()), None),
@@ -221,18 +225,3 @@ def _index(scored: EndpointSummary, horizon: float) -> int:
             "model's lm.compute_predictive the same horizon=."
         )
     return index
-
-
-def _extrapolation(scored: EndpointSummary, horizon: float, nu: float) -> list[str]:
-    outcome = scored.outcome
-    within = scored.index_of(outcome.last_follow_up)
-    if horizon < np.inf or within is None or not outcome.right_censored.any():
-        return []
-    totals = scored.parts.sum(axis=2) @ [1.0, nu]
-    share = 1 - totals[within] / totals[_index(scored, np.inf)]
-    if share <= 0.5:
-        return []
-    return [
-        f"{share:.0%} of L comes from extrapolation past the last follow-up, where no data can "
-        f"check the model. Pass horizon={outcome.last_follow_up:.10g} to score only what was seen."
-    ]

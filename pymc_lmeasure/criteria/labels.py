@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit, get_group
+from pymc_lmeasure._messages import quoted, some_rows
 
 
 def labelled(
@@ -31,10 +33,31 @@ def labelled(
             array = xr.DataArray(
                 data.reshape(observed.shape), observed.coords, observed.dims, label
             )
-            return array.assign_coords(censored=(array.dims, flags.reshape(array.shape)))
+            flag = "censored"
+            while flag in {*array.dims, *array.coords}:  # the model's own name comes first
+                flag += "_row"
+            return array.assign_coords({flag: (array.dims, flags.reshape(array.shape))})
     coords = {
         "observation": np.arange(len(data)),
         "variable": ("observation", np.repeat(names, [len(v) for v in values])),
         "censored": ("observation", flags),
     }
     return xr.DataArray(data, coords, "observation", label)
+
+
+def censoring_flags(pointwise: xr.DataArray) -> np.ndarray:
+    flag = max(str(name) for name in pointwise.coords if re.fullmatch("censored(_row)*", str(name)))
+    return pointwise[flag].to_numpy().ravel()
+
+
+def row_names(pointwise: xr.DataArray, rows: np.ndarray) -> str:
+    """As in "2 rows ('p3', 'p17')" where the rows have labels, and else by position."""
+    if pointwise.ndim == 1 and "variable" in pointwise.coords:
+        variables = pointwise["variable"].to_numpy()
+        names = dict.fromkeys(variables[rows].tolist())
+        return " and ".join(f"{some_rows(rows[variables == x])} of {x!r}" for x in names)
+    labels = pointwise.indexes.get(pointwise.dims[0]) if pointwise.ndim == 1 else None
+    if labels is None or list(labels) == list(range(len(labels))):
+        return some_rows(rows)
+    shown = quoted(labels[rows][:5].tolist()) + ", ..." * int(rows.sum() > 5)
+    return f"{rows.sum()} row{'s' * int(rows.sum() > 1)} ({shown})"

@@ -12,13 +12,18 @@ from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, warn
 from pymc_lmeasure.reading.posterior import fingerprint, require_model
 from pymc_lmeasure.reading.response import Response
-from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, ScaledEndpoint, read_analysis
+from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, read_analysis
 from pymc_lmeasure.summary.from_draws import summarize_draws
 from pymc_lmeasure.summary.of_fit import summarize_fit
 from pymc_lmeasure.summary.options import ScoringOptions, inherited, read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.stored import Summary, load, store
+from pymc_lmeasure.summary.whole_outcome import (
+    SCALES_CHOSEN,
+    is_piecemeal,
+    with_doubts_of_the_whole,
+)
 
 
 def compute_predictive(
@@ -110,7 +115,7 @@ def compute_predictive(
     with naming(resolved.name):
         summary = summarize(idata, resolved, options, progressbar)
     store(idata, summary)
-    for doubt in summary.doubts:
+    for doubt in with_doubts_of_the_whole(summary, options).doubts:
         warn(doubt, resolved.name)
     return idata
 
@@ -118,7 +123,7 @@ def compute_predictive(
 def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, progressbar: bool) -> Summary:
     analysis = read_analysis(idata, model, options)
     scaled_endpoints = analysis.scaled_endpoints
-    horizons = [_horizons(scaled, options.horizon) for scaled in scaled_endpoints]
+    horizons = [scaled.horizons(options.horizon) for scaled in scaled_endpoints]
     scorer, posterior = Scorer.of(analysis, horizons), analysis.posterior
     draws, seed = posterior.draws, seed_from(options.random_seed)
     variables = summarize_fit(
@@ -140,6 +145,8 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, progressbar:
             notes.append(f"{endpoint.name!r} was scored by simulation, whose error is in mcse.")
     if options.marginalize:
         notes.append("L is for a new cluster; CPO leaves out one row and keeps its cluster.")
+    if options.var_names and len({scored.transform for scored in variables}) > 1:
+        notes.append(SCALES_CHOSEN)
     chosen = options.horizon if isinstance(options.horizon, float) else None
     names = [rv.name for rv in model.free_RVs if fingerprint(idata, [rv.name])]
     return Summary(
@@ -153,19 +160,16 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, progressbar:
     )
 
 
-def _horizons(scaled: ScaledEndpoint, chosen: float | str | None) -> tuple[float, ...]:
-    """The horizon that was asked for, then the other one that a later call may want."""
-    cure = scaled.law.cure
-    first = scaled.horizon(None if chosen == "auto" and not cure else chosen)
-    if cure or not scaled.endpoint.timed:
-        return (first,)
-    return (first, np.inf) if first < np.inf else (first, scaled.horizon("auto"))
-
-
 def summary_for(
     idata: Fit, model: pm.Model | None, options: ScoringOptions, progressbar: bool = False
 ) -> Summary:
-    """The stored summary if it meets the settings, else a new one. The fit is not changed."""
+    """The stored summary if it meets the options, else a new one. The fit is not changed."""
+    return with_doubts_of_the_whole(_stored_or_new(idata, model, options, progressbar), options)
+
+
+def _stored_or_new(
+    idata: Fit, model: pm.Model | None, options: ScoringOptions, progressbar: bool
+) -> Summary:
     stored = load(idata)
     if stored is None and model is None:
         return summarize_draws(idata, options)
@@ -177,11 +181,16 @@ def summary_for(
                 f"the stored summary {problem}. Pass the model (model=, or models= in compare), "
                 "or run lm.compute_predictive again with these settings."
             )
-        if model is None or not (problem or stale or options.response):
-            return narrowed(stored, options.var_names, stale)
+        if not problem:
+            found = narrowed(stored, options.var_names, stale)
+            if model is None or not (stale or options.response or is_piecemeal(found)):
+                return found
         if stored.variables[0].name == "response" and options.response is None:
             raise ValueError("the stored summary used a Response; pass response= again.")
-        options = completed(options, stored)
+        asked, options = options.var_names, completed(options, stored)
+        if not asked and SCALES_CHOSEN not in stored.notes:  # these names are not the user's choice
+            summary = summarize(idata, model, options, progressbar)
+            return replace(summary, notes=[x for x in summary.notes if x != SCALES_CHOSEN])
     return summarize(idata, model, options, progressbar)
 
 
