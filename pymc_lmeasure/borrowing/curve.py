@@ -29,6 +29,7 @@ from pymc_lmeasure.summary.stored import load
 
 FORMAT_VERSION = 1
 _MAX_REWEIGHTING_K = 0.5  # refitting is cheap, so ask for a finite variance
+_MOST_WEIGHTS = 1001
 _CRITERIA = {"l": 1, "lpml": -1, "log_evidence": -1}
 
 
@@ -117,8 +118,10 @@ def power_curve(
     resolved, seed = require_model(model, "power_curve"), seed_from(random_seed)
     with naming(resolved.name):
         grid = np.unique(check_a0(np.linspace(0, 1, 21) if a0 is None else a0))
-        if not len(grid) or not 0 < prob < 1:
-            raise ValueError("a0 needs at least one value, and prob must be between 0 and 1.")
+        if not 0 < len(grid) <= _MOST_WEIGHTS or not 0 < prob < 1:
+            raise ValueError(
+                f"a0 needs 1 to {_MOST_WEIGHTS} values, and prob must be between 0 and 1."
+            )
         studies, stored = read_studies(idata), load(idata)
         analysis = read_analysis(
             idata, resolved, options if stored is None else completed(options, stored)
@@ -219,6 +222,8 @@ def tipping_point(curve: xr.Dataset, parameter: str, value: float = 0.0) -> floa
 
 
 def select_parameter(curve: xr.Dataset, parameter: str) -> xr.Dataset:
+    if not isinstance(curve, xr.Dataset) or "best_a0" not in curve:
+        raise TypeError("pass the Dataset that lm.power_curve returned.")
     labels = curve["parameter"].to_numpy().tolist()
     if parameter not in labels:
         raise ValueError(f"the curve has the parameters {labels}, not {parameter!r}.")

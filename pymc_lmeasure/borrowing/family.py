@@ -19,6 +19,7 @@ from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.refit.terms import (
     Terms,
     behind,
+    by_density_only,
     detached,
     histories,
     improper,
@@ -76,6 +77,7 @@ class Family:
         if clash := weights & set(self.current):
             raise ValueError(f"{quoted(x.name for x in clash)} is in both a0 and the current data.")
         self.variables = [rv for rv in model.free_RVs if rv in {*self.historical, *self.current}]
+        self._unsure = [*reshaped(model, self.variables), *by_density_only(self.variables)]
 
     @cached_property
     def posterior(self) -> Tempered:
@@ -87,7 +89,7 @@ class Family:
     def prior(self) -> Tempered:
         """Of the variables whose prior is not known to integrate to one."""
         model = self._fit.graph.model
-        variables = behind(model, [*self.historical, *reshaped(model, self.variables)])
+        variables = behind(model, [*self.historical, *self._unsure])
         return Tempered(self._fit, variables, self._logs, self._terms.prior)
 
     def posterior_at(self, a0: np.ndarray) -> Tempered:
@@ -101,12 +103,12 @@ class Family:
 
     def log_prior_integrals(self, a0: np.ndarray, seed: int) -> np.ndarray:
         """As (weights, value or error). NaN where the prior is improper."""
-        model, result = self._fit.graph.model, np.full((len(a0), 2), np.nan)
+        result = np.full((len(a0), 2), np.nan)
         if improper(rv for rv in self.variables if rv not in self.historical):
             return result
         wanted = a0.any(axis=1)
         if not improper(self.variables):
-            is_plain = not self._terms.prior and not reshaped(model, self.variables)
+            is_plain = not self._terms.prior and not self._unsure
             result[~wanted], wanted = 0.0, wanted | (not is_plain)
         for i, refit in zip(np.flatnonzero(wanted), self.prior.solve(a0[wanted], seed)):
             result[i] = self.prior.log_integral(a0[i], refit, seed)

@@ -22,7 +22,13 @@ from pymc_lmeasure.reading.model_graph import ModelGraph, reshaped
 from pymc_lmeasure.refit.bridge import log_integral
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
-from pymc_lmeasure.refit.terms import behind, detached, draw_forward, weighted_history
+from pymc_lmeasure.refit.terms import (
+    behind,
+    by_density_only,
+    detached,
+    draw_forward,
+    weighted_history,
+)
 
 _RUNG_ESS, _POOLED_ESS, _PRIOR_DRAWS = 750, 1000, 4000
 _MAX_ROUNDS = 12
@@ -68,7 +74,9 @@ class _Ladder:
         self._kernel = LawsByDraw(graph, [], graph.detach(logs))
         self._start = self._engine.density.initial_point()
         self.rungs: list[_Rung] = []
-        self.is_normalized = not priors and not reshaped(graph.model, variables)
+        self.is_normalized = not (
+            priors or reshaped(graph.model, variables) or by_density_only(variables)
+        )
         if self.is_normalized:
             draws = draw_forward(graph, variables, _PRIOR_DRAWS, np.random.default_rng(0))
             equal = np.full(_PRIOR_DRAWS, -np.log(_PRIOR_DRAWS))

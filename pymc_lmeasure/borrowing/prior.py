@@ -22,7 +22,7 @@ from pymc_lmeasure.borrowing.record import (
     check_a0,
 )
 from pymc_lmeasure.data.columns import read_column
-from pymc_lmeasure.data.outcomes import read_outcome
+from pymc_lmeasure.data.outcomes import NO_EVENTS, read_outcome
 from pymc_lmeasure.distributions.as_law import is_distribution, lean_logp, static_shape
 from pymc_lmeasure.distributions.random_variable import base_law, checked, is_random
 from pymc_lmeasure.distributions.time_to_event import outcome_for
@@ -109,7 +109,7 @@ class PowerPrior:
         with naming(name, "PowerPrior"):
             if context.name_for(name) in model.named_vars:
                 raise ValueError("the model already has a variable of this name.")
-            terms, term_of_row, by_pass = _terms(dist, keywords, log_likelihood)
+            terms, term_of_row, by_pass = _terms(name, dist, keywords, log_likelihood)
             by_pass = by_pass if is_random(a0) or np.ndim(evaluate(a0)) == 0 else None
             a0, total, rows = _weigh(a0, terms, term_of_row)
             check_sharing(model, total, name)
@@ -179,7 +179,7 @@ class PowerPrior:
 
 
 def _terms(
-    dist: Any, keywords: dict[str, Any], given: Any
+    name: str, dist: Any, keywords: dict[str, Any], given: Any
 ) -> tuple[Variable, np.ndarray | None, Variable | None]:
     """The historical log-likelihood's terms, each row's term, and their sum by a compiled pass."""
     if given is not None:
@@ -209,6 +209,8 @@ def _terms(
     outcome = outcome_for(law, dist, **keywords)
     entry = None if outcome.entry is None else as_float(outcome.entry)
     bounds = as_float(outcome.left), as_float(outcome.right), entry
+    if outcome.right_censored.all():
+        warn(f"in the history {name!r}, {NO_EVENTS}")
     kinds = Censoring.of(outcome)
     terms, by_pass = checked(law, log_likelihood(law, *bounds, kinds)), None
     if has_likelihood_pass(law, kinds):

@@ -15,7 +15,7 @@ import xarray as xr
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import check_choice, check_count, check_nu, warn
+from pymc_lmeasure._messages import check_choice, check_count, check_nu, read_path, warn
 from pymc_lmeasure.calibration.checkpoint import State
 from pymc_lmeasure.calibration.refitter import COLUMNS, ROUTES
 from pymc_lmeasure.calibration.result import FORMAT_VERSION, Calibration
@@ -70,7 +70,7 @@ def calibrate(
     idata_dict, models : dict
         Fits of the same data and their models, by the same names.
     replicates : int, default 1000
-        Number of simulated data sets.
+        Number of simulated data sets, at most a million.
     reference : optional
         Name of the model taken as true; by default that with the smallest L.
     censoring : {"resample", "none", "impute"}
@@ -111,11 +111,11 @@ def calibrate(
     check_choice("censoring", censoring, ("resample", "none", "impute"))
     check_choice("method", method, ("auto", "nuts"))
     check_executor(executor)
-    replicates = check_count("replicates", replicates, least=2)
+    replicates = check_count("replicates", replicates, least=2, most=1_000_000)
     cores = None if cores is None else check_count("cores", cores)
     if reference is not None and reference not in idata_dict:
         raise ValueError(f"reference is {reference!r}, but the models are {list(idata_dict)}.")
-    path = None if checkpoint is None else Path(checkpoint)
+    path = None if checkpoint is None else read_path(checkpoint)
     if path is not None and not path.parent.is_dir():
         raise ValueError(f"the checkpoint's folder {path.parent} does not exist. Create it first.")
     state = State.load(path) if path is not None and path.exists() else None
@@ -167,8 +167,7 @@ def _finish(
         with bar, closing(run(job, batches, executor, cores)) as finished:
             task = bar.add_task("Calibrating", total=len(state.done), completed=state.done.sum())
             for numbers, results, degenerate in finished:
-                state.degenerate[numbers], state.results[:, numbers] = degenerate, results
-                bar.advance(task, len(numbers))
+                bar.advance(task, state.fill(numbers, results, degenerate))
                 if path is not None and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
                     state.save(path)
                     saved = time.monotonic()

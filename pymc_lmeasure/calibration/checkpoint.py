@@ -11,10 +11,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.calibration.refitter import COLUMNS
 from pymc_lmeasure.summary.stored import check_format
 
 FORMAT_VERSION = 1
+_NEEDED = {
+    "checkpoint": ("results", "probes"),
+    "result": ("l", "difference", "observed_l", "route"),
+}
 
 
 @dataclass
@@ -33,6 +38,13 @@ class State:
     @property
     def done(self) -> np.ndarray:
         return self.results[0, :, COLUMNS.index("route")] > 0
+
+    def fill(self, numbers: range, results: np.ndarray, degenerate: np.ndarray) -> int:
+        """Take in a batch, and count what is new. A checkpoint may have part of it already."""
+        new = self.results[0, numbers, COLUMNS.index("route")] == 0
+        places = np.array(numbers)[new]
+        self.results[:, places], self.degenerate[places] = results[:, new], degenerate[new]
+        return len(places)
 
     def save(self, path: Path) -> None:
         header = {
@@ -61,6 +73,8 @@ class State:
 
 
 def write_atomically(dataset: xr.Dataset, path: Path) -> None:
+    if not path.parent.is_dir():
+        raise ValueError(f"the folder {path.parent} does not exist. Create it first.")
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         dataset.to_netcdf(partial, engine="h5netcdf")
@@ -78,7 +92,12 @@ def read_stored(path: Path, kind: str, newest: int) -> xr.Dataset:
         dataset = xr.load_dataset(path, engine="h5netcdf")
     except (OSError, ValueError):
         dataset = xr.Dataset()
-    if dataset.attrs.get("kind") != kind:
+    found = str(dataset.attrs.get("kind"))
+    if (kind, found) == ("result", "checkpoint"):
+        raise ValueError(f"{path} is a checkpoint: give it to lm.calibrate as checkpoint=.")
+    if found != kind:
         raise ValueError(f"{path} is not a {kind} of lm.calibrate. Give another path.")
     check_format(dataset.attrs.get("format_version"), newest, str(path))
+    if lacking := [name for name in _NEEDED[kind] if name not in dataset]:
+        raise ValueError(f"{path} lacks {quoted(lacking)}, so it was changed after it was saved.")
     return dataset

@@ -32,7 +32,7 @@ FAILED = (np.nan, ROUTES.index("failed"), np.nan, np.nan, 0)
 class _Slot:
     """Where a scored variable's values are in a replicate, and how they become its outcome."""
 
-    values: slice
+    values: np.ndarray
     unscale: ArrayFunction | None  # for a model of log t beside a model of t
     entry: np.ndarray | None
     positive: bool
@@ -58,6 +58,7 @@ class Refitter:
         nu: float,
         reference: Analysis,
         replicator: Replicator,
+        places: np.ndarray,
     ) -> None:
         graph, terms, inputs = analysis.posterior.graph, [], []
         original = np.concatenate([endpoint.outcome.right for endpoint in reference.endpoints])
@@ -67,8 +68,8 @@ class Refitter:
         self._slots: list[_Slot] = []
         self._takes_observed = True
         for scaled in analysis.scaled_endpoints:
-            endpoint, first = scaled.endpoint, self._slots[-1].values.stop if self._slots else 0
-            values = slice(first, first + len(endpoint.outcome))
+            endpoint = scaled.endpoint
+            values, places = np.split(places, [len(endpoint.outcome)])
             same = np.allclose(endpoint.outcome.right, original[values], rtol=1e-6, atol=0)
             if (scaled.law.discrete and not discrete[values].all()) or not (
                 same or scaled.transform.inverse
@@ -197,4 +198,4 @@ def _fewest(least_ess: int, size: int, n_rows: int) -> int:
     At 230 rows, 16 points give D as closely as all the draws do. With fewer rows the posterior is
     wider, and more points cost no more.
     """
-    return -(-max(least_ess // 8, 2 * size, 16, 16 * 230 // n_rows) // WIDTH) * WIDTH
+    return -(-max(least_ess // 12, 2 * size, 16, 16 * 230 // n_rows) // WIDTH) * WIDTH

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._compat import hdi
+from pymc_lmeasure._messages import read_path
 from pymc_lmeasure.calibration.checkpoint import read_stored, write_atomically
 from pymc_lmeasure.calibration.refitter import ROUTES
 
@@ -107,12 +107,12 @@ class Calibration:
 
     def to_netcdf(self, path: str | PathLike[str]) -> None:
         """Save as plain netCDF."""
-        write_atomically(self.replicates, Path(path))
+        write_atomically(self.replicates, read_path(path))
 
     @classmethod
     def from_netcdf(cls, path: str | PathLike[str]) -> Calibration:
         """Open what :meth:`to_netcdf` saved."""
-        return cls(read_stored(Path(path), "result", FORMAT_VERSION))
+        return cls(read_stored(read_path(path), "result", FORMAT_VERSION))
 
     def __repr__(self) -> str:
         shown = ["l", "l_diff", "mean", "mcse_mean", "hdi_95_lower", "hdi_95_upper", "p_value"]

@@ -7,21 +7,27 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytensor
-from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.calibration.censoring import StudyDesign
 from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.distributions.as_law import static_shape
+from pymc_lmeasure.distributions.as_law import is_distribution, static_shape
 from pymc_lmeasure.distributions.random_variable import draw_times
 from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.laws.likelihood import Censoring
+from pymc_lmeasure.moments.general import Rows, between
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.new_clusters import Simulator
 from pymc_lmeasure.refit.prior import TiedPrior
-from pymc_lmeasure.refit.terms import draw_forward
+from pymc_lmeasure.refit.terms import by_density_only, draw_forward
 from pymc_lmeasure.summary.analysis import Analysis, ScaledEndpoint
+
+_CHECKED_VALUES = 5000  # enough to see a mean off by a tenth of an sd
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +43,8 @@ def draw_parameters(
     analysis: Analysis, start: Mapping[str, np.ndarray], count: int, seed: int, name: object
 ) -> dict[str, np.ndarray]:
     graph, rng = analysis.posterior.graph, np.random.default_rng((seed, 0))
-    prior, draws = TiedPrior(graph, kept_terms(analysis)), {}
+    prior = TiedPrior(graph, kept_terms(analysis), by_density_only(graph.model.free_RVs))
+    draws = {}
     if prior.density is not None:
         refit = prior.solve(start, seed, least_ess=int(np.clip(2 * count, 1000, 20_000)))
         if refit.doubtful or refit.ess < count / 5:
@@ -52,17 +59,32 @@ def draw_parameters(
         return draw_forward(graph, graph.model.free_RVs, count, rng, draws)
 
 
+def _has_own_random(rv: Variable) -> bool:
+    """Whether it, or a distribution inside it, has a logp that the user wrote."""
+    return bool(by_density_only(x for x in ancestors([rv]) if is_distribution(x)))
+
+
 class _Source:
     """Simulates and censors one scored variable."""
 
     def __init__(
-        self, graph: ModelGraph, scaled: ScaledEndpoint, horizon: float, rule: str
+        self,
+        graph: ModelGraph,
+        scaled: ScaledEndpoint,
+        horizon: float,
+        rule: str,
+        others: list[Outcome],
     ) -> None:
+        """``others`` are rows of the same outcome, which show how the study was censored."""
         endpoint, law, seen = scaled.endpoint, scaled.endpoint.law, scaled.endpoint.outcome
-        self.transform, self.size = scaled.transform, len(seen)
+        self.transform, self.size, self._near = scaled.transform, len(seen), seen.last_seen
         entry, latent = None if seen.entry is None else as_float(seen.entry), endpoint.latent
         confined = rule == "impute" and not seen.exact.all()
-        if law is not None and endpoint.by_law and law.has_cdf and not law.discrete:
+        self._law = None
+        if law is not None and not isinstance(law, Labelled) and _has_own_random(latent):
+            self._law = LawsByDraw(graph, [law])
+        if law is not None and (endpoint.by_law or self._law) and law.has_cdf and not law.discrete:
+            self._law = None  # the draws come from the cdf itself
             start = -np.inf if seen.entry is None else seen.entry
             within = (
                 as_float(np.where(seen.exact, start, seen.left)),
@@ -73,12 +95,13 @@ class _Source:
         elif confined:
             raise ValueError('censoring="impute" needs continuous times. Use "resample".')
         elif static_shape(latent) != endpoint.shape:
-            latent = change_dist_size(latent, endpoint.shape)
+            latent = graph.resized(latent, endpoint.shape)
         self._simulate = Simulator(graph, latent)
-        self._design = None
-        if rule == "resample" and not seen.exact.all():
-            positive = scaled.law.positive is not False and seen.left.min() >= 0
-            self._design = StudyDesign(seen, positive and not scaled.law.discrete)
+        self._design, whole = None, Outcome.joined([seen, *others])
+        self._others = whole.last_seen[len(seen) :]
+        if rule == "resample" and not whole.exact.all():
+            positive = scaled.law.positive is not False and whole.left.min() >= 0
+            self._design = StudyDesign(whole, positive and not scaled.law.discrete)
         kinds = self._design.kinds if self._design else Censoring(True, False, False)
         # The cured must be censored somewhere, even in a study that censored nobody.
         ends = (
@@ -91,10 +114,38 @@ class _Source:
         )
         self.kinds = Censoring(kinds.exact, bool(kinds.right or ends), kinds.bracketed)
 
+    def check(self, parameters: Mapping[str, np.ndarray]) -> None:
+        """Where the user wrote both, the random draws must have the moments of the density."""
+        rng = np.random.default_rng(0)
+        try:
+            self(parameters, rng)
+        except NotImplementedError:
+            raise ValueError(
+                "its CustomDist has no way to draw replicates. Give it random=, dist= or logcdf=."
+            ) from None
+        if self._law is None:
+            return
+        [law], _ = self._law({name: x[None] for name, x in parameters.items()})
+        _, mean, variance = between(law, -np.inf, np.inf, Rows(self.transform, self._near, 1))
+        count = -(-_CHECKED_VALUES // self.size)
+        values = self.transform([self._simulate(parameters, rng).ravel() for _ in range(count)])
+        z = ((values - mean) / np.sqrt(variance))[
+            :, np.broadcast_to(variance, (1, self.size))[0] > 0
+        ]
+        # Heavy tails pull a sample's variance down, so allow for them.
+        allowed = 6 * np.array([1, max((z**2).std(), 3)]) / np.sqrt(z.size)
+        if (np.abs([z.mean(), (z**2).mean() - 1]) > allowed).any():
+            raise ValueError(
+                f"its CustomDist draws values that its logp does not describe: standardized, they "
+                f"have mean {z.mean():.2f} and sd {z.std():.2f}. Make random= or dist= agree with "
+                "logp=, or give it a logcdf=."
+            )
+
     def __call__(self, parameters: Mapping[str, np.ndarray], rng: np.random.Generator) -> Outcome:
         left = right = times = self._simulate(parameters, rng).ravel().astype(float)
         if self._design is not None:
-            left, right = self._design.censor(times, rng)
+            ends = self._design.censor(np.concatenate([times, self._others]), rng)
+            left, right = (end[: self.size] for end in ends)
         late = times > self._limit
         return Outcome(np.where(late, self._limit, left), np.where(late, np.inf, right))
 
@@ -102,17 +153,24 @@ class _Source:
 class Replicator:
     def __init__(self, analysis: Analysis, horizon: float | str | None, rule: str) -> None:
         graph = analysis.posterior.graph
-        self._sources = [
-            _Source(graph, s, s.horizon(horizon), rule) for s in analysis.scaled_endpoints
-        ]
+        timed = [x for x in analysis.endpoints if x.timed]
+        # Events that sit apart from the censored rows were at risk of censoring all the same.
+        is_apart = any(not x.outcome.exact.any() for x in timed) and any(
+            x.outcome.exact.all() for x in timed
+        )
+        self._sources = []
+        for scaled in analysis.scaled_endpoints:
+            joins = is_apart and scaled.endpoint.timed
+            others = [x.outcome for x in timed if joins and x is not scaled.endpoint]
+            self._sources.append(_Source(graph, scaled, scaled.horizon(horizon), rule, others))
 
     def check(self, parameters: Mapping[str, np.ndarray]) -> None:
         """Simulate at plausible values, so that a fault is raised and not counted as overflow."""
         for source in self._sources:
             with np.errstate(all="ignore"):
-                source(parameters, np.random.default_rng(0))
+                source.check(parameters)
 
-    def kinds(self, values: slice) -> Censoring:
+    def kinds(self, values: np.ndarray) -> Censoring:
         """The kinds of row that some of the values can be."""
         flags = np.repeat(
             [list(vars(s.kinds).values()) for s in self._sources],

@@ -22,6 +22,7 @@ from pymc_lmeasure.criteria.compare import Comparable
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import ScoringOptions, inherited
+from pymc_lmeasure.summary.stored import load
 
 _BASE_ESS, _PILOT = 100, 24
 
@@ -41,9 +42,9 @@ class Study:
         self._analyses: dict[Any, Analysis] = {}
         for name, summary in comparable.summaries.items():
             with naming(name):
-                analysis = read_analysis(
-                    fits[name], pymc_model_of(models[name]), inherited(options[name], summary)
-                )
+                fit, model = fits[name], pymc_model_of(models[name])
+                own, was_scored = inherited(options[name], summary), load(fit) is None
+                analysis = read_analysis(fit, model, own, is_checked=was_scored)
                 kept_terms(analysis)
                 order = [scored.name for scored in summary.variables]
                 self._analyses[name] = replace(
@@ -56,8 +57,9 @@ class Study:
         self._refitters = []
         for name, analysis in self._analyses.items():
             with naming(name):
+                places, horizon = _places(comparable, name, reference), comparable.horizons[name]
                 self._refitters.append(
-                    Refitter(analysis, comparable.horizons[name], nu, source, self._replicator)
+                    Refitter(analysis, horizon, nu, source, self._replicator, places)
                 )
         ends = np.concatenate([[t.outcome.left, t.outcome.right] for t in source.endpoints], axis=1)
         self.settings = {
@@ -142,12 +144,27 @@ class Study:
             _BASE_ESS,
         )
         state.least_ess = state.least_ess or _needed_ess(job, batch(slice(_PILOT)))
-        size = 2 if "nuts" in state.methods else int(np.clip(count // 32, 4, 32))
-        batches = [batch(slice(i, i + size)) for i in range(0, count, size) if not state.done[i]]
+        size = 2 if "nuts" in state.methods else int(np.clip(count // 16, 4, 64))
+        runs, done = [slice(i, i + size) for i in range(0, count, size)], state.done
+        batches = [batch(rows) for rows in runs if not done[rows].all()]
         return replace(job, least_ess=state.least_ess), batches
 
     def _probes(self, starts: list[np.ndarray]) -> np.ndarray:
         return np.array([refitter.probe(start) for refitter, start in zip(self._refitters, starts)])
+
+
+def _places(comparable: Comparable, name: Any, reference: Any) -> np.ndarray:
+    """Where each of a model's values is among the reference model's."""
+    own, theirs = comparable.pairings[name], comparable.pairings[reference]
+    places = np.arange(sum(len(x.left) for x in comparable.summaries[name].variables))
+    if name != reference and any((x.ties >= 0).any() for x in (own, theirs)):
+        raise ValueError(
+            "its rows are split over variables otherwise than another model's, and tied outcomes "
+            "hide which row is which. A replicate must reach the right rows, so split them alike "
+            "in every model."
+        )
+    places[own.order] = places[theirs.order].copy()
+    return places
 
 
 def _alike(probes: np.ndarray, stored: np.ndarray) -> bool:

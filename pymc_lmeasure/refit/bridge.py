@@ -8,12 +8,14 @@ from scipy.linalg import solve_triangular
 from scipy.special import expit
 
 from pymc_lmeasure._compat import effective_size
+from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.refit.density import Data, Density
 from pymc_lmeasure.refit.result import Refit
 
 
 def log_integral(density: Density, data: Data, refit: Refit, seed: int) -> tuple[float, float]:
     """The log of the integral for one problem, and its Monte Carlo error."""
+    _check_integrable(density)
     if refit.route == "importance":
         return refit.log_integral, np.sqrt(max(1 / refit.ess - 1 / len(refit.points), 0.0))
     rng = np.random.default_rng(seed)
@@ -30,6 +32,7 @@ def bridge(
     using the same draws for both would bias it. The density is mirrored about the mean, which
     removes its skewness and keeps its integral.
     """
+    _check_integrable(density)
     size, half = density.size, chains.shape[1] // 2
     shaping, kept = chains[:, :half].reshape(-1, size), chains[:, half:].reshape(-1, size)
     if len(shaping) < 2 * size + 20:
@@ -57,3 +60,12 @@ def bridge(
         first.var() / first.mean() ** 2 / len(first) + second.var() / second.mean() ** 2 / ess
     )
     return float(value), float(np.sqrt(variance))
+
+
+def _check_integrable(density: Density) -> None:
+    if density.periodic:
+        raise ValueError(
+            f"{quoted(density.periodic)} has a circular transform, under which its density repeats "
+            "along the whole line and has no integral. Give it default_transform="
+            "pm.distributions.transforms.Interval(-np.pi, np.pi), and sample again."
+        )

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
@@ -42,6 +44,10 @@ class Density:
                     f"{rv.name!r} is discrete, and this needs continuous parameters. Sum it out "
                     "of the model, as pm.Mixture and lm.MixtureCure do."
                 )
+        is_circular = (
+            isinstance(model.rvs_to_transforms.get(x), CircularTransform) for x in variables
+        )
+        self.periodic = list(compress(self.names, is_circular))
         holders = [graph.value_inputs[model.rvs_to_values[rv]] for rv in variables]
         edges = np.cumsum([0, *(int(np.prod(x.type.shape)) for x in holders)])
         self.size = int(edges[-1])
@@ -57,10 +63,8 @@ class Density:
         self._free = [graph.unconstrained(rv) for rv in variables]
         prior = graph.with_values([model.logp(vars=list(variables))])
         rest = substitute([pt.sum(term) for term in terms], dict(zip(self._stored, self._natural)))
-        [self._log] = stabilize([pt.add(*prior, *rest, 0.0)])
-        leaves = [x for x in graph_inputs([self._log, *self.inputs]) if isinstance(x, Constant)]
-        sizes = [max(x.type.shape, default=1) for x in (*leaves, *self.inputs)]
-        self._points_per_call = max(_BLOCK_ELEMENTS // max(*sizes, self.size), 4)
+        self._parts = stabilize([pt.add(*prior, 0.0), pt.add(*rest, np.float64(0))])
+        self._log = pt.add(*self._parts)
         starts = make_initial_point_expression(
             free_rvs=model.free_RVs,
             rvs_to_transforms=model.rvs_to_transforms,
@@ -71,18 +75,18 @@ class Density:
 
     def log(self, points: np.ndarray, data: Data) -> np.ndarray:
         """From points (problem, point, parameter) to (problem, point); NaN counts as -inf."""
-        values = self._in_blocks(self._log_function, points, data)[..., 0]
-        return np.where(values < np.inf, values, -np.inf)
+        values = sum(self._in_blocks(*part, points, data, 1) for part in self._log_functions)
+        return np.where(values < np.inf, values, -np.inf)[..., 0]
 
     def gradient(self, points: np.ndarray, data: Data) -> np.ndarray:
-        return self._in_blocks(self._gradient_function, points, data)
+        return self._in_blocks(*self._gradient_function, points, data, self.size)
 
     def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """From (draw, parameter) to draws of the model's variables."""
         return dict(zip(self.names, self._constrain(*self._split(points))))
 
     def unconstrain(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        values = Batched(self._stored, self._free)(*(draws[name] for name in self.names))
+        values = self._unconstrain(*(draws[name] for name in self.names))
         return np.hstack([x.reshape(len(x), -1) for x in values])
 
     def initial_point(self) -> np.ndarray:
@@ -98,36 +102,45 @@ class Density:
 
     def prepare(self) -> Density:
         """Build the functions now, so that copies of this object need not."""
-        _ = self._log_function, self._gradient_function, self._constrain
+        _ = self._log_functions, self._gradient_function, self._constrain
         return self
 
     @cached_property
-    def _log_function(self) -> Batched:
-        return self._batched([self._log], is_stable=True)
+    def _log_functions(self) -> list[tuple[Batched, int]]:
+        """The prior is apart, since its many small steps can take far more points at a time."""
+        return [self._batched([part], is_stable=True) for part in self._parts]
 
     @cached_property
-    def _gradient_function(self) -> Batched:
+    def _gradient_function(self) -> tuple[Batched, int]:
         return self._batched(pt.grad(self._log, self._holders, disconnected_inputs="ignore"))
 
     @cached_property
     def _constrain(self) -> Batched:
         return Batched(self._holders, self._natural)
 
-    def _batched(self, outputs: list[Variable], is_stable: bool = False) -> Batched:
+    @cached_property
+    def _unconstrain(self) -> Batched:
+        return Batched(self._stored, self._free)
+
+    def _batched(self, outputs: list[Variable], is_stable: bool = False) -> tuple[Batched, int]:
+        """A function, and how many points to give it at a time."""
         shapes = [(None, None)] * len(self._holders) + [(None, 1)] * len(self.inputs)
-        return Batched([*self._holders, *self.inputs], outputs, shapes, is_stable)  # type: ignore[arg-type]
+        leaves = (x for x in graph_inputs(outputs) if isinstance(x, Constant) or x in self.inputs)
+        widest = max([self.size, *(max(getattr(x.type, "shape", ()), default=1) for x in leaves)])
+        function = Batched([*self._holders, *self.inputs], outputs, shapes, is_stable)  # type: ignore[arg-type]
+        return function, max(_BLOCK_ELEMENTS // widest, 4)
 
     def _split(self, points: np.ndarray) -> list[np.ndarray]:
         pairs = zip(self.slices.values(), self._shapes)
         return [points[..., at].reshape(*points.shape[:-1], *shape) for at, shape in pairs]
 
-    def _in_blocks(self, function: Batched, points: np.ndarray, data: Data) -> np.ndarray:
+    def _in_blocks(
+        self, function: Batched, at_once: int, points: np.ndarray, data: Data, n_values: int
+    ) -> np.ndarray:
         n_problems, n_points = points.shape[:2]
-        width = -(-n_points // -(-n_points // self._points_per_call))
-        height = max(self._points_per_call // width, 1)
-        result = np.empty(
-            (n_problems, n_points, 1 if function is self._log_function else self.size)
-        )
+        width = -(-n_points // -(-n_points // at_once))
+        height = max(at_once // width, 1)
+        result = np.empty((n_problems, n_points, n_values))
         for top in range(0, n_problems, height):
             own = [values[top : top + height, None] for values in data]
             for left in range(0, n_points, width):

@@ -35,7 +35,7 @@ class _Proposal(NamedTuple):
     def adapted(self, attempt: Refit) -> _Proposal:
         """Moved towards the moments of weighted draws, as far as their number can support."""
         size, weights = len(self.center), attempt.weights
-        y = np.linalg.solve(self.factor, (attempt.points - self.center).T).T
+        y = (attempt.points - self.center) @ np.linalg.inv(self.factor).T
         mean = weights @ y
         y -= mean
         covariance = y.T * weights @ y
@@ -43,7 +43,7 @@ class _Proposal(NamedTuple):
         variances = 1 + own * (np.diag(covariance) - 1)
         covariance = joint * covariance + np.diag(variances - joint * np.diag(covariance))
         trust = attempt.ess / (attempt.ess + 150)
-        skewness = trust * weights @ y**3 / variances**1.5 + (1 - trust) * self.skewness
+        skewness = trust * weights @ (y * y * y) / variances**1.5 + (1 - trust) * self.skewness
         return _Proposal(
             self.center + self.factor @ (own * mean),
             self.factor @ np.linalg.cholesky(covariance) * (1 + 0.15 / np.sqrt(size)),

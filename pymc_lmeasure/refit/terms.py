@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import substitute
+from pymc_lmeasure.distributions.as_law import family_of
 from pymc_lmeasure.distributions.time_to_event import TimeToEventRV
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.moments.likelihood import has_likelihood_pass
@@ -100,6 +100,16 @@ def is_custom(rv: Variable) -> bool:
     return any("Custom" in kind.__name__ for kind in type(rv.owner.op).__mro__)
 
 
+def by_density_only(variables: Iterable[Variable]) -> list[Variable]:
+    """Priors whose random draws, if they have any, need not follow the density that is sampled."""
+    return [
+        rv
+        for rv in variables
+        if (is_custom(rv) and not getattr(rv.owner.op, "inline_logprob", False))
+        or family_of(rv) in ("ICARRV", "CARRV")
+    ]
+
+
 def improper(variables: Iterable[Variable]) -> list[str]:
     return [rv.name for rv in variables if is_improper(rv)]
 
@@ -120,5 +130,5 @@ def draw_forward(
             values = [one({n: draws[n][i] for n in one.names}, rng) for i in range(count)]
             draws[name] = np.array(values)
         else:
-            draws[name] = Simulator(graph, change_dist_size(prior, (count,), expand=True))({}, rng)
+            draws[name] = Simulator(graph, graph.resized(prior, (count,), expand=True))({}, rng)
     return draws
