@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pymc_lmeasure as lm
 from pymc_lmeasure._compat import Fit, read_fit
+from pymc_lmeasure._messages import read_path
 from pymc_lmeasure.examples import FAMILIES
 from pymc_lmeasure.plots.common import scale_label
 
@@ -36,8 +37,8 @@ def main(arguments: list[str] | None = None) -> int:
         for name, doubts in table.attrs["warnings"].items():
             for doubt in doubts:
                 print(f"Warning: {name}: {doubt}", file=sys.stderr)
-        lm.plot_compare(table).figure.savefig(options.plot, dpi=150)
-    except (ValueError, OSError) as error:
+        lm.plot_compare(table).figure.savefig(read_path(options.plot), dpi=150)
+    except (ValueError, TypeError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
     print(f"Saved the plot to {options.plot}")
@@ -48,12 +49,15 @@ def _read(paths: list[Path]) -> dict[str, Fit]:
     stems_differ = len({path.stem for path in paths}) == len(paths)
     fits = {}
     for path in paths:
-        if not path.is_file():
+        if not read_path(path).is_file():
             raise ValueError(f"there is no file {path}.")
         try:
-            fits[path.stem if stems_differ else str(path)] = read_fit(path)
-        except OSError as error:
+            fit = read_fit(read_path(path))
+        except (OSError, ValueError) as error:
             raise ValueError(f"{path} is not netCDF. Save fits with idata.to_netcdf.") from error
+        if not {"lmeasure", "posterior", "posterior_predictive"} & set(fit.children):
+            raise ValueError(f"{path} is netCDF but holds no fit; save one with idata.to_netcdf.")
+        fits[path.stem if stems_differ else str(path)] = fit
     return fits
 
 

@@ -44,6 +44,9 @@ def test_command_line(saved, tmp_path, capsys, monkeypatch):
     assert (tmp_path / "lmeasure.png").read_bytes().startswith(b"\x89PNG")
     assert main(["a.nc", "lmeasure.png"]) == 1
     assert "is not netCDF" in capsys.readouterr().err
+    for path, message in ((FORMATS / "calibration-1.nc", "holds no fit"), (tmp_path, "a folder")):
+        assert main(["a.nc", str(path)]) == 1
+        assert message in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
