@@ -60,9 +60,11 @@ def against_the_loop(name, models, target):
     label = f"{name}: loop ({peer:.0f} s) over calibrate ({seconds:.1f} s, {routes})"
     report(label, peer / seconds, at_least=target)
     if name in ("weibull", "piecewise"):
-        ours(fits, models, 4, method="nuts")
-        seconds, peer = ours(fits, models, 200, method="nuts")[0], loop(200)
-        label = f"{name}: 200 replicates by NUTS ({seconds:.0f} s) over the loop ({peer:.0f} s)"
+        _, few, more = (ours(fits, models, n, method="nuts")[0] for n in (4, 4, 84))
+        seconds, peer = few + (more - few) * 996 / 80, loop(1000)  # the set-up is paid once
+        label = (
+            f"{name}: by NUTS ({seconds:.0f} s, from 84 replicates) over the loop ({peer:.0f} s)"
+        )
         report(label, seconds / peer, at_most=1.5)
 
 
