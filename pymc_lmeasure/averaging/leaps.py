@@ -10,7 +10,8 @@ import numpy as np
 from pymc_lmeasure._messages import progress
 from pymc_lmeasure.averaging.space import Space
 
-_BLOCK = 512
+_BLOCK = 512  # nodes expanded in one NumPy call; few, so that the bound tightens early
+# limits of patience and of memory: each candidate is fitted afterwards
 _MAX_NODES, _MAX_CANDIDATES = 20_000_000, 200_000
 
 

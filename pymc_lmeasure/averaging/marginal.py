@@ -27,7 +27,7 @@ from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.refit.terms import Terms, detached, histories, improper, is_custom
 from pymc_lmeasure.summary.predictive import seed_from
 
-_PRIOR_ESS = 2000
+_PRIOR_ESS = 2000  # a Monte Carlo error of about 1 / sqrt(2000) = 0.02 in the log
 _WITHOUT_CONSTANTS = ("LKJ", "CAR", "Wishart")  # in the names of families, as PyMC writes them
 
 

@@ -12,7 +12,7 @@ from pymc_lmeasure.averaging.space import Fitted, Space
 from pymc_lmeasure.averaging.terms import all_subsets
 
 LIMITS = {"enumerate": 20, "leaps": 40, "mc3": np.inf}  # free terms
-_CHAINS = 20
+_CHAINS = 20  # advanced together, so that each step fits a batch of models
 _QUICK = 200_000  # models times rows, which take about a twentieth of a second
 _MOST_NEIGHBOURS = 2**20  # as many as enumeration fits at its limit
 

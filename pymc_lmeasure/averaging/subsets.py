@@ -29,7 +29,7 @@ from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.terms import behind
 from pymc_lmeasure.summary.predictive import seed_from
 
-_MAX_TERMS = 12
+_MAX_TERMS = 12  # 4,096 submodels, each with its own integral
 _SEPARATELY = "Fit the submodels separately, and use lm.model_probabilities."
 
 

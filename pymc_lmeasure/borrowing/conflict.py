@@ -20,7 +20,7 @@ from pymc_lmeasure.borrowing.weights import weights_for
 from pymc_lmeasure.reading.posterior import read_posterior, require_model
 from pymc_lmeasure.summary.predictive import seed_from
 
-_LEAST_ESS = 12_000
+_LEAST_ESS = 12_000  # a variance is then good to sqrt(2 / 12,000), or 1.3%
 _LEAST_GAIN = 0.03  # a smaller drop in variance is lost in Monte Carlo error
 
 

@@ -29,7 +29,7 @@ from pymc_lmeasure.summary.stored import load
 
 FORMAT_VERSION = 1
 _MAX_REWEIGHTING_K = 0.5  # refitting is cheap, so ask for a finite variance
-_MOST_WEIGHTS = 1001
+_MOST_WEIGHTS = 1001  # steps of 0.001, finer than a plot can show
 _CRITERIA = {"l": 1, "lpml": -1, "log_evidence": -1}
 
 

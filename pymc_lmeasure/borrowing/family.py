@@ -26,7 +26,7 @@ from pymc_lmeasure.refit.terms import (
     weighted_history,
 )
 
-LEAST_ESS = 800
+LEAST_ESS = 800  # twice the 400 that ArviZ asks of a fit
 
 
 class Tempered:

@@ -30,8 +30,9 @@ from pymc_lmeasure.refit.terms import (
     weighted_history,
 )
 
+# An ESS of 1,000 gives a log constant to about 0.03; neighbouring rungs share their draws.
 _RUNG_ESS, _POOLED_ESS, _PRIOR_DRAWS = 750, 1000, 4000
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 12  # of adding rungs where the pooled draws are too few
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import POWER_LOGLIK, ModelGraph
 
-_MOST_ELEMENTS = 20
+_MOST_ELEMENTS = 20  # a longer variable is probably one value for each row or cluster
 
 
 class ParameterTable:

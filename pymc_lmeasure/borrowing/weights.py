@@ -16,8 +16,8 @@ from pymc_lmeasure.borrowing.record import Study, check_a0, read_studies
 from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
 from pymc_lmeasure.reading.posterior import posterior_group
 
-_LEAST_ESS = 100
-_MIXTURE_SIZE = 256
+_LEAST_ESS = 100  # a mean is then good to a tenth of its posterior sd
+_MIXTURE_SIZE = 256  # quantiles of a sampled a0 that stand for all its draws
 
 
 @dataclass(frozen=True, eq=False, repr=False)

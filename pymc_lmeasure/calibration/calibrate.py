@@ -26,7 +26,7 @@ from pymc_lmeasure.refit.scheduling import check_executor, run
 from pymc_lmeasure.summary.options import options_by_model
 from pymc_lmeasure.summary.predictive import seed_from
 
-_SECONDS_BETWEEN_SAVES = 2.0
+_SECONDS_BETWEEN_SAVES = 2.0  # the most work that a crash can lose, beyond a batch
 _LESS_VAGUE = (
     "Make the reference model's prior less vague, best with lm.PowerPrior on earlier data."
 )

@@ -24,7 +24,7 @@ from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT, Scorer, total_l
 
 ROUTES = ("pending", "importance", "nuts", "failed")
 COLUMNS = ("l", "route", "ess", "pareto_k", "doubtful")
-_NUTS_DRAWS = 1000
+_NUTS_DRAWS = 1000  # PyMC's default for a chain
 FAILED = (np.nan, ROUTES.index("failed"), np.nan, np.nan, 0)
 
 

@@ -25,7 +25,7 @@ _STATISTICS = (
     "hdi_95_upper",
     "p_value",
 )
-_RESAMPLES = 100
+_RESAMPLES = 100  # gives a standard error to about 7% of itself
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -24,6 +24,7 @@ from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import ScoringOptions, inherited
 from pymc_lmeasure.summary.stored import load
 
+# The first replicates run at the base ESS, and show whether the refits need a higher one.
 _BASE_ESS, _PILOT = 100, 24
 
 

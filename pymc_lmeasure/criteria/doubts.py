@@ -13,7 +13,7 @@ from pymc_lmeasure.summary.whole_outcome import last_follow_up
 # longest tail of the usual families, one row in 3,000 does.
 _STANDS_OUT = 15
 _SHARE_OF_L = 0.2  # such a row also inflates the fitted variance, so its whole effect is larger
-_LEAST_ROWS = 20
+_LEAST_ROWS = 20  # among fewer, any row may carry a large share by chance
 _LOOK = (
     "Check those rows. If a time of 0 was replaced by a tiny number, that choice decides the "
     'result: use transform="log1p" or "sqrt", or give them as left-censored.'

@@ -20,7 +20,7 @@ from pytensor.graph.replace import _vectorize_node
 
 from pymc_lmeasure.laws.backend import SYMBOLIC, TINY
 
-_ABSENT = -1e30
+_ABSENT = -1e30  # log(0), but finite, so that sums give no NaN
 
 
 def log_stable_moment(count: Variable, cumhaz: Variable, alpha: Variable, most: int) -> Variable:

@@ -14,7 +14,7 @@ from scipy.special import gammaln
 
 from pymc_lmeasure.linear.inputs import read_vector
 
-_SIMULATIONS = 200_000
+_SIMULATIONS = 200_000  # a standard deviation is then good to about 0.2%
 
 
 @dataclass(frozen=True, eq=False)

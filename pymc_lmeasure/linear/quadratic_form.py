@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtr, chdtri, ndtr
 
-_CELLS = 2**17
+_CELLS = 2**17  # a power of two for the FFT; a cell is 1e-5 of the range
 _REACH = 7.0  # standard deviations of each normal variable
 
 

@@ -19,7 +19,7 @@ from pymc_lmeasure.linear.criteria import (
 )
 from pymc_lmeasure.linear.inputs import RANK_TOLERANCE, basis, read_design, read_vector
 
-MAX_COLUMNS = 20
+MAX_COLUMNS = 20  # a million subsets, each a row of the result
 
 
 def compare_subsets(X: Any, y: Any, *, prior: PredictivePrior | None = None) -> pd.DataFrame:

@@ -22,8 +22,9 @@ from pymc_lmeasure.moments.partial import PartialMoments
 # The error estimate is the size of the last Legendre coefficients. For a smooth density the
 # true error is near its square; where the density jumps it is about a third of it.
 _FIRST_TOLERANCE, _TOLERANCE = 1e-3, 1e-4
+# Nodes of a panel: in the first pass, over a short span, and in a cell that is being bisected.
 _FIRST_NODES, _SHORT_NODES, _NODES = 24, 6, 16
-_MAX_BISECTIONS = 400
+_MAX_BISECTIONS = 400  # a cell that needs more is reported, not trusted
 _EDGE = 340.0  # exp(x) ** 2 overflows just beyond
 _BLOCK = 60_000  # density values per call, so that temporaries stay in cache
 

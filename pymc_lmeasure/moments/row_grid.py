@@ -17,7 +17,7 @@ from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.moments.partial import PartialMoments
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-6  # relative; far below the Monte Carlo error of any posterior mean
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.moments.partial import EMPTY, PartialMoments, merge
 
-_STEP = 16
-_MAX_TERMS = 200_000
+_STEP = 16  # terms added between two looks at what is left
+_MAX_TERMS = 200_000  # on each side of the mode; a tail that needs more is reported
 _LOG_NEGLIGIBLE = np.log(1e-11)
 
 

@@ -12,7 +12,7 @@ from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.predictive import ModelPredictive, seed_from
 
-_DRAWS, _TIMES = 400, 81
+_DRAWS, _TIMES = 400, 81  # for a plot: ten draws beyond each end of a 95% band, and 80 steps
 
 
 @dataclass(frozen=True, eq=False)

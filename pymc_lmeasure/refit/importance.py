@@ -18,9 +18,9 @@ from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.mode import Modes
 from pymc_lmeasure.refit.result import Refit
 
-MAX_PARETO_K = 0.7
+MAX_PARETO_K = 0.7  # the limit of Vehtari et al. (2024), as in ArviZ
 _MAX_SKEWNESS = 0.8  # keeps the bend increasing
-_BITS = 30
+_BITS = 30  # of a Sobol point; SciPy's default
 _TAIL = 0.03  # a cubic term that thickens the tails, at a cost of about 2% of the draws
 _MEAN_ROOT = 3.155  # of z^2 + 9 for a standard normal z, so that the bend keeps the mean
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_lmeasure.refit.density import Data, Density, pick
 
-_MAX_STEPS = 40
+_MAX_STEPS = 40  # Newton converges in far fewer, or the refit needs another route
 _CLOSE_ENOUGH = 0.05  # squared distance to the mode, in posterior standard deviations
 _OTHER_LENGTHS = np.array([3.0, 0.4, 0.1, 1e-2, 1e-4])
 
