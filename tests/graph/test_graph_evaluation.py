@@ -4,6 +4,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.basic import Apply
 from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
@@ -53,7 +54,7 @@ def test_an_unknown_operation_is_left_to_pytensor():
         nfunc_spec = ("exp", 1, 1)
 
     x = pt.dvector()
-    node = Elemwise(Exp(pytensor.scalar.upgrade_to_float))(x).owner
+    node = Apply(Elemwise(Exp.__new__(Exp)), [x], [x.type()])  # its arguments vary by version
     assert isinstance(kernels.kernel_for(node), kernels._Compiled)
     values = np.array([0.5, 2.0])
     [result] = Program([x], [pt.owens_t(x, 0.5)])(values)
