@@ -45,7 +45,10 @@ def standing_out(summary: Summary, parts: list[np.ndarray], nu: float) -> np.nda
     marks = []
     for scored, (variance, bias) in zip(summary.variables, parts):
         far = (nu * bias > _STANDS_OUT * np.median(variance + nu * bias)) & (bias > 9 * variance)
-        marks.append(far & (scored.kind == "continuous"))
+        # A long tail thins out by degrees. These rows lie beyond a gap, twice as far as the next.
+        ranked = np.sort(np.r_[np.max(bias[~far], initial=0), bias[far]])
+        edge = np.min(ranked[1:][ranked[1:] > 4 * ranked[:-1]], initial=np.inf)
+        marks.append(far & (bias >= edge) & (scored.kind == "continuous"))
     rows = np.concatenate(marks)
     return rows & (len(rows) >= _LEAST_ROWS) & (rows.sum() <= max(3, len(rows) / 10))
 
