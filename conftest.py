@@ -51,7 +51,10 @@ def run_graphs_in_python():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One worker for each file, which shares fits, and one for all the docstrings."""
-    for item in items:
+    """One worker for each file, which shares fits, and one for all the docstrings.
+
+    Slow tests go to whichever worker is free.
+    """
+    for item in (x for x in items if not x.get_closest_marker("slow")):
         is_example = isinstance(item, pytest.DoctestItem)
         item.add_marker(pytest.mark.xdist_group("examples" if is_example else item.path.name))

@@ -220,6 +220,7 @@ for name in ("poisson", "negativebinomial"):
 
 
 @pytest.mark.filterwarnings("ignore:.*(R-hat|divergences)", "ignore::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:.*of L comes from")  # twenty steps do not fit the data
 @pytest.mark.parametrize(
     "family", [pytest.param(x, marks=[pytest.mark.slow] * (x != "weibull")) for x in BAMBI]
 )
@@ -229,7 +230,8 @@ def test_bambi_families_with_censoring_group_effects_and_splines(family, monkeyp
     is_count = family.endswith(("poisson", "binomial"))
     y = np.ceil(TIME) if is_count else TIME / 9 if family == "beta" else TIME
     data = pd.DataFrame({"y": y, "status": np.where(EVENT, "none", "right")})
-    data = data.assign(x=RNG.normal(size=60), z=RNG.normal(size=60), site=list("abcde") * 12)
+    x, z = np.random.default_rng(0).normal(size=(2, 60))
+    data = data.assign(x=x, z=z, site=list("abcde") * 12)
     formula = "censored(y, status) ~ bs(x, df=4) + poly(z, 2) + (1 + z|site)"
     priors = {"nu": bambi.Prior("Uniform", lower=5, upper=9)} if family == "t" else None
     try:
