@@ -24,6 +24,7 @@ from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.laws.piecewise import Piecewise
 from pymc_lmeasure.moments.compiled import likelihood as passes
+from pymc_lmeasure.moments.compiled.derivatives import derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +189,7 @@ class _Derivatives(_Pass):
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         batch, arguments = self.arguments(inputs)
         results = tuple(np.zeros((*batch, x.shape[-1])) for x in inputs[2:])
-        passes.derivatives(*arguments, results)
+        derivatives(*arguments, results)
         for cell, result in zip(outputs, results):
             cell[0] = result.reshape(result.shape[3 - node.outputs[0].ndim :])
 

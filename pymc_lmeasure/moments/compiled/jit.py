@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 # Without Numba's runtime nothing can be allocated, but counting references to views of arrays
 # took more time than the arithmetic.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_SHARED_SOURCES = ("jit.py", "elementary.py", "lanes.py", "../tails.py")
+_SHARED_SOURCES = ("jit.py", "elementary.py", "lanes.py", "likelihood.py", "../tails.py")
 
 
 def inlined(function: Callable[..., Any]) -> Any:

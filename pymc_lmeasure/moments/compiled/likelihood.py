@@ -1,4 +1,4 @@
-"""The log-likelihood of exact and right-censored rows, and its derivatives, in one pass.
+"""The log-likelihood of exact and right-censored rows, in one pass.
 
 It covers every law of the form: a family, times a hazard ratio, perhaps as a promotion time
 with a second ratio, perhaps under a cured share or a gamma frailty.
@@ -29,12 +29,13 @@ Form = tuple[int, int, int, int, int]
 # cured share, its logit or the frailty variance. Each is (problem, point, row), or broadcasts.
 Parameters = tuple[np.ndarray, ...]
 
-_TINY = 1e-300
-_LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+# Not imported from the laws, since Numba's cache would miss a change there.
+TINY = 1e-300
+LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
 # Rows of the work space: the data, then each stage of the cumulative hazard, then the rest.
-_TIME, _Y, _EVENT, _STARTED, _Z, _SLOPE, _BASE, _RATIO, _INNER, _THETA, _CUMHAZ = range(11)
-_LOG_HAZARD, _OUTER, _TERM, _BACK, _SPARE, _COUNT, _EXPOSURE, _WORK_ROWS = range(11, 19)
+TIME, Y, EVENT, STARTED, Z, SLOPE, BASE, RATIO, INNER, THETA, CUMHAZ = range(11)
+LOG_HAZARD, OUTER, TERM, BACK, SPARE, COUNT, EXPOSURE, _WORK_ROWS = range(11, 19)
 
 
 def work_space(n_rows: int, n_cuts: int) -> tuple[np.ndarray, ...]:
@@ -56,50 +57,22 @@ def log_likelihood(
     """``result`` is (problem, point, unit), or has one unit for the sum of them all."""
     work, intervals, table = space
     for problem in range(result.shape[0]):
-        n_units = _read(form, cuts, clusters, left, right, problem, work, intervals)
+        n_units = read_outcome_rows(form, cuts, clusters, left, right, problem, work, intervals)
         for point in range(result.shape[1]):
-            _forward(form, cuts, clusters, parameters, problem, point, work, intervals, table)
+            forward(form, cuts, clusters, parameters, problem, point, work, intervals, table)
             if result.shape[2] == 1:
-                result[problem, point, 0] = total(work[_TERM, :n_units])
+                result[problem, point, 0] = total(work[TERM, :n_units])
             else:
-                _spread(work[_TERM, :n_units], result[problem, point])
-
-
-@compiled
-def derivatives(
-    form: Form,
-    cuts: np.ndarray,
-    clusters: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    parameters: Parameters,
-    space: tuple[np.ndarray, ...],
-    results: Parameters,
-) -> None:
-    """Of the sum, by each parameter. ``results`` start at 0, and have every problem and point."""
-    work, intervals, table = space
-    for problem in range(results[0].shape[0]):
-        n_units = _read(form, cuts, clusters, left, right, problem, work, intervals)
-        for point in range(results[0].shape[1]):
-            _forward(form, cuts, clusters, parameters, problem, point, work, intervals, table)
-            _back_through_outermost(form[4], clusters, n_units, work, results[4][problem, point])
-            _back_through_ratios(form, work, results[2][problem, point], results[3][problem, point])
-            first = results[0][problem, point]
-            if form[0] == PIECEWISE:
-                _back_to_hazards(
-                    cuts, parameters[0][_at(parameters[0], problem, point)], work, intervals, first
-                )
-            else:
-                _back_to_family(form[0], work, first, results[1][problem, point])
+                spread(work[TERM, :n_units], result[problem, point])
 
 
 @step
-def _at(values: np.ndarray, problem: int, point: int) -> tuple[int, int]:
+def index_at(values: np.ndarray, problem: int, point: int) -> tuple[int, int]:
     return min(problem, values.shape[0] - 1), min(point, values.shape[1] - 1)
 
 
 @step
-def _spread(values: np.ndarray, rows: np.ndarray) -> None:
+def spread(values: np.ndarray, rows: np.ndarray) -> None:
     if len(values) == 1:
         value = values[0]
         for i in range(len(rows)):
@@ -110,16 +83,7 @@ def _spread(values: np.ndarray, rows: np.ndarray) -> None:
 
 
 @step
-def _gather(rows: np.ndarray, values: np.ndarray) -> None:
-    """The reverse of ``_spread``, for derivatives."""
-    if len(values) == 1:
-        values[0] = total(rows)
-    else:
-        _spread(rows, values)
-
-
-@step
-def _read(
+def read_outcome_rows(
     form: Form,
     cuts: np.ndarray,
     clusters: np.ndarray,
@@ -132,10 +96,10 @@ def _read(
     """Prepare one problem's outcome, and count its units."""
     times, ends = left[min(problem, len(left) - 1)], right[min(problem, len(right) - 1)]
     for i in range(len(times)):
-        time = work[_TIME, i] = max(times[i], 0.0)
+        time = work[TIME, i] = max(times[i], 0.0)
         started = times[i] > (0.0 if form[1] else -np.inf)
-        work[_Y, i] = log(max(time, _TINY)) if form[1] else (times[i] if started else 0.0)
-        work[_EVENT, i], work[_STARTED, i], work[_COUNT, i] = times[i] == ends[i], started, 0.0
+        work[Y, i] = log(max(time, TINY)) if form[1] else (times[i] if started else 0.0)
+        work[EVENT, i], work[STARTED, i], work[COUNT, i] = times[i] == ends[i], started, 0.0
         intervals[i] = 0
         for cut in cuts:
             intervals[i] += time > cut
@@ -143,13 +107,13 @@ def _read(
         return len(times)
     n_units = 0
     for i in range(len(times)):
-        work[_COUNT, clusters[i]] += work[_EVENT, i]
+        work[COUNT, clusters[i]] += work[EVENT, i]
         n_units = max(n_units, clusters[i] + 1)
     return n_units
 
 
 @step
-def _forward(
+def forward(
     form: Form,
     cuts: np.ndarray,
     clusters: np.ndarray,
@@ -161,16 +125,18 @@ def _forward(
     table: np.ndarray,
 ) -> None:
     use_wide_vectors()
-    first = parameters[0][_at(parameters[0], problem, point)]
+    first = parameters[0][index_at(parameters[0], problem, point)]
     if form[0] == PIECEWISE:
         _piecewise(cuts, first, work, intervals, table)
     else:
-        _family(form[0], form[1], first, parameters[1][_at(parameters[1], problem, point)], work)
-    cumhaz, log_hazard, inner = work[_CUMHAZ], work[_LOG_HAZARD], work[_INNER]
-    _spread(work[_BASE], cumhaz)
+        _family(
+            form[0], form[1], first, parameters[1][index_at(parameters[1], problem, point)], work
+        )
+    cumhaz, log_hazard, inner = work[CUMHAZ], work[LOG_HAZARD], work[INNER]
+    spread(work[BASE], cumhaz)
     if form[2]:
         _multiply(
-            parameters[2][_at(parameters[2], problem, point)], work[_RATIO], cumhaz, log_hazard
+            parameters[2][index_at(parameters[2], problem, point)], work[RATIO], cumhaz, log_hazard
         )
     if form[3]:
         for i in range(len(cumhaz)):
@@ -178,22 +144,22 @@ def _forward(
             log_hazard[i] -= cumhaz[i]
             cumhaz[i] = -expm1(-cumhaz[i])
         _multiply(
-            parameters[3][_at(parameters[3], problem, point)], work[_THETA], cumhaz, log_hazard
+            parameters[3][index_at(parameters[3], problem, point)], work[THETA], cumhaz, log_hazard
         )
-    event, terms, outer = work[_EVENT], work[_TERM], work[_OUTER]
-    _spread(parameters[4][_at(parameters[4], problem, point)], outer)
+    event, terms, outer = work[EVENT], work[TERM], work[OUTER]
+    spread(parameters[4][index_at(parameters[4], problem, point)], outer)
     if form[4] == CLUSTERED:
         _clustered(clusters, outer[0], work, table[0])
     elif form[4] == CURED_BY_LOGIT:
         for i in range(len(terms)):
             odds, seen, own = exp(min(outer[i], 700.0)), event[i] > 0, log_hazard[i] - cumhaz[i]
-            term = log((1.0 if seen else odds + exp(-cumhaz[i]) + _TINY) / (1 + odds))
+            term = log((1.0 if seen else odds + exp(-cumhaz[i]) + TINY) / (1 + odds))
             terms[i] = term + (own if seen else 0.0)
     elif form[4] == CURED:
         for i in range(len(terms)):
             cured, seen, own = outer[i], event[i] > 0, log_hazard[i] - cumhaz[i]
-            share = max(1 - cured, _TINY) if seen else cured + (1 - cured) * exp(-cumhaz[i])
-            term = log(share + _TINY) + (own if seen else 0.0)
+            share = max(1 - cured, TINY) if seen else cured + (1 - cured) * exp(-cumhaz[i])
+            term = log(share + TINY) + (own if seen else 0.0)
             terms[i] = term if (cured >= 0) & (cured <= 1) else np.nan
     else:
         for i in range(len(terms)):
@@ -206,15 +172,15 @@ def _family(
     family: int, log_time: int, location: np.ndarray, scale: np.ndarray, work: np.ndarray
 ) -> None:
     use_wide_vectors()
-    y, z, slope, started = work[_Y], work[_Z], work[_SLOPE], work[_STARTED]
-    cumhaz, log_hazard = work[_BASE], work[_LOG_HAZARD]
+    y, z, slope, started = work[Y], work[Z], work[SLOPE], work[STARTED]
+    cumhaz, log_hazard = work[BASE], work[LOG_HAZARD]
     for i in range(len(scale)):
         slope[i] = 1 / scale[i] if scale[i] > 0 else np.nan
         log_hazard[i] = log(slope[i])
     if len(scale) == 1:
-        _spread(slope[:1], slope)
-        _spread(log_hazard[:1], log_hazard)
-    _spread(location, z)
+        spread(slope[:1], slope)
+        spread(log_hazard[:1], log_hazard)
+    spread(location, z)
     for i in range(len(z)):
         z[i] = (y[i] - z[i]) * slope[i]
         log_hazard[i] += z[i] - log_time * y[i]
@@ -230,7 +196,7 @@ def _family(
         for i in range(len(z)):
             value = normal_cumhaz(z[i])
             cumhaz[i] = value * started[i]
-            log_hazard[i] += value - z[i] * (1 + z[i] / 2) - _LOG_ROOT_2PI
+            log_hazard[i] += value - z[i] * (1 + z[i] / 2) - LOG_ROOT_2PI
 
 
 @step
@@ -242,7 +208,7 @@ def _piecewise(
     table: np.ndarray,
 ) -> None:
     """Within an interval the cumulative hazard is an offset plus the rate times the time."""
-    time, cumhaz, log_hazard = work[_TIME], work[_BASE], work[_LOG_HAZARD]
+    time, cumhaz, log_hazard = work[TIME], work[BASE], work[LOG_HAZARD]
     size, offsets, logs = len(cuts) + 1, table[0], table[1]
     negative = False
     for j in range(len(hazards)):
@@ -252,7 +218,7 @@ def _piecewise(
         for j in range(size - 1):
             offsets[j + 1] = offsets[j] + (hazards[j] - hazards[j + 1]) * cuts[j]
         for j in range(size):
-            logs[j] = log(max(hazards[j], _TINY))
+            logs[j] = log(max(hazards[j], TINY))
         for i in range(len(time)):
             own = np.uintp(intervals[i])
             cumhaz[i], log_hazard[i] = offsets[own] + hazards[own] * time[i], logs[own]
@@ -264,7 +230,7 @@ def _piecewise(
         log_hazard[i] = hazards[first + intervals[i]]
         cumhaz[i] = offset + log_hazard[i] * time[i]
     for i in range(len(time)):
-        log_hazard[i] = log(max(log_hazard[i], _TINY))
+        log_hazard[i] = log(max(log_hazard[i], TINY))
 
 
 @step
@@ -272,7 +238,7 @@ def _multiply(
     log_ratio: np.ndarray, ratio: np.ndarray, cumhaz: np.ndarray, log_hazard: np.ndarray
 ) -> None:
     use_wide_vectors()
-    _spread(log_ratio, ratio)
+    spread(log_ratio, ratio)
     for i in range(len(ratio)):
         log_hazard[i] += ratio[i]
         ratio[i] = exp(ratio[i])
@@ -282,8 +248,8 @@ def _multiply(
 @step
 def _clustered(clusters: np.ndarray, variance: float, work: np.ndarray, rising: np.ndarray) -> None:
     use_wide_vectors()
-    terms, exposure, count = work[_TERM], work[_EXPOSURE], work[_COUNT]
-    cumhaz, log_hazard, event = work[_CUMHAZ], work[_LOG_HAZARD], work[_EVENT]
+    terms, exposure, count = work[TERM], work[EXPOSURE], work[COUNT]
+    cumhaz, log_hazard, event = work[CUMHAZ], work[LOG_HAZARD], work[EVENT]
     for i in range(len(terms)):
         terms[i] = exposure[i] = 0.0
     n_units, known, rising[0] = 0, 0, 0.0 if variance > 0 else np.nan
@@ -298,97 +264,3 @@ def _clustered(clusters: np.ndarray, variance: float, work: np.ndarray, rising: 
         terms[i] += rising[int(count[i])]
     for i in range(n_units):
         terms[i] -= (1 / variance + count[i]) * log1p(variance * exposure[i])
-
-
-@step
-def _back_through_outermost(
-    kind: int, clusters: np.ndarray, n_units: int, work: np.ndarray, by_outer: np.ndarray
-) -> None:
-    """Leaves the derivative by each row's cumulative hazard. That by its log hazard is its flag."""
-    use_wide_vectors()
-    back, spare, outer, event = work[_BACK], work[_SPARE], work[_OUTER], work[_EVENT]
-    if kind == CLUSTERED:
-        variance, count, exposure = outer[0], work[_COUNT], work[_EXPOSURE]
-        for i in range(n_units):
-            spare[i] = -(1 + count[i] * variance) / (1 + variance * exposure[i])
-            back[i] = (log1p(variance * exposure[i]) / variance + spare[i] * exposure[i]) / variance
-        by_outer[0] = total(back[:n_units])
-        for i in range(n_units):
-            for earlier in range(1, int(count[i])):
-                by_outer[0] += earlier / (1 + earlier * variance)
-        for i in range(len(back)):
-            back[i] = spare[clusters[i]]
-    elif kind != PLAIN:
-        cumhaz = work[_CUMHAZ]
-        for i in range(len(back) if kind == CURED_BY_LOGIT else 0):
-            outer[i] = 1 / (1 + exp(-outer[i]))
-        for i in range(len(back)):
-            cured, survival = outer[i], exp(-cumhaz[i])
-            share = _TINY + (1 - cured if event[i] > 0 else cured + (1 - cured) * survival)
-            back[i] = -1.0 if event[i] > 0 else (cured - 1) * survival / share
-            spare[i] = (-1.0 if event[i] > 0 else 1 - survival) / share
-        for i in range(len(back) if kind == CURED_BY_LOGIT else 0):
-            spare[i] *= outer[i] * (1 - outer[i])
-        _gather(spare, by_outer)
-    else:
-        for i in range(len(back)):
-            back[i] = -1.0
-
-
-@step
-def _back_through_ratios(
-    form: Form, work: np.ndarray, by_ratio: np.ndarray, by_theta: np.ndarray
-) -> None:
-    use_wide_vectors()
-    back, spare, event = work[_BACK], work[_SPARE], work[_EVENT]
-    if form[3]:
-        cumhaz, theta, inner = work[_CUMHAZ], work[_THETA], work[_INNER]
-        for i in range(len(back)):
-            spare[i] = back[i] * cumhaz[i] + event[i]
-            back[i] = back[i] * theta[i] * exp(-inner[i]) - event[i]
-        _gather(spare, by_theta)
-    if form[2]:
-        ratio, base = work[_RATIO], work[_BASE]
-        for i in range(len(back)):
-            back[i] *= ratio[i]
-            spare[i] = back[i] * base[i] + event[i]
-        _gather(spare, by_ratio)
-
-
-@step
-def _back_to_family(
-    family: int, work: np.ndarray, by_location: np.ndarray, by_scale: np.ndarray
-) -> None:
-    use_wide_vectors()
-    back, spare, event, started = work[_BACK], work[_SPARE], work[_EVENT], work[_STARTED]
-    z, slope, cumhaz = work[_Z], work[_SLOPE], work[_BASE]
-    if family == EXTREME:
-        for i in range(len(z)):
-            back[i] = back[i] * cumhaz[i] + event[i]
-    elif family == LOGISTIC:
-        for i in range(len(z)):
-            hazard = exp(z[i] - cumhaz[i]) * started[i]
-            back[i] = back[i] * hazard + event[i] * (1 - hazard)
-    else:
-        for i in range(len(z)):
-            hazard = exp(cumhaz[i] - z[i] * z[i] / 2 - _LOG_ROOT_2PI) * started[i]
-            back[i] = back[i] * hazard + event[i] * (hazard - z[i])
-    for i in range(len(z)):
-        spare[i] = -(back[i] * z[i] + event[i]) * slope[i]
-        back[i] *= -slope[i]
-    _gather(back, by_location)
-    _gather(spare, by_scale)
-
-
-@step
-def _back_to_hazards(
-    cuts: np.ndarray, hazards: np.ndarray, work: np.ndarray, intervals: np.ndarray, by: np.ndarray
-) -> None:
-    back, time, event, size = work[_BACK], work[_TIME], work[_EVENT], len(cuts) + 1
-    for i in range(len(time)):
-        first, start = (0 if len(hazards) == size else i * size), 0.0
-        for j in range(intervals[i]):
-            by[first + j] += back[i] * (cuts[j] - start)
-            start = cuts[j]
-        own = first + intervals[i]
-        by[own] += back[i] * (time[i] - start) + event[i] / max(hazards[own], _TINY)
