@@ -37,6 +37,7 @@ from pymc_lmeasure.summary.categorical.choice import binary_loss, one_hot_loss
 from pymc_lmeasure.summary.likelihood import observed_likelihood
 from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.quadratic import Loss, QuadraticLoss
+from pymc_lmeasure.summary.whole_outcome import common_follow_up
 
 CURE_NEEDS_HORIZON = (
     "a cure model predicts infinite times, so it has no L measure without a horizon. Pass "
@@ -98,9 +99,7 @@ class Analysis:
         for endpoint in self.endpoints:
             with naming(endpoint.name, "variable"):
                 result.append(self._scaled(endpoint, endpoint.timed or not any_timed))
-        last = max(
-            x.endpoint.outcome.last_follow_up for x in result if x.takes_horizon or not any_timed
-        )
+        last = common_follow_up(self.endpoints)
         return [replace(x, last_follow_up=last) for x in result]
 
     def _scaled(self, endpoint: Endpoint, takes_horizon: bool) -> ScaledEndpoint:

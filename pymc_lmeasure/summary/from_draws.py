@@ -26,6 +26,7 @@ from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.predictive import Draws
 from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary
+from pymc_lmeasure.summary.whole_outcome import common_follow_up
 
 NEEDS_MODEL = "Pass the model (model=, or models= in compare), or run lm.compute_predictive first."
 _LEAST_DRAWS = 10  # fewer leave a row's squared bias uncertain by a third or more
@@ -55,7 +56,7 @@ def summarize_draws(idata: Fit, options: ScoringOptions) -> Summary:
     for name in names:
         with naming(name, "variable"):
             stored.append(_read(idata, name, observed[name], predicted[name]))
-    last = max(x.outcome.last_follow_up for x in [x for x in stored if x.timed] or stored)
+    last = common_follow_up(stored)
     variables, doubts = [], []
     for own in stored:
         with naming(own.name, "variable"):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary
@@ -12,7 +14,7 @@ SCALES_CHOSEN = "Variables on different scales are added up, as var_names asked.
 
 def last_follow_up(summary: Summary, scored: EndpointSummary) -> float:
     """The whole outcome's. A summary that lacks it gives the one that it was made with."""
-    last = _common_follow_up(summary)
+    last = common_follow_up(summary.variables)
     own = scored.horizons[scored.horizons < float("inf")]
     return (
         float(own[0])
@@ -24,7 +26,7 @@ def last_follow_up(summary: Summary, scored: EndpointSummary) -> float:
 def is_piecemeal(summary: Summary) -> bool:
     """Whether its model might decide scale or horizon otherwise, for these variables together."""
     own = (last_follow_up(summary, x) for x in summary.variables if x.timed)
-    return _mixes_scales(summary) or any(x != _common_follow_up(summary) for x in own)
+    return _mixes_scales(summary) or any(x != common_follow_up(summary.variables) for x in own)
 
 
 def with_doubts_of_the_whole(summary: Summary, options: ScoringOptions) -> Summary:
@@ -45,9 +47,10 @@ def with_doubts_of_the_whole(summary: Summary, options: ScoringOptions) -> Summa
     return replace(summary, doubts=summary.doubts + doubts)
 
 
-def _common_follow_up(summary: Summary) -> float:
-    timed = [x for x in summary.variables if x.timed]
-    return max(x.outcome.last_follow_up for x in timed or summary.variables)
+def common_follow_up(variables: Sequence[Any]) -> float:
+    """The last of the variables that are times, or of all if none is."""
+    timed = [x for x in variables if x.timed]
+    return max(x.outcome.last_follow_up for x in timed or variables)
 
 
 def _mixes_scales(summary: Summary) -> bool:
