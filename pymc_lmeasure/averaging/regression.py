@@ -68,8 +68,9 @@ class Regression:
 
     def log_at_risk(self, beta: np.ndarray) -> np.ndarray:
         """The log of each set's total risk, as (model, set)."""
-        eta = beta @ self.x + self._log_base
-        top, wide = eta.max(axis=1, keepdims=True), self._is_wide(beta @ self.x)
+        linear = beta @ self.x
+        eta, wide = linear + self._log_base, self._is_wide(linear)
+        top = eta.max(axis=1, keepdims=True)
         with np.errstate(all="ignore"):
             logs = np.log(self._at_risk(np.exp(eta - top))) + top
             if wide.any():

@@ -80,11 +80,11 @@ class _Source:
         self.transform, self.size, self._near = scaled.transform, len(seen), seen.last_seen
         entry, latent = None if seen.entry is None else as_float(seen.entry), endpoint.latent
         confined = rule == "impute" and not seen.exact.all()
-        self._law = None
-        if law is not None and not isinstance(law, Labelled) and _has_own_random(latent):
-            self._law = LawsByDraw(graph, [law])
-        if law is not None and (endpoint.by_law or self._law) and law.has_cdf and not law.discrete:
-            self._law = None  # the draws come from the cdf itself
+        is_custom = law is not None and not isinstance(law, Labelled) and _has_own_random(latent)
+        can_invert = law is not None and law.has_cdf and not law.discrete
+        # Draws that come from the cdf itself need no check against the density.
+        self._law = LawsByDraw(graph, [law]) if law and is_custom and not can_invert else None
+        if law is not None and (endpoint.by_law or is_custom) and can_invert:
             start = -np.inf if seen.entry is None else seen.entry
             within = (
                 as_float(np.where(seen.exact, start, seen.left)),
