@@ -52,9 +52,10 @@ class Nuts:
                 maxdepth=_MAX_DEPTH,
                 save_warmup=False,
                 progress_bar=False,
+                return_raw_trace=True,  # making an ArviZ object of it took a seventh of the time
                 blocking=False,  # or nutpie would swallow Ctrl-C, and return the draws so far
             )
-            fit = sampler.wait()
+            [trace], [statistics] = sampler.wait().get_arrow_trace()
         except RuntimeError:
             return None
         except KeyboardInterrupt:
@@ -62,13 +63,14 @@ class Nuts:
                 with suppress(RuntimeError, ValueError):  # it had finished
                     sampler.cancel()
             raise
-        points = start + _JITTER * fit["posterior"]["offset"].to_numpy()[0]
+        offsets = np.array(trace.column("offset").to_pylist())
+        points = start + _JITTER * offsets[-draws:]
         if not (np.isfinite(points.std(axis=0)) & (np.ptp(points, axis=0) > 0)).all():
             return None
         # The full estimate is slow, so make it only for the parameters that move most slowly.
         roughness = np.diff(points, axis=0).var(axis=0) / points.var(axis=0)
         ess = min(effective_size(points[None, :, i]) for i in np.argsort(roughness)[:2])
-        divergent = float(fit["sample_stats"]["diverging"].mean())
+        divergent = float(statistics.column("diverging").to_numpy()[-draws:].mean())
         return Refit("nuts", points, np.full(draws, -np.log(draws)), ess, divergent=divergent)
 
     def _model(self, values: dict[str, np.ndarray]) -> pm.Model:
