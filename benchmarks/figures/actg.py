@@ -82,26 +82,32 @@ def prior_sample(name, count, rng):
     """Weighted draws from the power prior at a0 = 0.5, with no code from the package."""
     x0, y0 = design("actg019", name)
     estimate = sm.Logit(y0, x0).fit(disp=0)
-    proposal = stats.multivariate_t(estimate.params, 2 * estimate.cov_params(), df=8, seed=rng)
-    beta = proposal.rvs(count)
+    proposal = stats.multivariate_t(estimate.params, 2 * estimate.cov_params(), df=5)
+    # Every replicate shares these draws, so their noise does not average out: make them even.
+    levels = stats.qmc.Sobol(x0.shape[1] + 1, rng=rng).random(count)
+    standard = stats.norm.ppf(levels[:, 1:]) / np.sqrt(stats.chi2.ppf(levels[:, :1], 5) / 5)
+    beta = proposal.loc + standard @ np.linalg.cholesky(proposal.shape).T
     blocks = np.array_split(beta, count // 1000)
     history = np.concatenate([log_expit(b @ x0.T * (2 * y0 - 1)).sum(axis=1) for b in blocks])
     log_weights = history / 2 - (beta**2).sum(axis=1) / 200 - proposal.logpdf(beta)
     return beta @ design("actg036", name)[0].T, log_weights
 
 
-def brute_force_differences(replicates=2000, count=30_000):
-    """D by model, where every posterior is one large prior sample, reweighted."""
+def brute_force_l(name, y, count, rng):
+    """L of each row of outcomes, where every posterior is one large prior sample, reweighted."""
+    eta, log_weights = prior_sample(name, count, rng)
+    log_weights, p = log_weights + log_expit(-eta).sum(axis=1), expit(eta)
+    blocks = np.array_split(y, len(y) // 50)
+    mu = np.vstack([softmax(block @ eta.T + log_weights, axis=1) @ p for block in blocks])
+    return (mu * (1 - mu) + (mu - y) ** 2 / 2).sum(axis=1)
+
+
+def brute_force_differences(replicates=2000, count=2**16):
     rng = np.random.default_rng(0)
     eta, log_weights = prior_sample("full", count, rng)
     truths = rng.choice(eta, replicates, p=softmax(log_weights))
-    y, values = 1.0 * (rng.logistic(size=truths.shape) < truths), {}
-    for name in COVARIATES:
-        eta, log_weights = prior_sample(name, count, rng)
-        log_weights, p = log_weights + log_expit(-eta).sum(axis=1), expit(eta)
-        blocks = np.array_split(y, replicates // 200)
-        mu = np.vstack([softmax(block @ eta.T + log_weights, axis=1) @ p for block in blocks])
-        values[name] = (mu * (1 - mu) + (mu - y) ** 2 / 2).sum(axis=1)
+    y = 1.0 * (rng.logistic(size=truths.shape) < truths)
+    values = {name: brute_force_l(name, y, count, rng) for name in COVARIATES}
     return {name: value - values["full"] for name, value in values.items()}
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_lmeasure.calibration.refitter import FAILED, Refitter
+from pymc_lmeasure.calibration.refitter import FAILED, Effort, Refitter
 from pymc_lmeasure.calibration.simulation import Replicator
 
 
@@ -25,7 +25,7 @@ class Job:
     methods: list[str]
     reference: int
     seed: int
-    least_ess: int
+    effort: Effort
     stream: int = 3  # of the refits' random numbers
 
     def __call__(self, batch: Batch) -> tuple[range, np.ndarray, np.ndarray]:
@@ -46,6 +46,6 @@ class Job:
                 starts = np.where(np.isfinite(true), true, starts)
             seeds = [(self.seed, self.stream, batch.numbers[i]) for i in made]
             results[index, list(made)] = refitter(
-                list(made.values()), starts, seeds, self.methods[index], self.least_ess
+                list(made.values()), starts, seeds, self.methods[index], self.effort
             )
         return batch.numbers, results, np.array([x is None or x.degenerate for x in replicates])

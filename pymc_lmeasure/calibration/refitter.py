@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -25,7 +26,15 @@ from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT, Scorer, total_l
 ROUTES = ("pending", "importance", "nuts", "failed")
 COLUMNS = ("l", "route", "ess", "pareto_k", "doubtful")
 _NUTS_DRAWS = 1000  # PyMC's default for a chain
+UNCHECKED_FINER = 8.0  # where no pilot checks the points: enough for the most skewed model tried
 FAILED = (np.nan, ROUTES.index("failed"), np.nan, np.nan, 0)
+
+
+class Effort(NamedTuple):
+    """How precisely a replicate is refitted and scored."""
+
+    least_ess: int
+    finer: float = 1.0  # how many times the usual number of points L is averaged over, at least
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,18 +113,19 @@ class Refitter:
         starts: np.ndarray,
         seeds: Sequence[tuple[int, ...]],
         method: str,
-        least_ess: int,
+        effort: Effort,
     ) -> np.ndarray:
         """As (replicate, column)."""
         with np.errstate(all="ignore"):
             outcomes = [[slot.outcome(x) for slot in self._slots] for x in replicates]
-        return self._refit(outcomes, starts, seeds, method, least_ess)
+        return self._refit(outcomes, starts, seeds, method, effort)
 
     def fast_l_of_observed(self, start: np.ndarray, seed: int) -> float:
         """NaN if the fast route does not accept the observed data."""
         if not self._takes_observed:  # the density was built for replicates with less censoring
             return np.nan
-        return self._refit([self._scorer.outcomes], start, [(seed,)], "importance", 800)[0, 0]
+        effort = Effort(800, UNCHECKED_FINER)
+        return self._refit([self._scorer.outcomes], start, [(seed,)], "importance", effort)[0, 0]
 
     def probe(self, start: np.ndarray) -> np.ndarray:
         """Numbers that change with any part of the model, its data or its scale."""
@@ -165,18 +175,18 @@ class Refitter:
         starts: np.ndarray,
         seeds: Sequence[tuple[int, ...]],
         method: str,
-        least_ess: int,
+        effort: Effort,
     ) -> np.ndarray:
         rows = np.tile(FAILED, (len(outcomes), 1))
         refits = self._engine.solve(
-            starts, self._data(outcomes), seeds, least_ess, method, _NUTS_DRAWS
+            starts, self._data(outcomes), seeds, effort.least_ess, method, _NUTS_DRAWS
         )
-        count = _fewest(least_ess, self.density.size, sum(map(len, self._scorer.outcomes)))
+        count = _fewest(effort, self.density.size, sum(map(len, self._scorer.outcomes)))
         made = {i: refit for i, refit in enumerate(refits) if refit is not None}
         thin = {
             i: refit
             for i, refit in made.items()
-            if refit.route != "nuts" and refit.ess > 2 * count
+            if (refit.route != "nuts" or method == "nuts") and refit.ess > 2 * count
             if not self._scorer.predictive.is_noisy
         }
         groups = [([i], x.points[None], x.weights[None]) for i, x in made.items() if i not in thin]
@@ -192,10 +202,11 @@ class Refitter:
         return rows
 
 
-def _fewest(least_ess: int, size: int, n_rows: int) -> int:
+def _fewest(effort: Effort, size: int, n_rows: int) -> int:
     """The draws are needed for the posterior's moments. L, being smooth, needs far fewer.
 
-    At 230 rows, 16 points give D as closely as all the draws do. With fewer rows the posterior is
-    wider, and more points cost no more.
+    At 230 rows and a posterior that is near normal, 16 points give D as closely as all the draws
+    do. With fewer rows the posterior is wider, and more points cost no more.
     """
-    return -(-max(least_ess // 12, 2 * size, 16, 16 * 230 // n_rows) // WIDTH) * WIDTH
+    usual = max(2 * size, 16, 16 * 230 // n_rows)
+    return -(-max(effort.least_ess // 12, int(effort.finer * usual)) // WIDTH) * WIDTH

@@ -15,6 +15,7 @@ from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, warn
 from pymc_lmeasure.calibration.checkpoint import State
 from pymc_lmeasure.calibration.job import Batch, Job
+from pymc_lmeasure.calibration.pilot import BASE_EFFORT, PILOT, needed_effort
 from pymc_lmeasure.calibration.refitter import COLUMNS, Refitter
 from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters
@@ -23,9 +24,6 @@ from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import ScoringOptions, inherited
 from pymc_lmeasure.summary.stored import load
-
-# The first replicates run at the base ESS, and show whether the refits need a higher one.
-_BASE_ESS, _PILOT = 100, 24
 
 
 class Study:
@@ -142,13 +140,14 @@ class Study:
             state.methods,
             index,
             state.seed,
-            _BASE_ESS,
+            BASE_EFFORT,
         )
-        state.least_ess = state.least_ess or _needed_ess(job, batch(slice(_PILOT)))
+        effort = needed_effort(job, batch(slice(PILOT)))
+        state.least_ess = state.least_ess or effort.least_ess
         size = 2 if "nuts" in state.methods else int(np.clip(count // 16, 4, 64))
         runs, done = [slice(i, i + size) for i in range(0, count, size)], state.done
         batches = [batch(rows) for rows in runs if not done[rows].all()]
-        return replace(job, least_ess=state.least_ess), batches
+        return replace(job, effort=effort._replace(least_ess=state.least_ess)), batches
 
     def _probes(self, starts: list[np.ndarray]) -> np.ndarray:
         return np.array([refitter.probe(start) for refitter, start in zip(self._refitters, starts)])
@@ -172,22 +171,3 @@ def _alike(probes: np.ndarray, stored: np.ndarray) -> bool:
     """Densities up to a constant, then L. PyMC 5 rounds some constants to single precision."""
     now, then = (np.column_stack([np.diff(x[:, :-1]), x[:, -1]]) for x in (probes, stored))
     return np.allclose(now, then, 1e-6, 1e-6, equal_nan=True)
-
-
-def _needed_ess(job: Job, pilot: Batch) -> int:
-    """Refit some replicates twice, and ask for the draws that bring the noise under sd(D) / 10.
-
-    The cap is about the precision of a NUTS chain that has no autocorrelation.
-    """
-    if "nuts" in job.methods or len(job.methods) == 1:
-        return _BASE_ESS
-    fast = ["importance"] * len(job.methods)
-    values = np.array([replace(job, methods=fast, stream=x)(pilot)[1][..., 0] for x in (4, 5)])
-    first, second = values - values[:, [job.reference]]
-    ratio = 0.0
-    for one, other in zip(first, second):
-        both = np.isfinite(one - other)
-        if both.sum() > 2 and (spread := np.abs(one[both] - np.median(one[both])).mean()) > 0:
-            ratio = max(ratio, np.abs(one - other)[both].mean() / np.sqrt(2) / spread)
-    # With quasi-random points the noise falls about as their number to the power 3/4.
-    return next((ess for ess in (100, 200, 400) if ratio * (_BASE_ESS / ess) ** 0.75 < 0.1), 800)

@@ -8,6 +8,7 @@ from scipy import stats
 import pymc_lmeasure as lm
 from benchmarks.figures import actg, weibull_example
 from pymc_lmeasure.calibration.censoring import StudyDesign
+from pymc_lmeasure.calibration.simulation import Replicator
 from pymc_lmeasure.data.outcomes import Outcome
 from tests.distributions.test_published_survival import assert_reproduced
 from tests.helpers import exponential_fit, exponential_study, fit_from, sample
@@ -59,6 +60,19 @@ def test_actg_calibration():
     assert_reproduced(table.assign(published=table["brute force"]), rounding=0)
     # Noise in the published refits widens their narrow interval; see docs/published-figures.md.
     assert_reproduced(table.drop([("no race", "lower")]), rounding=0.005)
+
+
+@pytest.mark.slow
+def test_a_skewed_posterior_does_not_bias_the_mean_difference(monkeypatch):
+    """Few of ACTG's patients are not white, so the full model's posterior has a long ridge."""
+    models = {name: actg.actg_model(name)[0] for name in ("full", "no race")}
+    seen, draw = [], Replicator.__call__
+    monkeypatch.setattr(Replicator, "__call__", lambda *x: seen.append(draw(*x)) or seen[-1])
+    result = calibrate({name: sample(model) for name, model in models.items()}, models, 200)
+    y, rng = np.array([x.raw[0] for x in seen[-200:]]), np.random.default_rng(0)
+    full, reduced = (actg.brute_force_l(name, y, 2**18, rng) for name in models)
+    errors = result.replicates["difference"].sel(model="no race") - (reduced - full)
+    assert abs(errors.mean()) < (reduced - full).std() / 1000**0.5  # the usual run's error
 
 
 @pytest.mark.slow

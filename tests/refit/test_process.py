@@ -10,6 +10,7 @@ import threadpoolctl
 import pymc_lmeasure as lm
 from pymc_lmeasure.calibration.checkpoint import State
 from pymc_lmeasure.calibration.job import Job
+from pymc_lmeasure.calibration.refitter import Effort
 from tests.helpers import exponential_fit, exponential_study
 
 
@@ -25,7 +26,7 @@ def test_filters_thread_limits_and_the_user_s_executor_survive(monkeypatch):
     monkeypatch.setattr(Job, "__call__", lambda *x: warnings.simplefilter("ignore") or work(*x))
     with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as pool:
         before = list(warnings.filters), threadpoolctl.threadpool_info()
-        monkeypatch.setattr(lm.calibration.study, "_needed_ess", lambda *_: 100)
+        monkeypatch.setattr(lm.calibration.study, "needed_effort", lambda *_: Effort(100))
         calibrate(cores=2)
         calibrate(executor=pool)
         assert (warnings.filters, threadpoolctl.threadpool_info()) == before
