@@ -193,11 +193,26 @@ def parts_at(summary: Summary, horizons: list[float], nu: float) -> list[np.ndar
     ]
 
 
+def at_nu(by_power: np.ndarray, nu: float) -> Any:
+    return np.polynomial.polynomial.polyval(nu, by_power)
+
+
+def shifts_at(summary: Summary, horizons: list[float], nu: float) -> np.ndarray | None:
+    """How far each row moves L by moving the posterior, if the summary knows."""
+    total: Any = 0.0
+    for scored, horizon in zip(summary.variables, horizons):
+        if scored.shifts is None:
+            return None
+        total = total + at_nu(scored.shifts[_index(scored, horizon)], nu)
+    return np.concatenate([total[s.first_row :][: len(s.unit_of_row)] for s in summary.variables])
+
+
 def measure(idata: Fit, summary: Summary, nu: float, horizons: list[float]) -> LMeasure:
     variables, parts = summary.variables, parts_at(summary, horizons, nu)
     variance, bias = (float(sum(part[i].sum() for part in parts)) for i in range(2))
-    influence = sum(s.influence[_index(s, horizon)] for s, horizon in zip(variables, horizons))
-    series = np.tensordot([1.0, nu], influence, 1)
+    series = np.sum(
+        [at_nu(s.influence[_index(s, h)], nu) for s, h in zip(variables, horizons)], axis=0
+    )
     censored = [~s.outcome.exact if len(s.left) == s.parts.shape[2] else None for s in variables]
     names = [scored.name for scored in variables]
     limits = {name: float(h) for name, h in zip(names, horizons) if h < np.inf}

@@ -18,6 +18,7 @@ from pymc_lmeasure.summary.of_fit import summarize_fit
 from pymc_lmeasure.summary.options import ScoringOptions, inherited, read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.route import Scorer
+from pymc_lmeasure.summary.shifts import Dependence
 from pymc_lmeasure.summary.stored import Summary, load, store
 from pymc_lmeasure.summary.whole_outcome import (
     SCALES_CHOSEN,
@@ -126,8 +127,9 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, progressbar:
     horizons = [scaled.horizons(options.horizon) for scaled in scaled_endpoints]
     scorer, posterior = Scorer.of(analysis, horizons), analysis.posterior
     draws, seed = posterior.draws, seed_from(options.random_seed)
+    dependence = Dependence(posterior, analysis.endpoints, scorer.predictive)
     variables = summarize_fit(
-        scorer, scaled_endpoints, horizons, draws, posterior.shape, seed, progressbar
+        scorer, scaled_endpoints, horizons, draws, posterior.shape, seed, progressbar, dependence
     )
     if all(x.dtype.kind == "f" for x in draws.values()):  # a discrete parameter's mean is no value
         means = {name: values.mean(axis=0, keepdims=True) for name, values in draws.items()}
@@ -187,11 +189,29 @@ def _stored_or_new(
                 return found
         if stored.variables[0].name == "response" and options.response is None:
             raise ValueError("the stored summary used a Response; pass response= again.")
-        asked, options = options.var_names, completed(options, stored)
-        if not asked and SCALES_CHOSEN not in stored.notes:  # these names are not the user's choice
-            summary = summarize(idata, model, options, progressbar)
-            return replace(summary, notes=[x for x in summary.notes if x != SCALES_CHOSEN])
+        return _summarize_again(idata, model, options, stored, progressbar)
     return summarize(idata, model, options, progressbar)
+
+
+def _summarize_again(
+    idata: Fit, model: pm.Model, options: ScoringOptions, stored: Summary, progressbar: bool
+) -> Summary:
+    summary = summarize(idata, model, completed(options, stored), progressbar)
+    if options.var_names or SCALES_CHOSEN in stored.notes:
+        return summary
+    # The names were the stored summary's, and not the user's choice.
+    return replace(summary, notes=[x for x in summary.notes if x != SCALES_CHOSEN])
+
+
+def renewed(idata: Fit, model: pm.Model, options: ScoringOptions, summary: Summary) -> Summary:
+    """A summary of format 1 made anew, if the draws and settings that it needs are at hand."""
+    if summary.variables[0].shifts is not None:
+        return summary
+    try:
+        again = _summarize_again(idata, model, options, summary, False)
+    except ValueError:  # the old one still serves, with a warning
+        return summary
+    return with_doubts_of_the_whole(again, options)
 
 
 def completed(options: ScoringOptions, stored: Summary) -> ScoringOptions:

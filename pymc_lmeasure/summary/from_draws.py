@@ -21,10 +21,11 @@ from pymc_lmeasure.reading.posterior import sampling_doubts, stacked
 from pymc_lmeasure.reading.response import Endpoint
 from pymc_lmeasure.summary.analysis import ScaledEndpoint
 from pymc_lmeasure.summary.drawn_loss import Drawn, DrawnLoss, weights_inside
-from pymc_lmeasure.summary.of_fit import checked_total, summarize_fit
+from pymc_lmeasure.summary.of_fit import checked_total, placed, summarize_fit
 from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.predictive import Draws
 from pymc_lmeasure.summary.route import Scorer
+from pymc_lmeasure.summary.shifts import covariances, end_to_end, shared_out
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary
 from pymc_lmeasure.summary.whole_outcome import common_follow_up
 
@@ -63,6 +64,7 @@ def summarize_draws(idata: Fit, options: ScoringOptions) -> Summary:
             takes_horizon = own.timed or not any(x.timed for x in stored)
             variables.append(_score(own, options, last, takes_horizon))
             doubts += _thinly_drawn(own, variables[-1].horizons[0])
+    variables = _with_shifts(variables, [x.terms for x in stored])
     how = "every row was taken as exact"
     if not all(x.outcome.exact.all() for x in stored):
         how = "a censored row by the draws that pass it, whose noise is in mcse"
@@ -77,6 +79,21 @@ def summarize_draws(idata: Fit, options: ScoringOptions) -> Summary:
     horizon = options.horizon if isinstance(options.horizon, float) else None
     doubts += sampling_doubts(idata, parameters)
     return Summary(tuple(variables), options.measure, horizon, doubts, notes, [], None)
+
+
+def _with_shifts(
+    variables: list[EndpointSummary], terms: list[np.ndarray | None]
+) -> list[EndpointSummary]:
+    known = [x for x in terms if x is not None]
+    if len(known) < len(terms):
+        return variables
+    units, joined = end_to_end([x.unit_of_row for x in variables]), np.hstack(known)
+    equal, shifted = np.full(len(joined), 1 / len(joined)), []
+    for scored in variables:
+        shape = scored.influence.shape[:2]
+        found = covariances(scored.influence.reshape(*shape, -1), joined, equal)
+        shifted.append(replace(scored, shifts=shared_out(found, units).reshape(*shape, -1)))
+    return placed(shifted, units)
 
 
 def stored_log_likelihood(idata: Fit, name: str) -> np.ndarray | None:

@@ -12,6 +12,8 @@ from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.summary.quadratic import Feature, Loss, QuadraticLoss
 
 BLOCK_ELEMENTS = 50_000  # (draw, row) elements at once, so that NumPy's temporaries stay in cache
+# The deviance measure is not linear in nu. Chebyshev's five points give its slope to 0.1%.
+_NU_NODES = (1 + np.cos(np.pi * np.arange(5) / 4)) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +23,7 @@ class PosteriorMeans:
     loss: Loss
     outcome: Outcome
     sums: np.ndarray  # (weighting, feature, row)
-    influences: list[np.ndarray]  # for each chunk of draws, as (horizon, part, draw)
+    influences: list[np.ndarray]  # for each chunk of draws, as (horizon, power of nu, draw)
 
     @classmethod
     def of(
@@ -33,7 +35,7 @@ class PosteriorMeans:
         weights: np.ndarray,
         repeats: int,
     ) -> PosteriorMeans:
-        """``slopes`` is the derivative of the parts, as (horizon, part, feature, row)."""
+        """``slopes`` is the derivative of L, as (horizon, power of nu, feature, row)."""
         n_draws, n_rows = weights.shape[1], loss.n_rows(outcome)
         slopes = np.empty((0, 2, loss.n_features, n_rows)) if slopes is None else slopes
         if isinstance(loss, QuadraticLoss):
@@ -41,7 +43,7 @@ class PosteriorMeans:
             if found is not None:
                 return cls(loss, outcome, found[0], [found[1]])
         sums = np.zeros((len(weights), loss.n_features, n_rows))
-        influence = np.zeros((len(slopes), 2, n_draws))
+        influence = np.zeros((*slopes.shape[:2], n_draws))
         for rows, features in _blocks(loss, outcome, law, n_draws * repeats, repeats):
             for index, (values, at) in enumerate(features):
                 own, slope = sums[:, index, rows], slopes[:, :, index, rows][..., at]
@@ -75,17 +77,24 @@ class PosteriorMeans:
         with np.errstate(all="ignore"):
             return np.array([self.loss.parts(means, self.outcome, nu) for means in self.sums])
 
-    def slopes(self) -> np.ndarray:
-        """Derivative of the parts with respect to the mean features, by central differences."""
-        means = self.sums[0]
+    def slopes(self, weighting: int = 0) -> np.ndarray:
+        """Derivative of L with respect to the mean features, by central differences."""
+        means = self.sums[weighting]
         steps, slopes = self.loss.steps(means), []
         with np.errstate(all="ignore"):
             for index, step in enumerate(steps):
                 shift = np.zeros_like(means)
                 shift[index] = step
-                up, down = (self.loss.parts(means + s * shift, self.outcome, 0.5) for s in (1, -1))
+                up, down = (self._by_power(means + sign * shift) for sign in (1, -1))
                 slopes.append(np.nan_to_num((up - down) / (2 * step), posinf=0.0, neginf=0.0))
         return np.stack(slopes, axis=2)
+
+    def _by_power(self, means: np.ndarray) -> np.ndarray:
+        """L as a polynomial in nu: its coefficients, as (horizon, power, row)."""
+        if not getattr(self.loss, "deviance", False):
+            return self.loss.parts(means, self.outcome, 0.5)
+        values = [[1.0, nu] @ self.loss.parts(means, self.outcome, nu)[0] for nu in _NU_NODES]
+        return np.linalg.solve(np.vander(_NU_NODES, increasing=True), values)[None]
 
 
 def _blocks(

@@ -14,6 +14,7 @@ from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
 from pymc_lmeasure.summary.means import PosteriorMeans
 from pymc_lmeasure.summary.predictive import Draws
 from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer
+from pymc_lmeasure.summary.shifts import CovarianceStream, Dependence, shared_out
 from pymc_lmeasure.summary.stored import EndpointSummary
 
 _PILOT_DRAWS = 64  # they put L's slope, and so its mcse, within a few percent
@@ -27,6 +28,7 @@ def summarize_fit(
     shape: tuple[int, int],
     seed: int,
     progressbar: bool = False,
+    dependence: Dependence | None = None,
 ) -> list[EndpointSummary]:
     n_draws = shape[0] * shape[1]
     # Each draw's influence needs L's slope at the posterior means; a pilot finds it closely.
@@ -40,7 +42,13 @@ def summarize_fit(
     streams: dict[int, LeaveOutStream] = {}
     deviances = np.zeros(len(pilots))
 
-    def take_terms(terms: list[np.ndarray]) -> None:
+    equal, covariance = np.full(n_draws, 1 / n_draws), CovarianceStream()
+
+    def take_chunk(means: list[PosteriorMeans], terms: list[np.ndarray]) -> None:
+        if dependence is not None:
+            influence = np.concatenate([x.influences[0] for x in means])
+            joined = np.hstack(terms) if len(terms) > 1 else terms[0]
+            covariance.add(influence, joined, equal[: len(joined)])
         for i, own in enumerate(terms):
             deviances[i] -= 2 * checked_total(own, scaled_endpoints[i].endpoint.name) / n_draws
             if i not in streams:
@@ -49,20 +57,35 @@ def summarize_fit(
 
     totals = scorer.average(
         draws,
-        np.full((1, n_draws), 1 / n_draws),
+        equal[None],
         seed,
         slopes=[pilot.slopes() for pilot in pilots],
-        take_terms=take_terms,
+        take_chunk=take_chunk,
         cores=available_cores(),
         progressbar=progressbar,
     )
-    summaries = []
+    summaries, shifts = [], [None] * len(totals)
+    if dependence is not None:
+        influence = np.concatenate([np.concatenate(x.influences, axis=2) for x in totals])
+        found = shared_out(covariance.result(), dependence.unit_of_row)
+        found += dependence.effect_shifts(influence, draws, equal)
+        found = found.reshape(*influence.shape[:2], -1)
+        shifts = np.split(found, np.cumsum([len(x.influences[0]) for x in totals])[:-1])  # type: ignore[assignment]
     for i, (scaled, means) in enumerate(zip(scaled_endpoints, totals)):
         unknown = [np.full(len(means.outcome), np.nan)] * 3
         left_out = streams[i].result() if streams else LeftOut(*unknown)
-        summary = _describe(scaled, horizons[i], means, shape, left_out)
+        summary = _describe(scaled, horizons[i], means, shape, left_out, shifts[i])
         summaries.append(replace(summary, mean_deviance=float(deviances[i]) if streams else np.nan))
-    return summaries
+    return summaries if dependence is None else placed(summaries, dependence.cluster_of_row)
+
+
+def placed(summaries: list[EndpointSummary], cluster_of_row: np.ndarray) -> list[EndpointSummary]:
+    """Tell each variable where its rows are among all that were scored."""
+    edges = np.cumsum([0, *(len(x.unit_of_row) for x in summaries)]).tolist()
+    return [
+        replace(summary, first_row=start, cluster_of_row=cluster_of_row[start:end])
+        for summary, start, end in zip(summaries, edges, edges[1:])
+    ]
 
 
 def _describe(
@@ -71,10 +94,12 @@ def _describe(
     means: PosteriorMeans,
     shape: tuple[int, int],
     left_out: LeftOut,
+    shifts: np.ndarray | None,
 ) -> EndpointSummary:
     """Pack the results. The first horizon must have a finite L; the others are kept if they do."""
     parts = means.parts()[0]
-    influence = np.concatenate(means.influences, axis=2).reshape(-1, 2, *shape)
+    influence = np.concatenate(means.influences, axis=2)
+    influence = influence.reshape(*influence.shape[:2], *shape)
     _check_finite(parts[0], scaled)
     kept = np.isfinite(parts).all(axis=(1, 2))
     endpoint, transform = scaled.endpoint, scaled.transform
@@ -103,6 +128,7 @@ def _describe(
         endpoint.unit_of_row(len(left_out[0])),
         *left_out,
         _binary_means(means),
+        None if shifts is None else shifts[kept],
     )
 
 

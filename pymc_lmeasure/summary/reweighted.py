@@ -23,7 +23,9 @@ def summarize_reweighted(
     weights /= weights.sum(axis=2, keepdims=True)
     terms: list[list[np.ndarray]] = []
     flat = weights.reshape(-1, len(batch))
-    values = total_l(scorer.average(draws, flat, seed, take_terms=terms.append, cores=cores), nu)
+    values = total_l(
+        scorer.average(draws, flat, seed, take_chunk=lambda _, x: terms.append(x), cores=cores), nu
+    )
     by_unit = np.ascontiguousarray(np.block(terms).T)
     inverse = np.exp(by_unit.min(axis=1, keepdims=True) - by_unit)
     harmonic = np.log(weights[:, 1:] @ inverse.T).sum(axis=2)  # -LPML, up to a constant

@@ -55,20 +55,20 @@ class Scorer:
         seed: int,
         *,
         slopes: Sequence[np.ndarray | None] | None = None,
-        take_terms: Callable[[list[np.ndarray]], None] | None = None,
+        take_chunk: Callable[[list[PosteriorMeans], list[np.ndarray]], None] | None = None,
         cores: int = 1,
         progressbar: bool = False,
     ) -> list[PosteriorMeans]:
         """Each endpoint's means under each row of (weighting, draw) weights.
 
-        With ``slopes``, they also hold each draw's influence. ``take_terms`` is given the
-        (draw, unit) log-likelihoods of each chunk of draws, in order.
+        With ``slopes``, they also hold each draw's influence. ``take_chunk`` is given the
+        means and the (draw, unit) log-likelihoods of each chunk of draws, in order.
         """
         used, repeats = np.flatnonzero(weights.max(axis=0) > 0), self.predictive.repeats
 
         def of_chunk(chunk: slice) -> tuple[list[PosteriorMeans], list[np.ndarray]]:
             at = used[chunk]
-            laws, terms = self.predictive(draws, at, seed, take_terms is not None)
+            laws, terms = self.predictive(draws, at, seed, take_chunk is not None)
             ends = zip(self.losses, self.outcomes, laws, slopes or [None] * len(laws))
             with np.errstate(all="ignore"):
                 return [PosteriorMeans.of(*end, weights[:, at], repeats) for end in ends], terms
@@ -79,8 +79,8 @@ class Scorer:
         with closing(in_threads(of_chunk, parts, cores)) as results:
             for means, terms in track(results, "Scoring", len(parts)) if progressbar else results:
                 totals = [total.joined(more) for total, more in zip(totals, means)] or means
-                if take_terms is not None:
-                    take_terms(terms)
+                if take_chunk is not None:
+                    take_chunk(means, terms)
         return totals
 
     def average_studies(

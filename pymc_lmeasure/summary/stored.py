@@ -13,7 +13,7 @@ from pymc_lmeasure._compat import Fit, get_group, set_group
 from pymc_lmeasure.data.outcomes import Outcome
 
 GROUP = "lmeasure"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _DIMS = {
     "left": ("value",),
@@ -26,12 +26,14 @@ _DIMS = {
     "horizons": ("horizon",),
     "scaled_horizons": ("horizon",),
     "parts": ("horizon", "part", "row"),
-    "influence": ("horizon", "part", "source_chain", "source_draw"),
+    "influence": ("horizon", "power", "source_chain", "source_draw"),
     "unit_of_row": ("row",),
     "log_cpo": ("unit",),
     "log_cpo_harmonic": ("unit",),
     "pareto_k": ("unit",),
     "binary": ("binary_part", "binary_row"),
+    "shifts": ("horizon", "power", "any_row"),
+    "cluster_of_row": ("row",),
 }
 
 
@@ -56,13 +58,18 @@ class EndpointSummary:
     horizons: np.ndarray  # inf stands for none
     scaled_horizons: np.ndarray
     parts: np.ndarray  # variance and squared bias
-    influence: np.ndarray  # each draw's first-order effect on the two totals
+    influence: np.ndarray  # each draw's first-order effect on L, by power of nu
     unit_of_row: np.ndarray  # which left-out unit (row or cluster) each row belongs to
     log_cpo: np.ndarray
     log_cpo_harmonic: np.ndarray
     pareto_k: np.ndarray
     # For the deviance measure, which is not linear in nu: each row's probability and trials.
     binary: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))
+    # How every scored row moves this variable's L through the posterior. Its own rows begin at
+    # ``first_row``. None in format 1, and for a fit that came with no log-likelihood.
+    shifts: np.ndarray | None = None
+    first_row: int = 0
+    cluster_of_row: np.ndarray | None = None  # rows that go together, numbered across variables
 
     @property
     def outcome(self) -> Outcome:
@@ -90,7 +97,8 @@ def store(idata: Fit, summary: Summary) -> None:
     for number, scored in enumerate(summary.variables):
         values = {f.name: getattr(scored, f.name) for f in fields(scored)}
         for name, dims in _DIMS.items():
-            arrays[f"{name}_{number}"] = ([f"{dim}_{number}" for dim in dims], values.pop(name))
+            if (array := values.pop(name)) is not None:
+                arrays[f"{name}_{number}"] = [f"{dim}_{number}" for dim in dims], array
         described.append(values)
     header = {f.name: getattr(summary, f.name) for f in fields(summary)} | {"variables": described}
     attrs = {"format_version": FORMAT_VERSION, "header": json.dumps(header)}
@@ -104,10 +112,14 @@ def load(idata: Fit) -> Summary | None:
     check_format(group.attrs.get("format_version"), FORMAT_VERSION, "the stored summary")
     header = json.loads(group.attrs["header"])
     variables = tuple(
-        EndpointSummary(**values, **{name: group[f"{name}_{number}"].to_numpy() for name in _DIMS})
+        EndpointSummary(**values, **_arrays_of(group, number))
         for number, values in enumerate(header.pop("variables"))
     )
     return Summary(variables, **header)
+
+
+def _arrays_of(group: xr.Dataset, number: int) -> dict[str, Any]:
+    return {name: group[key].to_numpy() for name in _DIMS if (key := f"{name}_{number}") in group}
 
 
 def check_format(found: Any, newest: int, what: str) -> None:

@@ -1,0 +1,101 @@
+"""How far each row moves L by moving the posterior: the infinitesimal jackknife's second term.
+
+It is the covariance, over draws, of a draw's influence on L with the row's log-likelihood.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
+from pymc_lmeasure.reading.posterior import Posterior
+from pymc_lmeasure.reading.response import Endpoint
+from pymc_lmeasure.reading.sampled_clusters import sampled_effects
+from pymc_lmeasure.summary.predictive import Draws, Predictive
+
+
+class CovarianceStream:
+    """Covariances of (..., draw) influences with (draw, unit) terms, from chunks of draws."""
+
+    def __init__(self) -> None:
+        self._sums: list[np.ndarray] = []
+
+    def add(self, influence: np.ndarray, terms: np.ndarray, weights: np.ndarray) -> None:
+        """The weights of all the chunks must sum to one."""
+        with np.errstate(all="ignore"):
+            weighted = (influence * weights).reshape(-1, len(weights))
+            products = np.vstack([weighted, weights]) @ terms
+            new = products[:-1], weighted.sum(axis=1), products[-1]
+            self._sums = [a + b for a, b in zip(self._sums, new)] or list(new)
+
+    def result(self) -> np.ndarray:
+        """As (influence's other axes flattened, unit)."""
+        products, influence, terms = self._sums
+        with np.errstate(all="ignore"):
+            return products - np.outer(influence, terms)
+
+
+def covariances(influence: np.ndarray, terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    stream = CovarianceStream()
+    stream.add(influence, terms, weights)
+    return stream.result()
+
+
+def shared_out(values: np.ndarray, unit_of_row: np.ndarray) -> np.ndarray:
+    """From (..., unit) to (..., row), where a unit's rows get equal shares and -1 gets none."""
+    sizes = np.bincount(unit_of_row[unit_of_row >= 0], minlength=values.shape[-1])
+    return np.where(unit_of_row >= 0, (values / np.maximum(sizes, 1))[..., unit_of_row], 0.0)
+
+
+def end_to_end(partitions: Sequence[np.ndarray]) -> np.ndarray:
+    """Several variables' units, numbered through."""
+    offsets = np.cumsum([0, *(own.max() + 1 for own in partitions)])
+    return np.concatenate([own + offset for own, offset in zip(partitions, offsets)])
+
+
+def joined(partitions: Sequence[np.ndarray]) -> np.ndarray:
+    """The finest partition of the rows that splits no cluster of any of these; -1 is none."""
+    count, edges = len(partitions[0]), []
+    for own in partitions:  # tie each row to the first of its cluster
+        _, firsts, codes = np.unique(own, return_index=True, return_inverse=True)
+        edges.append(np.where(own >= 0, firsts[codes], np.arange(count)))
+    ends = np.tile(np.arange(count), len(edges)), np.concatenate(edges)
+    links = scipy.sparse.coo_array((np.ones(len(ends[0])), ends), (count, count))
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+
+
+class Dependence:
+    """Which rows go together in a new study, by an integrated frailty or a sampled effect.
+
+    A cluster brings its effect's prior into the posterior along with its rows, so that counts too.
+    """
+
+    def __init__(
+        self, posterior: Posterior, endpoints: Sequence[Endpoint], predictive: Predictive
+    ) -> None:
+        def terms_at(draws: Draws) -> list[np.ndarray]:
+            return predictive(draws, np.arange(len(next(iter(draws.values())))), 0, True)[1]
+
+        first = terms_at({name: values[:1] for name, values in posterior.draws.items()})
+        self.unit_of_row = end_to_end([x.unit_of_row(t.shape[1]) for x, t in zip(endpoints, first)])
+        found = sampled_effects(posterior, lambda x: np.hstack(terms_at(x))[:, self.unit_of_row])
+        self.cluster_of_row, self._effects = self.unit_of_row, []
+        for effect in sorted(found, key=lambda x: x.cluster_of_row.max()):
+            together = joined([self.cluster_of_row, effect.cluster_of_row])
+            # Effects that cross would join nearly all the rows, so the later ones are held fixed.
+            fewest = min(len(np.unique(x)) for x in (self.cluster_of_row, effect.cluster_of_row))
+            if together.max() + 1 >= fewest:
+                prior = LawsByDraw(posterior.graph, [], [effect.log_prior])
+                self.cluster_of_row = together
+                self._effects.append((effect.cluster_of_row, prior))
+
+    def effect_shifts(self, influence: np.ndarray, draws: Draws, weights: np.ndarray) -> np.ndarray:
+        """As (influence's other axes flattened, row)."""
+        total = np.zeros((influence.size // len(weights), len(self.unit_of_row)))
+        for clusters, prior in self._effects:
+            if set(prior.names) <= set(draws):
+                total += shared_out(covariances(influence, prior(draws)[1][0], weights), clusters)
+        return total
