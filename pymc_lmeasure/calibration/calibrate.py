@@ -20,7 +20,8 @@ from pymc_lmeasure.calibration.checkpoint import State
 from pymc_lmeasure.calibration.refitter import COLUMNS, ROUTES
 from pymc_lmeasure.calibration.result import FORMAT_VERSION, Calibration
 from pymc_lmeasure.calibration.study import Study
-from pymc_lmeasure.criteria.compare import make_comparable, tabulate
+from pymc_lmeasure.criteria.comparable import make_comparable
+from pymc_lmeasure.criteria.table import tabulate
 from pymc_lmeasure.reading.posterior import check_names
 from pymc_lmeasure.refit.scheduling import check_executor, run
 from pymc_lmeasure.summary.options import options_by_model

@@ -19,7 +19,7 @@ from pymc_lmeasure.calibration.pilot import BASE_EFFORT, PILOT, needed_effort
 from pymc_lmeasure.calibration.refitter import COLUMNS, Refitter
 from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters
-from pymc_lmeasure.criteria.compare import Comparable
+from pymc_lmeasure.criteria.comparable import Comparable
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import ScoringOptions, inherited

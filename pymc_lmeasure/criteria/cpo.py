@@ -14,9 +14,9 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_lmeasure._compat import Fit, get_group
-from pymc_lmeasure._messages import check_choice, naming, quoted, warn
+from pymc_lmeasure._messages import check_choice, naming, warn
+from pymc_lmeasure.criteria.between_studies import codes_by_variable, standard_error
 from pymc_lmeasure.criteria.labels import labelled
-from pymc_lmeasure.data.columns import read_labels
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.posterior import resolve_model
@@ -204,7 +204,7 @@ def _result(
     values = pointwise.to_numpy()
     lpml, n_rows = float(values.sum()), sum(len(t.unit_of_row) for t in terms)
     doubts = [*doubts, *pareto_doubts(pareto_k.to_numpy(), n_draws, unit)]
-    se = float(np.sqrt(values.size * values.var()))
+    se = float(standard_error(values.ravel()))
     return CPO(lpml, lpml / n_rows, se, pointwise, pareto_k, method, unit, tuple(doubts))
 
 
@@ -231,15 +231,7 @@ def _computed(
         ]
     repeats = _EFFECT_DRAWS if options.marginalize else 1
     if groups is not None:
-        codes, labels = read_labels(groups, "groups")
-        ends = np.cumsum([len(t.unit_of_row) for t in terms])
-        by_variable = np.split(codes, ends[:-1]) if len(codes) == ends[-1] else [codes] * len(terms)
-        if any(len(own) != len(t.unit_of_row) for own, t in zip(by_variable, terms)):
-            raise ValueError(
-                f"groups has {len(codes)} labels but {quoted(t.name for t in terms)} has "
-                f"{ends[-1]} rows. Give one label per row, with several variables end to end; for "
-                "a shared frailty, pass the model too."
-            )
+        by_variable, labels = codes_by_variable(groups, [len(t.unit_of_row) for t in terms])
         pairs = zip(terms, by_variable)
         gather = scipy.sparse.vstack([_membership(t, own, len(labels)) for t, own in pairs])
         source = ([_pooled(np.hstack(arrays) @ gather, repeats)] for arrays in source)

@@ -59,7 +59,9 @@ def plot_compare(comparison: Any, *, ax: Axes | None = None) -> Axes:
             color="black",
             markersize=4,
             capsize=3,
-            label="± se of the difference\nover rows",
+            label="± dse, with the fits held\nfixed: far too small"
+            if table.attrs["details"].get("is_held_fixed")
+            else "± se of the difference\nbetween studies",
         )
     flags = np.where(table["warning"], " (!)", "")
     ax.set_yticks(rows, [wrapped(name) + flag for name, flag in zip(table.index, flags)])

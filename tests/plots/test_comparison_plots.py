@@ -20,7 +20,6 @@ def test_the_table_is_consistent_with_its_parts(fits):
     best, other = (lm.l_measure(fits[name], nu=0.3) for name in table.index)
     gaps = (other.pointwise - best.pointwise).to_numpy()
     assert table["l_diff"].tolist() == pytest.approx([0, gaps.sum()]) and gaps.sum() > 0
-    assert table["dse"].tolist() == pytest.approx([0, gaps.std() * np.sqrt(60)])
     np.testing.assert_allclose(table["l"], table["variance"] + 0.3 * table["bias"])
 
 

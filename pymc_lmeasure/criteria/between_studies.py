@@ -1,0 +1,81 @@
+"""Standard errors of differences between models, from one study to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_lmeasure.data.columns import read_labels
+from pymc_lmeasure.reading.sampled_clusters import LEAST_CLUSTERS
+from pymc_lmeasure.summary.shifts import end_to_end, joined
+from pymc_lmeasure.summary.stored import Summary
+
+HELD_FIXED = (
+    "it has an older summary, or neither a model nor a log_likelihood, so dse holds the fits "
+    "fixed. That can be a tenth of the standard error between studies: do not judge l_diff by it. "
+    "Pass the model in models=, or run lm.compute_predictive again."
+)
+
+
+def standard_error(differences: np.ndarray, units: np.ndarray | None = None) -> Any:
+    """Of the sum over the last axis, where the rows of each unit go together."""
+    if units is not None and units.max() + 1 < len(units):
+        differences = np.apply_along_axis(lambda x: np.bincount(units, x), -1, differences)
+    return np.sqrt(differences.shape[-1] * differences.var(axis=-1))
+
+
+def independent_units(ordered: Sequence[tuple[Summary, Any]], groups: Any) -> np.ndarray:
+    """Rows that are dependent under any of the models, or by the user's word, are one unit."""
+    partitions = [_clusters(summary)[order] for summary, order in ordered]
+    if groups is not None:
+        sizes = [len(scored.unit_of_row) for scored in ordered[0][0].variables]
+        partitions.append(np.concatenate(codes_by_variable(groups, sizes)[0]))
+    return joined(partitions)
+
+
+def codes_by_variable(groups: Any, sizes: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
+    """The codes of ``groups`` for variables with these numbers of rows, and the labels."""
+    (codes, labels), ends = read_labels(groups, "groups"), np.cumsum(sizes)
+    by_variable = np.split(codes, ends[:-1]) if len(codes) == ends[-1] else [codes] * len(sizes)
+    if list(map(len, by_variable)) != list(sizes):
+        raise ValueError(
+            f"groups has {len(codes)} labels but {ends[-1]} rows are scored. Give one label per "
+            "row, with several variables end to end; for a shared frailty, pass the model too."
+        )
+    return by_variable, labels
+
+
+def few_units(units: np.ndarray) -> list[str]:
+    count = units.max() + 1
+    if count == len(units) or count >= LEAST_CLUSTERS:
+        return []
+    return [
+        f"dse and lpml_dse rest on only {count} independent clusters, so they are rough, and "
+        "usually too small. Use lm.calibrate to judge the difference."
+    ]
+
+
+def _clusters(summary: Summary) -> np.ndarray:
+    known = [x.cluster_of_row for x in summary.variables if x.cluster_of_row is not None]
+    return (
+        np.concatenate(known) if known else end_to_end([x.unit_of_row for x in summary.variables])
+    )
+
+
+def doubtful_pairs(own: np.ndarray, best: np.ndarray, ties: list[np.ndarray]) -> list[str]:
+    """How much larger dse could be, if tied rows of several variables were paired otherwise."""
+    sets = np.max([x for x in ties if len(x)] or [np.full(len(own), -1)], axis=0)
+    tied, crossed = np.flatnonzero(sets >= 0), own.copy()
+    crossed[tied[np.lexsort([best[tied], sets[tied]])]] = own[
+        tied[np.lexsort([-own[tied], sets[tied]])]
+    ]
+    stated, worst = standard_error(own - best), standard_error(crossed - best)
+    if worst <= 1.1 * stated + 1e-9 * np.abs(own).sum():
+        return []
+    return [
+        f"{len(tied)} rows have tied outcomes in different variables, so their pairing between "
+        f"the models is doubtful, and dse could be as large as {worst:.3g}. L, l_diff and LPML "
+        "are not affected. To be sure, split the rows alike in every model."
+    ]

@@ -1,0 +1,64 @@
+"""Summaries of several fits that agree in data, scale and horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._messages import naming
+from pymc_lmeasure.criteria.agreement import (
+    Pairing,
+    aligned,
+    check_agreement,
+    paired,
+)
+from pymc_lmeasure.criteria.l_measure import (
+    effective_horizon,
+    has_cure,
+    horizons_of,
+)
+from pymc_lmeasure.reading.bambi_fits import pymc_model_of
+from pymc_lmeasure.summary.compute import renewed, summary_for
+from pymc_lmeasure.summary.options import ScoringOptions
+from pymc_lmeasure.summary.stored import Summary
+
+
+@dataclass(frozen=True)
+class Comparable:
+    """Summaries that agree in data and scale, with the horizon that each is read at."""
+
+    summaries: dict[Any, Summary]
+    horizons: dict[Any, float | str | None]
+    pairings: dict[Any, Pairing]
+
+
+def make_comparable(
+    fits: Mapping[Any, Fit], models: Any, options: Mapping[Any, ScoringOptions], progressbar: bool
+) -> Comparable:
+    def summary_of(name: Any, wanted: ScoringOptions) -> Summary:
+        with naming(name):
+            model = (models or {}).get(name)
+            model = None if model is None else pymc_model_of(model)
+            summary = summary_for(fits[name], model, wanted, progressbar)
+            return summary if model is None else renewed(fits[name], model, wanted, summary)
+
+    summaries = {name: summary_of(name, options[name]) for name in fits}
+    cure = any(map(has_cure, summaries.values()))
+    stored = {s.horizon for s in summaries.values() if s.horizon is not None}
+    horizons = {}
+    for name, summary in summaries.items():
+        asked = options[name].horizon
+        if asked == "auto" and summary.horizon is None and len(stored) == 1:
+            asked = next(iter(stored))
+        horizons[name] = chosen = effective_horizon(summary, asked, cure)
+        limits = horizons_of(summary, chosen)
+        if any(s.index_of(h) is None for s, h in zip(summary.variables, limits)):
+            horizons[name] = min(limits)
+            summaries[name] = summary_of(name, replace(options[name], horizon=min(limits)))
+    first = next(iter(summaries.values()))
+    summaries = {name: aligned(summary, first) for name, summary in summaries.items()}
+    pairings = {name: paired(summary, first) for name, summary in summaries.items()}
+    check_agreement(summaries, horizons, pairings)
+    return Comparable(summaries, horizons, pairings)
