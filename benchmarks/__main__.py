@@ -10,6 +10,7 @@ NAMES = [
     "sampling",
     "borrowing",
     "calibration",
+    "coverage",
     "subsets",
     "averaging",
     "categorical_simulation",
