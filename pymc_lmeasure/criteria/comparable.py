@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pymc as pm
+
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming
 from pymc_lmeasure.criteria.agreement import (
@@ -14,6 +16,7 @@ from pymc_lmeasure.criteria.agreement import (
     check_agreement,
     paired,
 )
+from pymc_lmeasure.criteria.exact import with_exact_cpo
 from pymc_lmeasure.criteria.l_measure import (
     effective_horizon,
     has_cure,
@@ -32,15 +35,23 @@ class Comparable:
     summaries: dict[Any, Summary]
     horizons: dict[Any, float | str | None]
     pairings: dict[Any, Pairing]
+    is_refitted: bool = False
 
 
 def make_comparable(
-    fits: Mapping[Any, Fit], models: Any, options: Mapping[Any, ScoringOptions], progressbar: bool
+    fits: Mapping[Any, Fit],
+    models: Any,
+    options: Mapping[Any, ScoringOptions],
+    progressbar: bool,
+    refit: bool = False,
 ) -> Comparable:
+    def model_of(name: Any) -> pm.Model | None:
+        model = (models or {}).get(name)
+        return None if model is None else pymc_model_of(model)
+
     def summary_of(name: Any, wanted: ScoringOptions) -> Summary:
         with naming(name):
-            model = (models or {}).get(name)
-            model = None if model is None else pymc_model_of(model)
+            model = model_of(name)
             summary = summary_for(fits[name], model, wanted, progressbar)
             return summary if model is None else renewed(fits[name], model, wanted, summary)
 
@@ -61,4 +72,8 @@ def make_comparable(
     summaries = {name: aligned(summary, first) for name, summary in summaries.items()}
     pairings = {name: paired(summary, first) for name, summary in summaries.items()}
     check_agreement(summaries, horizons, pairings)
-    return Comparable(summaries, horizons, pairings)
+    for name, summary in summaries.items() if refit else ():
+        with naming(name):
+            own = fits[name], model_of(name), options[name]
+            summaries[name] = with_exact_cpo(*own, summary, progressbar or None)
+    return Comparable(summaries, horizons, pairings, refit)

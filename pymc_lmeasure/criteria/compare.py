@@ -32,6 +32,7 @@ def compare(
     variance_floor: float = 0.0,
     prior_potentials: Any = None,
     groups: Any = None,
+    refit: bool = False,
     dic: bool = False,
     random_seed: Any = 0,
     progressbar: bool = False,
@@ -55,6 +56,8 @@ def compare(
         One label per row, for rows that are dependent, such as a patient's two eyes. ``dse`` and
         ``lpml_dse`` are then taken over the groups. It is not needed if some model has a frailty,
         or samples an effect for each of 20 or more clusters.
+    refit : bool
+        Leave out units with a high Pareto k exactly, by refitting; see :func:`cpo`.
     dic : bool
         Add the columns ``dic`` and ``p_dic``, from the deviance at the posterior mean.
     random_seed, progressbar
@@ -101,7 +104,7 @@ def compare(
         prior_potentials=prior_potentials,
         random_seed=random_seed,
     )
-    comparable = make_comparable(idata_dict, models, options, progressbar)
+    comparable = make_comparable(idata_dict, models, options, progressbar, refit)
     table = tabulate(idata_dict, comparable, nu, dic, groups)
     announce(table)
     return table

@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import check_choice, naming, warn
 from pymc_lmeasure.criteria.between_studies import codes_by_variable, standard_error
+from pymc_lmeasure.criteria.exact import NEEDS_MODEL_TO_REFIT, mended, pareto_doubts, with_exact_cpo
 from pymc_lmeasure.criteria.labels import labelled
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.new_clusters import NewClusters
@@ -94,6 +95,7 @@ def cpo(
     model: pm.Model | None = None,
     method: str = "psis",
     groups: Any = None,
+    refit: bool = False,
     var_names: str | list[str] | None = None,
     marginalize: str | list[str] | None = None,
     response: Response | None = None,
@@ -116,6 +118,9 @@ def cpo(
     groups : array-like, optional
         One label per row. All the rows with one label are left out together. Several variables
         take their labels end to end, or share one list if they have the same rows.
+    refit : bool
+        Where Pareto k is too high, refit the model without that unit, keeping any power prior.
+        Its CPO is then exact but for Monte Carlo error, and its k is given as 0, as in ArviZ.
     marginalize : str or list of str, optional
         With ``groups``: effects of the groups to integrate out, which tames Pareto k.
     var_names, response, prior_potentials, random_seed
@@ -147,33 +152,27 @@ def cpo(
             raise ValueError(
                 "marginalize= needs the model, and groups= to say who shares an effect."
             )
+        if refit and resolved is None:
+            raise ValueError(NEEDS_MODEL_TO_REFIT)
         stored = load(idata)
         usable = stored is not None and groups is None and response is None
         if usable and stored and set(options.var_names) <= {s.name for s in stored.variables}:
             stale = is_stale(idata, stored)
             if resolved is None or not stale:
                 summary = narrowed(stored, options.var_names, stale)
-                return _announce(cpo_of(idata, summary, method, summary.doubts), name)
-        return _announce(_computed(idata, resolved, options, groups, method), name)
+                if refit:
+                    summary = with_exact_cpo(idata, resolved, options, summary, None)
+                return _announce(_of_summary(idata, summary, method, refit), name)
+        return _announce(_computed(idata, resolved, options, groups, method, refit), name)
 
 
-def cpo_of(idata: Fit, summary: Summary, method: str, doubts: list[str]) -> CPO:
+def _of_summary(idata: Fit, summary: Summary, method: str, refit: bool) -> CPO:
     variables = summary.variables
     terms = [_Terms(s.name, s.unit_of_row, ~s.outcome.exact) for s in variables]
     left_out = [LeftOut(s.log_cpo, s.log_cpo_harmonic, s.pareto_k) for s in variables]
-    return _result(idata, terms, left_out, variables[0].influence[0, 0].size, method, doubts)
-
-
-def pareto_doubts(pareto_k: np.ndarray, n_draws: int, unit: str) -> list[str]:
-    limit = min(0.7, 1 - 1 / np.log10(max(n_draws, 11)))
-    count = int((pareto_k > limit).sum())
-    if not count:
-        return []
-    return [
-        f"Pareto k is above {limit:.2f} for {count} of {pareto_k.size} {unit}s, so LPML is "
-        "unreliable and probably too high (L is not affected). Look at those in "
-        "lm.cpo(...).pareto_k; draw more samples, or integrate random effects out."
-    ]
+    return _result(
+        idata, terms, left_out, variables[0].influence[0, 0].size, method, summary.doubts, refit
+    )
 
 
 def _announce(result: CPO, name: object) -> CPO:
@@ -189,6 +188,7 @@ def _result(
     n_draws: int,
     method: str,
     doubts: list[str],
+    refit: bool,
 ) -> CPO:
     by_row = [np.array_equal(t.unit_of_row, np.arange(len(t.unit_of_row))) for t in terms]
     censored = [
@@ -203,13 +203,18 @@ def _result(
     pareto_k = labelled(idata, names, [x.pareto_k for x in left_out], censored, "pareto_k")
     values = pointwise.to_numpy()
     lpml, n_rows = float(values.sum()), sum(len(t.unit_of_row) for t in terms)
-    doubts = [*doubts, *pareto_doubts(pareto_k.to_numpy(), n_draws, unit)]
+    doubts = [*doubts, *pareto_doubts(pareto_k.to_numpy(), n_draws, unit, refit)]
     se = float(standard_error(values.ravel()))
     return CPO(lpml, lpml / n_rows, se, pointwise, pareto_k, method, unit, tuple(doubts))
 
 
 def _computed(
-    idata: Fit, model: pm.Model | None, options: ScoringOptions, groups: Any, method: str
+    idata: Fit,
+    model: pm.Model | None,
+    options: ScoringOptions,
+    groups: Any,
+    method: str,
+    refit: bool,
 ) -> CPO:
     if model is None:
         names = options.var_names or list(map(str, get_group(idata, "log_likelihood") or ()))
@@ -229,19 +234,22 @@ def _computed(
             _Terms(t.name, t.unit_of_row(x.shape[1]), ~t.outcome.exact)
             for t, x in zip(analysis.endpoints, first)
         ]
-    repeats = _EFFECT_DRAWS if options.marginalize else 1
+    repeats, group_of_term = _EFFECT_DRAWS if options.marginalize else 1, None
     if groups is not None:
         by_variable, labels = codes_by_variable(groups, [len(t.unit_of_row) for t in terms])
         pairs = zip(terms, by_variable)
         gather = scipy.sparse.vstack([_membership(t, own, len(labels)) for t, own in pairs])
         source = ([_pooled(np.hstack(arrays) @ gather, repeats)] for arrays in source)
+        group_of_term = (gather @ np.arange(len(labels))).astype(int)
         terms = [_Terms("groups", np.concatenate(by_variable))]
     streams = [LeaveOutStream(int(t.unit_of_row.max()) + 1, n_draws) for t in terms]
     for arrays in source:
         for stream, array, described in zip(streams, arrays, terms):
             checked_total(array, described.name)
             stream.add(array)
-    result = _result(idata, terms, [stream.result() for stream in streams], n_draws, method, doubts)
+    left_out = [stream.result() for stream in streams]
+    left_out = mended(left_out, analysis, group_of_term) if refit else left_out
+    result = _result(idata, terms, left_out, n_draws, method, doubts, refit)
     if groups is None:
         return result
     by_group = {

@@ -21,8 +21,8 @@ from pymc_lmeasure.criteria.between_studies import (
     standard_error,
 )
 from pymc_lmeasure.criteria.comparable import Comparable
-from pymc_lmeasure.criteria.cpo import pareto_doubts
 from pymc_lmeasure.criteria.doubts import decisive_rows, standing_out
+from pymc_lmeasure.criteria.exact import pareto_doubts
 from pymc_lmeasure.criteria.l_measure import (
     horizons_of,
     measure,
@@ -83,7 +83,10 @@ def tabulate(
         pareto_k = np.concatenate([scored.pareto_k for scored in summaries[name].variables])
         unit = "row" if len(pareto_k) == pointwise.shape[1] else "cluster"
         doubts[name] += pareto_doubts(
-            pareto_k, summaries[name].variables[0].influence[0, 0].size, unit
+            pareto_k,
+            summaries[name].variables[0].influence[0, 0].size,
+            unit,
+            comparable.is_refitted,
         )
         if units == "cluster" and unit == "row":
             doubts[name] += _knows_its_cluster(fits[name], summaries[name], log_cpo.shape[1])

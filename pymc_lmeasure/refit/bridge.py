@@ -48,17 +48,22 @@ def bridge(
     proposed = log_ratios(rng.normal(size=kept.shape))
     if not np.isfinite(own).all() or not np.isfinite(proposed).any():
         raise ValueError("the density is zero or undefined at or around its own draws.")
-    both = np.r_[own, proposed[np.isfinite(proposed)]]
+    return bridge_between(own.reshape(len(chains), -1), proposed, len(proposed))
+
+
+def bridge_between(own: np.ndarray, other: np.ndarray, other_ess: float) -> tuple[float, float]:
+    """The log of one density's integral over another's, and its error.
+
+    Both arrays hold the log of the first over the second: at the first's (chain, draw), and at
+    equally weighted draws of the second.
+    """
+    both = np.r_[own.ravel(), other[np.isfinite(other)]]
     value = scipy.optimize.brentq(
-        lambda x: expit(proposed - x).mean() - expit(x - own).mean(),
-        both.min() - 50,
-        both.max() + 50,
+        lambda x: expit(other - x).mean() - expit(x - own).mean(), both.min() - 50, both.max() + 50
     )
-    first, second = expit(proposed - value), expit(value - own)
-    ess = effective_size(second.reshape(len(chains), -1))
-    variance = (
-        first.var() / first.mean() ** 2 / len(first) + second.var() / second.mean() ** 2 / ess
-    )
+    first, second = expit(other - value), expit(value - own)
+    variance = first.var() / first.mean() ** 2 / other_ess
+    variance += second.var() / second.mean() ** 2 / effective_size(second)
     return float(value), float(np.sqrt(variance))
 
 
