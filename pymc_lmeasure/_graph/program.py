@@ -73,7 +73,7 @@ class Program:
             self._steps.append((kernel, reads, writes, list(set(reads) - needed)))
             needed.update(reads)
         self._steps.reverse()
-        self._initial = [v if slot in needed else None for slot, v in enumerate(self._initial)]
+        self._initial = [_packed(v) if i in needed else None for i, v in enumerate(self._initial)]
 
     def __call__(self, *values: Any) -> list[Any]:
         memory = [*values, *self._initial[len(values) :]]
@@ -92,6 +92,12 @@ def _run(memory: list[Any], steps: list[tuple[Kernel, list[int], list[int], list
                 memory[slot] = value
         for slot in finished:
             memory[slot] = None
+
+
+def _packed(value: Any) -> Any:
+    """Pickling packs a slice of a table, and a product would then round otherwise in a worker."""
+    is_slice = isinstance(value, np.ndarray) and all(value.strides) and not value.flags.forc
+    return value.copy() if is_slice else value
 
 
 def _call_inner(program: Program, *values: Any) -> Any:
