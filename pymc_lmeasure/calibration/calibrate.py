@@ -2,35 +2,15 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping
-from contextlib import closing
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-import xarray as xr
-from rich.progress import MofNCompleteColumn, Progress
-
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import check_choice, check_count, check_nu, read_path, warn
-from pymc_lmeasure.calibration.checkpoint import State
-from pymc_lmeasure.calibration.refitter import COLUMNS, ROUTES
-from pymc_lmeasure.calibration.result import FORMAT_VERSION, Calibration
-from pymc_lmeasure.calibration.study import Study
-from pymc_lmeasure.criteria.comparable import make_comparable
-from pymc_lmeasure.criteria.table import tabulate
-from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.refit.scheduling import check_executor, run
-from pymc_lmeasure.summary.options import options_by_model
-from pymc_lmeasure.summary.predictive import seed_from
-
-_SECONDS_BETWEEN_SAVES = 2.0  # the most work that a crash can lose, beyond a batch
-_LESS_VAGUE = (
-    "Make the reference model's prior less vague, best with lm.PowerPrior on earlier data."
-)
+from pymc_lmeasure._messages import warn
+from pymc_lmeasure.calibration.result import FORMAT_VERSION, Calibration, verdicts
+from pymc_lmeasure.calibration.running import Running, announce_failures, simulate
+from pymc_lmeasure.calibration.study import Design
 
 
 def calibrate(
@@ -39,6 +19,7 @@ def calibrate(
     models: Mapping[Any, Any],
     replicates: int = 1000,
     reference: Any = None,
+    draw_from: str = "prior",
     censoring: str = "resample",
     method: str = "auto",
     executor: Any = None,
@@ -61,10 +42,10 @@ def calibrate(
 ) -> Calibration:
     """How large a difference in L would be if the reference model were true.
 
-    Data sets are drawn from the reference model's whole prior, power prior included, and every
-    model is refitted to each. D is a model's L less the reference model's. If most of its
-    distribution lies above 0, the model is really worse; if it straddles 0, data like these
-    cannot tell the two apart. The prior must make realistic data.
+    Data sets are drawn from the reference model, and every model is refitted to each. D is a
+    model's L less the reference model's. This takes the reference as true, and says nothing of
+    what L does if another model is: :func:`selection_rates` does. Printing the result says what
+    may be concluded.
 
     Parameters
     ----------
@@ -74,6 +55,10 @@ def calibrate(
         Number of simulated data sets, at most a million.
     reference : optional
         Name of the model taken as true; by default that with the smallest L.
+    draw_from : {"prior", "posterior"}
+        Where each replicate's parameters come from. The whole prior, power prior included, asks
+        about all the studies that you held possible, and must make realistic data. The fit asks
+        about repeats of this study, and serves under vague or improper priors too.
     censoring : {"resample", "none", "impute"}
         Censor a replicate as the study was; observe it fully, up to any horizon; or draw each
         censored time inside its observed interval and treat it as exact.
@@ -107,128 +92,29 @@ def calibrate(
     >>> bool(result.summary().loc["weibull", "hdi_50_lower"] > 0)
     True
     """
-    nu = check_nu(nu)
-    check_names(idata_dict, models, need_models=True)
-    check_choice("censoring", censoring, ("resample", "none", "impute"))
-    check_choice("method", method, ("auto", "nuts"))
-    check_executor(executor)
-    replicates = check_count("replicates", replicates, least=2, most=1_000_000)
-    cores = None if cores is None else check_count("cores", cores)
-    if reference is not None and reference not in idata_dict:
-        raise ValueError(f"reference is {reference!r}, but the models are {list(idata_dict)}.")
-    path = None if checkpoint is None else read_path(checkpoint)
-    if path is not None and not path.parent.is_dir():
-        raise ValueError(f"the checkpoint's folder {path.parent} does not exist. Create it first.")
-    state = State.load(path) if path is not None and path.exists() else None
-    seed = seed_from(random_seed)
-
-    options = options_by_model(
-        list(idata_dict),
-        var_names=var_names,
-        transform=transform,
-        horizon=horizon,
-        marginalize=marginalize,
-        response=response,
-        loss=loss,
-        weight=weight,
-        link=link,
-        weight_by_draw=weight_by_draw,
-        variance_floor=variance_floor,
-        prior_potentials=prior_potentials,
-        random_seed=seed,
-    )
-    comparable = make_comparable(idata_dict, models, options, progressbar=False)
-    table = tabulate(idata_dict, comparable, nu, dic=False)
-    if reference is None:
-        stored = [name for name in idata_dict if state and str(name) == state.settings["reference"]]
-        reference = [*stored, table.index[0]][0]
-    study = Study(idata_dict, models, options, comparable, reference, censoring, nu)
-    for name, summary in comparable.summaries.items():
-        for doubt in summary.doubts:
-            warn(doubt, name)
-    if path is not None and state is not None:
-        study.check_resumable(
-            state, path, replicates, method, None if random_seed is None else seed
-        )
-    else:
-        state = study.begin(table, replicates, method, seed)
-    _finish(study, state, path, executor, cores, progressbar)
-    result = Calibration(_dataset(study, state, table))
-    _announce(result)
+    scoring = {
+        "var_names": var_names,
+        "transform": transform,
+        "horizon": horizon,
+        "marginalize": marginalize,
+        "response": response,
+        "loss": loss,
+        "weight": weight,
+        "link": link,
+        "weight_by_draw": weight_by_draw,
+        "variance_floor": variance_floor,
+        "prior_potentials": prior_potentials,
+    }
+    design = Design("calibrate", replicates, draw_from, censoring, method, nu)
+    running = Running(executor, cores, checkpoint, random_seed, progressbar)
+    found = simulate(idata_dict, models, scoring, design, running, reference)
+    label, data = found["true"].item(), found.squeeze("true", drop=True)
+    data = data.drop_vars(["lpml", "lpml_pareto_k", "observed_lpml"])
+    data["difference"] = data["l"] - data["l"].sel(model=label, drop=True)
+    data.attrs |= {"format_version": FORMAT_VERSION, "kind": "result", "reference": label}
+    result = Calibration(data)
+    announce_failures(found)
+    for name, verdict in verdicts(result).items():
+        if verdict.is_surprising:
+            warn(verdict.sentence, name)
     return result
-
-
-def _finish(
-    study: Study, state: State, path: Path | None, executor: Any, cores: int | None, shown: bool
-) -> None:
-    job, batches = study.work(state)
-    saved = -np.inf
-    bar = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), disable=not shown)
-    try:
-        with bar, closing(run(job, batches, executor, cores)) as finished:
-            task = bar.add_task("Calibrating", total=len(state.done), completed=state.done.sum())
-            for numbers, results, degenerate in finished:
-                bar.advance(task, state.fill(numbers, results, degenerate))
-                if path is not None and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
-                    state.save(path)
-                    saved = time.monotonic()
-    finally:
-        if path is not None and batches:
-            state.save(path)
-
-
-def _dataset(study: Study, state: State, table: pd.DataFrame) -> xr.Dataset:
-    numbered = all(type(name) is int for name in study.names)
-    labels = [name if numbered else str(name) for name in study.names]
-    index = study.names.index(study.reference)
-    columns = dict(zip(COLUMNS, np.moveaxis(state.results, 2, 0)))
-    columns["route"] = np.array(ROUTES)[columns["route"].astype(int)]
-    columns["doubtful"] = columns["doubtful"] > 0
-    columns["difference"] = columns["l"] - columns["l"][index]
-    horizon = table.attrs["horizon"]
-    return xr.Dataset(
-        {
-            **{name: (("model", "replicate"), values) for name, values in columns.items()},
-            "observed_l": ("model", [table["l"][name] for name in study.names]),
-            "degenerate": ("replicate", state.degenerate),
-        },
-        {"model": labels, "replicate": np.arange(len(state.degenerate))},
-        {
-            "format_version": FORMAT_VERSION,
-            "kind": "result",
-            "reference": labels[index],
-            **{key: state.settings[key] for key in ("nu", "censoring", "method")},
-            "transform": table.attrs["transform"],
-            "horizon": horizon
-            if isinstance(horizon, float)
-            else np.inf
-            if horizon is None
-            else str(horizon),
-        },
-    )
-
-
-def _announce(result: Calibration) -> None:
-    data = result.replicates
-    count, own = data.sizes["replicate"], data.sel(model=result.reference)
-    ratio = own["l"] / own["observed_l"]
-    absurd = int((data["degenerate"] | (ratio > 30) | (ratio < 1 / 30)).sum())
-    if absurd > 0.1 * count:
-        warn(
-            f"{absurd} of {count} replicates are nothing like the data (no events, one value "
-            f"throughout, overflow, or an L 30 times larger or smaller). {_LESS_VAGUE}",
-            result.reference,
-        )
-    for name, failed in result.routes["failed"].items():
-        if failed:
-            warn(
-                f"{failed} of {count} refits failed, because the replicate overflowed or the "
-                f"model cannot describe it. The summary leaves them out. {_LESS_VAGUE}",
-                name,
-            )
-        if (poor := int(data["doubtful"].sel(model=name).sum())) > 0.02 * count:
-            warn(
-                f"NUTS diverged or mixed poorly in {poor} of {count} refits, marked in "
-                ".replicates['doubtful']. Reparameterize the model, or use less vague priors.",
-                name,
-            )

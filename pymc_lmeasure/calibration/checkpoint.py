@@ -15,10 +15,16 @@ from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.calibration.refitter import COLUMNS
 from pymc_lmeasure.summary.stored import check_format
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _NEEDED = {
     "checkpoint": ("results", "probes"),
     "result": ("l", "difference", "observed_l", "route"),
+    "selection": ("l", "lpml", "route"),
+}
+_WRITERS = {
+    "checkpoint": "a checkpoint of lm.calibrate or lm.selection_rates",
+    "result": "a result of lm.calibrate",
+    "selection": "a result of lm.selection_rates",
 }
 
 
@@ -31,7 +37,7 @@ class State:
     methods: list[str]
     starts: list[np.ndarray]
     probes: np.ndarray
-    results: np.ndarray  # (model, replicate, column)
+    results: np.ndarray  # (model, replicate, column); each true model has a run of replicates
     degenerate: np.ndarray
     least_ess: int = 0  # until a pilot has chosen it
 
@@ -69,6 +75,10 @@ class State:
         header = json.loads(dataset.attrs["header"])
         starts = [dataset[f"start_{i}"].to_numpy() for i in range(len(header["methods"]))]
         arrays = {name: dataset[name].to_numpy() for name in ("probes", "results", "degenerate")}
+        # Format 1 is of a calibration from the prior, and has no columns for LPML.
+        header["settings"] = {"task": "calibrate", "draw_from": "prior"} | header["settings"]
+        lacking = [(0, 0), (0, 0), (0, len(COLUMNS) - dataset.sizes["column"])]
+        arrays["results"] = np.pad(arrays["results"], lacking, constant_values=np.nan)
         return cls(**header, starts=starts, **arrays)
 
 
@@ -93,10 +103,12 @@ def read_stored(path: Path, kind: str, newest: int) -> xr.Dataset:
     except (OSError, ValueError):
         dataset = xr.Dataset()
     found = str(dataset.attrs.get("kind"))
-    if (kind, found) == ("result", "checkpoint"):
-        raise ValueError(f"{path} is a checkpoint: give it to lm.calibrate as checkpoint=.")
+    if found == "checkpoint" != kind:
+        raise ValueError(
+            f"{path} is a checkpoint: give it to lm.calibrate or lm.selection_rates as checkpoint=."
+        )
     if found != kind:
-        raise ValueError(f"{path} is not a {kind} of lm.calibrate. Give another path.")
+        raise ValueError(f"{path} is not {_WRITERS[kind]}. Give another path.")
     check_format(dataset.attrs.get("format_version"), newest, str(path))
     if lacking := [name for name in _NEEDED[kind] if name not in dataset]:
         raise ValueError(f"{path} lacks {quoted(lacking)}, so it was changed after it was saved.")

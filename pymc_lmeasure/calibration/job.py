@@ -12,9 +12,14 @@ from pymc_lmeasure.calibration.simulation import Replicator
 
 @dataclass(frozen=True, eq=False)
 class Batch:
+    truth: int  # which of the jobs it is for
     numbers: range
     parameters: dict[str, np.ndarray]
     true_points: np.ndarray  # the same, unconstrained: a good start for the reference model
+
+    def __getitem__(self, rows: slice) -> Batch:
+        parameters = {name: values[rows] for name, values in self.parameters.items()}
+        return Batch(self.truth, self.numbers[rows], parameters, self.true_points[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +54,13 @@ class Job:
                 list(made.values()), starts, seeds, self.methods[index], self.effort
             )
         return batch.numbers, results, np.array([x is None or x.degenerate for x in replicates])
+
+
+@dataclass(frozen=True, eq=False)
+class Jobs:
+    """One for each model that is taken as true."""
+
+    by_truth: list[Job]
+
+    def __call__(self, batch: Batch) -> tuple[range, np.ndarray, np.ndarray]:
+        return self.by_truth[batch.truth](batch)

@@ -1,4 +1,4 @@
-"""One model's L on any replicate."""
+"""One model's L, and if wanted its LPML, on any replicate."""
 
 from __future__ import annotations
 
@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_lmeasure.calibration.lpml import Lpml
 from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicate, Replicator
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.scales import ArrayFunction
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.moments.compiled.lanes import WIDTH
-from pymc_lmeasure.refit.density import Data, Density
+from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import thinned
 from pymc_lmeasure.refit.terms import detached
@@ -24,10 +25,10 @@ from pymc_lmeasure.summary.likelihood import likelihood_of
 from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT, Scorer, total_l
 
 ROUTES = ("pending", "importance", "nuts", "failed")
-COLUMNS = ("l", "route", "ess", "pareto_k", "doubtful")
+COLUMNS = ("l", "route", "ess", "pareto_k", "doubtful", "lpml", "lpml_pareto_k")
 _NUTS_DRAWS = 1000  # PyMC's default for a chain
 UNCHECKED_FINER = 8.0  # where no pilot checks the points: enough for the most skewed model tried
-FAILED = (np.nan, ROUTES.index("failed"), np.nan, np.nan, 0)
+FAILED = (np.nan, ROUTES.index("failed"), np.nan, np.nan, 0, np.nan, np.nan)
 
 
 class Effort(NamedTuple):
@@ -68,8 +69,9 @@ class Refitter:
         reference: Analysis,
         replicator: Replicator,
         places: np.ndarray,
+        with_lpml: bool,
     ) -> None:
-        graph, terms, inputs = analysis.posterior.graph, [], []
+        graph, terms, inputs, by_unit = analysis.posterior.graph, [], [], []
         original = np.concatenate([endpoint.outcome.right for endpoint in reference.endpoints])
         discrete = np.concatenate(
             [np.full(len(s.endpoint.outcome), s.law.discrete) for s in reference.scaled_endpoints]
@@ -85,7 +87,7 @@ class Refitter:
             ):
                 raise ValueError(
                     f"{endpoint.name!r} cannot take the reference model's replicates, which are "
-                    "continuous or on another scale. Choose another reference=."
+                    "continuous or on another scale. Choose another reference=, or leave it out."
                 )
             kinds = replicator.kinds(values)
             self._takes_observed &= not any(
@@ -97,6 +99,7 @@ class Refitter:
             endpoint = replace(endpoint, by_law=endpoint.by_law or censored)
             ends = left, right if censored else left
             terms.append(likelihood_of(endpoint, graph, *ends, kinds, summed=True))
+            by_unit += [likelihood_of(endpoint, graph, *ends, kinds)] if with_lpml else []
             unscale = None if same else scaled.transform.inverse
             self._slots.append(
                 _Slot(values, unscale, endpoint.outcome.entry, bool(scaled.law.positive), censored)
@@ -106,6 +109,7 @@ class Refitter:
         self._engine = Engine(self.density)
         horizons = [(scaled.horizon(horizon),) for scaled in analysis.scaled_endpoints]
         self._scorer, self._nu = Scorer.of(analysis, horizons), nu
+        self._lpml = Lpml(analysis, inputs, by_unit) if with_lpml else None
 
     def __call__(
         self,
@@ -178,9 +182,8 @@ class Refitter:
         effort: Effort,
     ) -> np.ndarray:
         rows = np.tile(FAILED, (len(outcomes), 1))
-        refits = self._engine.solve(
-            starts, self._data(outcomes), seeds, effort.least_ess, method, _NUTS_DRAWS
-        )
+        data = self._data(outcomes)
+        refits = self._engine.solve(starts, data, seeds, effort.least_ess, method, _NUTS_DRAWS)
         count = _fewest(effort, self.density.size, sum(map(len, self._scorer.outcomes)))
         made = {i: refit for i, refit in enumerate(refits) if refit is not None}
         thin = {
@@ -198,7 +201,10 @@ class Refitter:
             for i, value in zip(members, self._l_values(points, weights, *own)):
                 if np.isfinite(value):
                     x = made[i]
-                    rows[i] = value, ROUTES.index(x.route), x.ess, x.pareto_k, x.doubtful
+                    rows[i, :5] = value, ROUTES.index(x.route), x.ess, x.pareto_k, x.doubtful
+                    if self._lpml is not None:
+                        draws = self.density.constrain(x.points)
+                        rows[i, 5:] = self._lpml(draws, x.log_weights, pick(data, [i]), outcomes[i])
         return rows
 
 

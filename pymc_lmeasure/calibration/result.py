@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from pymc_lmeasure._messages import read_path
 from pymc_lmeasure.calibration.checkpoint import read_stored, write_atomically
 from pymc_lmeasure.calibration.refitter import ROUTES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _STATISTICS = (
     "mean",
     "sd",
@@ -24,6 +25,11 @@ _STATISTICS = (
     "hdi_95_lower",
     "hdi_95_upper",
     "p_value",
+)
+_LEAST_REPLICATES = 40  # with fewer, none is expected beyond each end of a 95% interval
+_NOT_SHOWN = (
+    "This does not show that the reference is true, or that another model is worse: L may prefer "
+    "the reference when it is false too. lm.selection_rates takes each model as true in turn."
 )
 _RESAMPLES = 100  # gives a standard error to about 7% of itself
 
@@ -37,7 +43,8 @@ class Calibration:
     replicates : xarray.Dataset
         By ``model`` and ``replicate``: ``l``, its ``difference`` from the reference model's,
         and the refit's ``route``, ``ess``, ``pareto_k`` and ``doubtful``. A failed refit is NaN.
-        Also ``observed_l`` by model, ``degenerate`` by replicate, and the settings in ``attrs``.
+        Also ``observed_l`` and ``observed_mcse`` by model, ``degenerate`` by replicate, and the
+        settings in ``attrs``.
 
     Examples
     --------
@@ -57,7 +64,7 @@ class Calibration:
 
     @property
     def reference(self) -> Any:
-        """Name of the model whose prior made the replicates."""
+        """Name of the model that made the replicates."""
         return np.asarray(self.replicates.attrs["reference"]).item()
 
     @property
@@ -118,7 +125,44 @@ class Calibration:
         shown = ["l", "l_diff", "mean", "mcse_mean", "hdi_95_lower", "hdi_95_upper", "p_value"]
         table = self.summary()[shown].join(self.routes).to_string(float_format="{:.4g}".format)
         count = self.replicates.sizes["replicate"]
-        return f"Calibration by {count} replicates from {self.reference!r}\n{table}"
+        source = self.replicates.attrs.get("draw_from", "prior")  # format 1 had no other
+        found = [f"{name!r}: {verdict.sentence}" for name, verdict in verdicts(self).items()]
+        lines = [textwrap.fill(line, 100) for line in [*found, _NOT_SHOWN] if found]
+        title = f"Calibration by {count} replicates from {self.reference!r} (its {source})"
+        return "\n".join([title, table, *lines])
+
+
+class Verdict(NamedTuple):
+    sentence: str
+    is_surprising: bool = False
+
+
+def verdicts(calibration: Calibration) -> dict[Any, Verdict]:
+    """What may be concluded of each model besides the reference."""
+    data, reference, found = calibration.replicates, calibration.reference, {}
+    own = data.sel(model=reference)
+    for name in (x for x in data["model"].to_numpy().tolist() if x != reference):
+        other = data.sel(model=name)
+        d = other["difference"].dropna("replicate").to_numpy()
+        if len(d) < _LEAST_REPLICATES:
+            found[name] = Verdict(f"{len(d)} replicates are too few to conclude anything.")
+            continue
+        (low, high), seen = hdi(d, 0.95), float(other["observed_l"] - own["observed_l"])
+        slack = 2 * float(np.hypot(*(x.get("observed_mcse", 0.0) for x in (own, other))))
+        if not low - slack <= seen <= high + slack:
+            found[name] = Verdict(
+                f"the observed difference, {seen:.3g}, is outside the 95% interval of D ({low:.3g} "
+                f"to {high:.3g}). {reference!r} would rarely make such data, so the interval is no "
+                "evidence for it. Check its fit and its prior, and see lm.selection_rates.",
+                True,
+            )
+        else:
+            reading = "" if low > 0 else ", so one study may well rank them the other way"
+            found[name] = Verdict(
+                f"if {reference!r} is true, L prefers it to this model in {(d > 0).mean():.0%} of "
+                f"studies{reading}. The observed difference, {seen:.3g}, is in keeping with it."
+            )
+    return found
 
 
 def _statistics(pairs: np.ndarray) -> np.ndarray:

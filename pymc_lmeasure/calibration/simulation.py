@@ -1,4 +1,4 @@
-"""Replicates of the data from the reference model's whole prior."""
+"""Replicates of the data from the reference model's whole prior, or from its fit."""
 
 from __future__ import annotations
 
@@ -43,10 +43,14 @@ def draw_parameters(
     analysis: Analysis, start: Mapping[str, np.ndarray], count: int, seed: int, name: object
 ) -> dict[str, np.ndarray]:
     graph, rng = analysis.posterior.graph, np.random.default_rng((seed, 0))
-    prior = TiedPrior(graph, kept_terms(analysis), by_density_only(graph.model.free_RVs))
-    draws = {}
-    if prior.density is not None:
-        refit = prior.solve(start, seed, least_ess=int(np.clip(2 * count, 1000, 20_000)))
+    terms = kept_terms(analysis)
+    draws, least_ess = {}, int(np.clip(2 * count, 1000, 20_000))
+    try:
+        prior = TiedPrior(graph, terms, by_density_only(graph.model.free_RVs))
+        refit = None if prior.density is None else prior.solve(start, seed, least_ess)
+    except ValueError as error:
+        raise ValueError(f'{error} Or pass draw_from="posterior".') from None
+    if prior.density is not None and refit is not None:
         if refit.doubtful or refit.ess < count / 5:
             warn(
                 f"its prior was hard to sample ({refit.ess:.0f} effective draws, "
@@ -57,6 +61,13 @@ def draw_parameters(
         draws = prior.density.constrain(rng.permutation(refit.resample(count, rng)))
     with np.errstate(all="ignore"):
         return draw_forward(graph, graph.model.free_RVs, count, rng, draws)
+
+
+def fitted_parameters(analysis: Analysis, count: int, seed: int) -> dict[str, np.ndarray]:
+    """The fit's draws in a random order, none used again before all have been."""
+    posterior = analysis.posterior
+    picks = np.resize(np.random.default_rng((seed, 0)).permutation(posterior.n_draws), count)
+    return {rv.name: posterior.values(rv.name)[picks] for rv in posterior.graph.model.free_RVs}
 
 
 def _has_own_random(rv: Variable) -> bool:

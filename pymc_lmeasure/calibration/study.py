@@ -1,10 +1,10 @@
-"""Set up a calibration from fits and models, anew or from a checkpoint."""
+"""Set up a simulation from fits and models, anew or from a checkpoint."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,30 @@ import pandas as pd
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, warn
 from pymc_lmeasure.calibration.checkpoint import State
-from pymc_lmeasure.calibration.job import Batch, Job
+from pymc_lmeasure.calibration.job import Batch, Job, Jobs
 from pymc_lmeasure.calibration.pilot import BASE_EFFORT, PILOT, needed_effort
-from pymc_lmeasure.calibration.refitter import COLUMNS, Refitter
+from pymc_lmeasure.calibration.refitter import COLUMNS, Effort, Refitter
 from pymc_lmeasure.calibration.roles import kept_terms
-from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters
+from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters, fitted_parameters
 from pymc_lmeasure.criteria.comparable import Comparable
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import ScoringOptions, inherited
 from pymc_lmeasure.summary.stored import load
+
+_LEAST_ESS_FOR_LPML = 400  # what ArviZ asks of a fit; leaving a row out needs the tails
+
+
+@dataclass(frozen=True)
+class Design:
+    """The settings that decide a simulation's result, besides its models and seed."""
+
+    task: str  # "calibrate" or "selection_rates"
+    replicates: int  # for each true model
+    draw_from: str
+    censoring: str
+    method: str
+    nu: float
 
 
 class Study:
@@ -33,11 +47,10 @@ class Study:
         models: Mapping[Any, Any],
         options: Mapping[Any, ScoringOptions],
         comparable: Comparable,
-        reference: Any,
-        censoring: str,
-        nu: float,
+        truths: Sequence[Any],
+        design: Design,
     ) -> None:
-        self.names, self.reference = list(fits), reference
+        self.names, self.truths, self.design = list(fits), list(truths), design
         self._analyses: dict[Any, Analysis] = {}
         for name, summary in comparable.summaries.items():
             with naming(name):
@@ -50,27 +63,29 @@ class Study:
                     analysis,
                     endpoints=sorted(analysis.endpoints, key=lambda t: order.index(t.name)),
                 )
-        source = self._analyses[reference]
-        with naming(reference):
-            self._replicator = Replicator(source, comparable.horizons[reference], censoring)
-        self._refitters = []
-        for name, analysis in self._analyses.items():
-            with naming(name):
-                places, horizon = _places(comparable, name, reference), comparable.horizons[name]
-                self._refitters.append(
-                    Refitter(analysis, horizon, nu, source, self._replicator, places)
-                )
+        self._sources = [self._with_truth(truth, comparable) for truth in truths]
+        self._refitters, source = self._sources[0][1], self._analyses[truths[0]]
         ends = np.concatenate([[t.outcome.left, t.outcome.right] for t in source.endpoints], axis=1)
         self.settings = {
             "models": [str(name) for name in self.names],
-            "reference": str(reference),
-            "censoring": censoring,
-            "nu": nu,
+            "reference": ", ".join(map(str, truths)),
+            **asdict(design),
             "data": hashlib.sha256(ends.astype("<f4").tobytes()).hexdigest(),
         }
 
-    def begin(self, table: pd.DataFrame, replicates: int, method: str, seed: int) -> State:
-        starts, methods = [], []
+    def _with_truth(self, truth: Any, comparable: Comparable) -> tuple[Replicator, list[Refitter]]:
+        source, design, refitters = self._analyses[truth], self.design, []
+        with naming(truth):
+            replicator = Replicator(source, comparable.horizons[truth], design.censoring)
+        for name, analysis in self._analyses.items():
+            with naming(name):
+                places, horizon = _places(comparable, name, truth), comparable.horizons[name]
+                own = analysis, horizon, design.nu, source, replicator, places
+                refitters.append(Refitter(*own, with_lpml=design.task == "selection_rates"))
+        return replicator, refitters
+
+    def begin(self, table: pd.DataFrame, seed: int) -> State:
+        starts, methods, method = [], [], self.design.method
         for (name, analysis), refitter in zip(self._analyses.items(), self._refitters):
             with naming(name):
                 picks = analysis.posterior.spread_out(200)
@@ -87,23 +102,12 @@ class Study:
                     f"{observed:.6g}, so every refit uses NUTS. Check the fit for several modes.",
                     name,
                 )
-        settings = self.settings | {"replicates": replicates, "method": method}
-        results = np.zeros((len(starts), replicates, len(COLUMNS)))
-        return State(
-            settings,
-            seed,
-            methods,
-            starts,
-            self._probes(starts),
-            results,
-            np.zeros(replicates, bool),
-        )
+        count = self.design.replicates * len(self.truths)
+        results, probes = np.zeros((len(starts), count, len(COLUMNS))), self._probes(starts)
+        return State(self.settings, seed, methods, starts, probes, results, np.zeros(count, bool))
 
-    def check_resumable(
-        self, state: State, path: Path, replicates: int, method: str, seed: int | None
-    ) -> None:
-        wanted = self.settings | {"replicates": replicates, "method": method}
-        changed = [key for key, value in wanted.items() if state.settings.get(key) != value]
+    def check_resumable(self, state: State, path: Path, seed: int | None) -> None:
+        changed = [key for key, value in self.settings.items() if state.settings.get(key) != value]
         changed += ["random_seed"] * (seed not in (None, state.seed))
         if not changed:
             sizes = [refitter.density.size for refitter in self._refitters]
@@ -116,38 +120,43 @@ class Study:
                 "as it is; give another path, or delete it to start again."
             )
 
-    def work(self, state: State) -> tuple[Job, list[Batch]]:
+    def work(self, state: State) -> tuple[Jobs, list[Batch]]:
         """The batches that are left. Their bounds depend on the settings only."""
-        index, count = self.names.index(self.reference), len(state.degenerate)
-        refitter = self._refitters[index]
-        with naming(self.reference):
-            start = refitter.density.constrain(state.starts[index][None])
-            self._replicator.check({name: values[0] for name, values in start.items()})
-            parameters = draw_parameters(
-                self._analyses[self.reference], start, count, state.seed, self.reference
-            )
-        points = refitter.starts_at(parameters)
-
-        def batch(rows: slice) -> Batch:
-            return Batch(
-                range(count)[rows], {n: x[rows] for n, x in parameters.items()}, points[rows]
-            )
-
-        job = Job(
-            self._replicator,
-            self._refitters,
-            state.starts,
-            state.methods,
-            index,
-            state.seed,
-            BASE_EFFORT,
-        )
-        effort = needed_effort(job, batch(slice(PILOT)))
-        state.least_ess = state.least_ess or effort.least_ess
+        count, done = self.design.replicates, state.done
         size = 2 if "nuts" in state.methods else int(np.clip(count // 16, 4, 64))
-        runs, done = [slice(i, i + size) for i in range(0, count, size)], state.done
-        batches = [batch(rows) for rows in runs if not done[rows].all()]
-        return replace(job, effort=effort._replace(least_ess=state.least_ess)), batches
+        jobs, batches, efforts = [], [], []
+        for truth in range(len(self.truths)):
+            job, whole = self._job(truth, state)
+            efforts.append(needed_effort(job, whole[:PILOT]))
+            parts = (whole[start : start + size] for start in range(0, count, size))
+            batches += [batch for batch in parts if not done[batch.numbers].all()]
+            jobs.append(job)
+        least_ess, finer = map(max, zip(*efforts))
+        if self.design.task == "selection_rates":
+            least_ess = max(least_ess, _LEAST_ESS_FOR_LPML)
+        state.least_ess = state.least_ess or least_ess
+        return Jobs([replace(x, effort=Effort(state.least_ess, finer)) for x in jobs]), batches
+
+    def _job(self, truth: int, state: State) -> tuple[Job, Batch]:
+        """The work with one model true, and all of its replicates."""
+        name, (replicator, refitters) = self.truths[truth], self._sources[truth]
+        index, count, analysis = (
+            self.names.index(name),
+            self.design.replicates,
+            self._analyses[name],
+        )
+        with naming(name):
+            start = refitters[index].density.constrain(state.starts[index][None])
+            replicator.check({key: values[0] for key, values in start.items()})
+            if self.design.draw_from == "prior":
+                parameters = draw_parameters(analysis, start, count, state.seed, name)
+            else:
+                parameters = fitted_parameters(analysis, count, state.seed)
+        job = Job(
+            replicator, refitters, state.starts, state.methods, index, state.seed, BASE_EFFORT
+        )
+        numbers = range(truth * count, (truth + 1) * count)
+        return job, Batch(truth, numbers, parameters, refitters[index].starts_at(parameters))
 
     def _probes(self, starts: list[np.ndarray]) -> np.ndarray:
         return np.array([refitter.probe(start) for refitter, start in zip(self._refitters, starts)])

@@ -1,0 +1,44 @@
+"""One model's LPML on a replicate, from the weighted draws of its refit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_lmeasure._graph import Batched
+from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.refit.density import Data
+from pymc_lmeasure.summary.analysis import Analysis
+from pymc_lmeasure.summary.leave_one_out import leave_out
+from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT
+
+
+class Lpml:
+    def __init__(
+        self, analysis: Analysis, inputs: Sequence[Variable], terms: Sequence[Variable]
+    ) -> None:
+        graph = analysis.posterior.graph
+        self._names = graph.used_by(terms)
+        shapes = [(None,)] * len(self._names) + [(1,)] * len(inputs)
+        self._terms = Batched([*(graph.inputs[x] for x in self._names), *inputs], terms, shapes)  # type: ignore[arg-type]
+        self._scales = [
+            x.transform if x.kind == "continuous" else None for x in analysis.scaled_endpoints
+        ]
+
+    def __call__(
+        self,
+        draws: Mapping[str, np.ndarray],
+        log_weights: np.ndarray,
+        data: Data,
+        outcomes: Sequence[Outcome],
+    ) -> tuple[float, float]:
+        """LPML and its largest Pareto k. It is on the scored scale, which all models share."""
+        used = log_weights > np.log(NEGLIGIBLE_WEIGHT)
+        with np.errstate(all="ignore"):
+            found = self._terms(*(draws[name][used] for name in self._names), *data)
+            terms = np.hstack([np.broadcast_to(x, (used.sum(), x.shape[1])) for x in found])
+            left_out = leave_out(np.ascontiguousarray(terms.T), log_weights[used])
+        slopes = (x.log_jacobian(y).sum() for x, y in zip(self._scales, outcomes) if x is not None)
+        return left_out.psis.sum() - sum(slopes), left_out.pareto_k.max()

@@ -1,0 +1,177 @@
+"""Simulate studies with some models true, refit every model to each, and gather the results."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from rich.progress import MofNCompleteColumn, Progress
+
+from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._messages import check_choice, check_count, check_nu, read_path, warn
+from pymc_lmeasure.calibration.checkpoint import State
+from pymc_lmeasure.calibration.refitter import COLUMNS, ROUTES
+from pymc_lmeasure.calibration.study import Design, Study
+from pymc_lmeasure.criteria.comparable import make_comparable
+from pymc_lmeasure.criteria.table import tabulate
+from pymc_lmeasure.reading.posterior import check_names
+from pymc_lmeasure.refit.scheduling import check_executor, run
+from pymc_lmeasure.summary.options import options_by_model
+from pymc_lmeasure.summary.predictive import seed_from
+
+_SECONDS_BETWEEN_SAVES = 2.0  # the most work that a crash can lose, beyond a batch
+_REMEDIES = {
+    "prior": "Make the true model's prior less vague, best with lm.PowerPrior on earlier data, or "
+    'pass draw_from="posterior".',
+    "posterior": "Check that the true model fits the data, with lm.plot_survival.",
+}
+
+
+@dataclass(frozen=True)
+class Running:
+    """How the work is done. Of these, only the seed bears on the result."""
+
+    executor: Any
+    cores: int | None
+    checkpoint: str | PathLike[str] | None
+    random_seed: Any
+    progressbar: bool
+
+    def checked_path(self) -> Path | None:
+        check_executor(self.executor)
+        if self.cores is not None:
+            check_count("cores", self.cores)
+        path = None if self.checkpoint is None else read_path(self.checkpoint)
+        if path is not None and not path.parent.is_dir():
+            raise ValueError(
+                f"the checkpoint's folder {path.parent} does not exist. Create it first."
+            )
+        return path
+
+
+def simulate(
+    fits: Mapping[Any, Fit],
+    models: Mapping[Any, Any],
+    scoring: Mapping[str, Any],
+    design: Design,
+    running: Running,
+    reference: Any = None,
+) -> xr.Dataset:
+    """Results by true model, model and replicate. A calibration has one true model."""
+    design = _checked(design)
+    check_names(fits, models, need_models=True)
+    if reference is not None and reference not in fits:
+        raise ValueError(f"reference is {reference!r}, but the models are {list(fits)}.")
+    path, seed = running.checked_path(), seed_from(running.random_seed)
+    state = State.load(path) if path is not None and path.exists() else None
+    options = options_by_model(list(fits), **scoring, random_seed=seed)
+    comparable = make_comparable(fits, models, options, progressbar=False)
+    table = tabulate(fits, comparable, design.nu, dic=False)
+    if reference is None:
+        stored = [name for name in fits if state and str(name) == state.settings["reference"]]
+        reference = [*stored, table.index[0]][0]
+    truths = [reference] if design.task == "calibrate" else list(fits)
+    study = Study(fits, models, options, comparable, truths, design)
+    for name, summary in comparable.summaries.items():
+        for doubt in summary.doubts:
+            warn(doubt, name)
+    if path is not None and state is not None:
+        study.check_resumable(state, path, None if running.random_seed is None else seed)
+    else:
+        state = study.begin(table, seed)
+    _finish(study, state, path, running)
+    return _dataset(study, state, table)
+
+
+def _checked(design: Design) -> Design:
+    check_choice("draw_from", design.draw_from, ("prior", "posterior"))
+    check_choice("censoring", design.censoring, ("resample", "none", "impute"))
+    check_choice("method", design.method, ("auto", "nuts"))
+    count = check_count("replicates", design.replicates, least=2, most=1_000_000)
+    return replace(design, replicates=count, nu=check_nu(design.nu))
+
+
+def _finish(study: Study, state: State, path: Path | None, running: Running) -> None:
+    job, batches = study.work(state)
+    saved, columns = -np.inf, (*Progress.get_default_columns(), MofNCompleteColumn())
+    bar = Progress(*columns, disable=not running.progressbar)
+    try:
+        with bar, closing(run(job, batches, running.executor, running.cores)) as finished:
+            task = bar.add_task("Refitting", total=len(state.done), completed=state.done.sum())
+            for numbers, results, degenerate in finished:
+                bar.advance(task, state.fill(numbers, results, degenerate))
+                if path is not None and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
+                    state.save(path)
+                    saved = time.monotonic()
+    finally:
+        if path is not None and batches:
+            state.save(path)
+
+
+def _dataset(study: Study, state: State, table: pd.DataFrame) -> xr.Dataset:
+    numbered = all(type(name) is int for name in study.names)
+    labels = {name: name if numbered else str(name) for name in study.names}
+    shape = len(study.truths), study.design.replicates
+    results = state.results.reshape(len(labels), *shape, len(COLUMNS)).transpose(3, 1, 0, 2)
+    columns = dict(zip(COLUMNS, results))
+    columns["route"] = np.array(ROUTES)[columns["route"].astype(int)]
+    columns["doubtful"] = columns["doubtful"] > 0
+    horizon = table.attrs["horizon"]
+    horizon = np.inf if horizon is None else horizon if isinstance(horizon, float) else str(horizon)
+    return xr.Dataset(
+        {
+            **{name: (("true", "model", "replicate"), values) for name, values in columns.items()},
+            **{
+                f"observed_{x}": ("model", [table[x][name] for name in labels])
+                for x in ("l", "mcse", "lpml")
+            },
+            "degenerate": (("true", "replicate"), state.degenerate.reshape(shape)),
+        },
+        {
+            "true": [labels[name] for name in study.truths],
+            "model": list(labels.values()),
+            "replicate": np.arange(shape[1]),
+        },
+        {
+            **{key: state.settings[key] for key in ("nu", "censoring", "method", "draw_from")},
+            "transform": table.attrs["transform"],
+            "horizon": horizon,
+        },
+    )
+
+
+def announce_failures(data: xr.Dataset) -> None:
+    remedy, count = _REMEDIES[data.attrs["draw_from"]], data.sizes["replicate"]
+    for truth in data["true"].to_numpy().tolist():
+        own = data.sel(true=truth, model=truth)
+        ratio = own["l"] / own["observed_l"]
+        absurd = int((own["degenerate"] | (ratio > 30) | (ratio < 1 / 30)).sum())
+        if absurd > 0.1 * count:
+            warn(
+                f"{absurd} of {count} replicates are nothing like the data (no events, one value "
+                f"throughout, overflow, or an L 30 times larger or smaller). {remedy}",
+                truth,
+            )
+    count *= data.sizes["true"]
+    for name in data["model"].to_numpy().tolist():
+        own = data.sel(model=name)
+        if failed := int((own["route"] == "failed").sum()):
+            warn(
+                f"{failed} of {count} refits failed, because the replicate overflowed or the "
+                f"model cannot describe it. The summary leaves them out. {remedy}",
+                name,
+            )
+        if (poor := int(own["doubtful"].sum())) > 0.02 * count:
+            warn(
+                f"NUTS diverged or mixed poorly in {poor} of {count} refits, marked in "
+                ".replicates['doubtful']. Reparameterize the model, or use less vague priors.",
+                name,
+            )
