@@ -14,6 +14,7 @@ from .borrowing.prior import PowerPrior
 from .borrowing.weights import PowerWeights, power_weights
 from .calibration.calibrate import calibrate
 from .calibration.result import Calibration
+from .calibration.selection import SelectionRates, selection_rates
 from .criteria.compare import compare
 from .criteria.cpo import CPO, cpo
 from .criteria.l_measure import LMeasure, l_measure
@@ -30,6 +31,7 @@ from .plots.calibration import plot_calibration
 from .plots.comparison import plot_compare, plot_cpo, plot_nu, plot_pointwise
 from .plots.inclusion import plot_inclusion
 from .plots.power import plot_power_curve
+from .plots.selection import plot_selection
 from .plots.survival import plot_survival
 from .prediction.frailties import posterior_frailty
 from .reading.response import Response
@@ -56,6 +58,7 @@ __all__ = [
     "PromotionTimeCure",
     "ProportionalHazards",
     "Response",
+    "SelectionRates",
     "StableFrailty",
     "SubsetProbabilities",
     "TimeToEvent",
@@ -79,11 +82,13 @@ __all__ = [
     "plot_nu",
     "plot_pointwise",
     "plot_power_curve",
+    "plot_selection",
     "plot_survival",
     "posterior_frailty",
     "power_conflict",
     "power_curve",
     "power_weights",
+    "selection_rates",
     "subset_probabilities",
     "tipping_point",
 ]
