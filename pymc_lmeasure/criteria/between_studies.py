@@ -18,6 +18,10 @@ HELD_FIXED = (
     "Pass the model in models=, or run lm.compute_predictive again."
 )
 
+# Below this standard error of the gap in LPML, the interval covered 72% in benchmarks/coverage.py.
+_ALIKE = 1.5
+_ANOTHER_PARAMETER = 0.5  # effective ones; another prior on the same ones seldom adds as much
+
 
 def standard_error(differences: np.ndarray, units: np.ndarray | None = None) -> Any:
     """Of the sum over the last axis, where the rows of each unit go together."""
@@ -54,6 +58,21 @@ def few_units(units: np.ndarray) -> list[str]:
     return [
         f"dse and lpml_dse rest on only {count} independent clusters, so they are rough, and "
         "usually too small. Use lm.calibrate to judge the difference."
+    ]
+
+
+def nearly_alike(
+    pair: Sequence[Summary], gains: np.ndarray, units: np.ndarray, best: Any
+) -> list[str]:
+    """A parameter that adds little moves L by about its square. ``gains`` are rows' log CPOs."""
+    sizes = [sum(-x.mean_deviance - 2 * x.log_cpo.sum() for x in own.variables) for own in pair]
+    is_alike = standard_error(gains, units) < _ALIKE and abs(gains.sum()) < 4
+    if not (is_alike and np.ptp(sizes) > _ANOTHER_PARAMETER):
+        return []
+    return [
+        f"it and {best!r} differ in size but predict so nearly alike that l_diff ± 2 dse often "
+        "leaves out a larger gap. Read it as undecided, not as equal. lm.selection_rates shows "
+        "whether a study like this can tell them apart."
     ]
 
 

@@ -18,7 +18,7 @@ from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.summary.categorical.binary import deviance_parts
 from pymc_lmeasure.summary.compute import summary_for
 from pymc_lmeasure.summary.options import read_options
-from pymc_lmeasure.summary.stored import EndpointSummary, Summary
+from pymc_lmeasure.summary.stored import EndpointSummary, Summary, at_nu
 from pymc_lmeasure.summary.whole_outcome import last_follow_up
 
 
@@ -191,10 +191,6 @@ def parts_at(summary: Summary, horizons: list[float], nu: float) -> list[np.ndar
         else s.parts[_index(s, horizon)]
         for s, horizon in zip(summary.variables, horizons)
     ]
-
-
-def at_nu(by_power: np.ndarray, nu: float) -> Any:
-    return np.polynomial.polynomial.polyval(nu, by_power)
 
 
 def shifts_at(summary: Summary, horizons: list[float], nu: float) -> np.ndarray | None:

@@ -18,6 +18,7 @@ from pymc_lmeasure.criteria.between_studies import (
     doubtful_pairs,
     few_units,
     independent_units,
+    nearly_alike,
     standard_error,
 )
 from pymc_lmeasure.criteria.comparable import Comparable
@@ -95,6 +96,8 @@ def tabulate(
         doubts[name] += decisive_rows(pointwise[i] - pointwise[0], rows, first, names[0])
         ties = [comparable.pairings[n].ties for n in (name, names[0])]
         doubts[name] += doubtful_pairs(effects[i, 0], effects[i, 1], ties)
+        pair = summaries[name], summaries[names[0]]
+        doubts[name] += nearly_alike(pair, cpo_by_row[i] - cpo_by_row[0], together, names[0])
     for name in (name for name, x in zip(names, shifts) if x is None and len(names) > 1):
         doubts[name] += [HELD_FIXED]
     doubts[names[0]] += _disagreement(names, cpo_by_row, together)

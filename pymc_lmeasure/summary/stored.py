@@ -130,3 +130,7 @@ def check_format(found: Any, newest: int, what: str) -> None:
             f"{what} has format {int(found)}, but this release reads up to {newest}. Upgrade "
             "pymc-lmeasure."
         )
+
+
+def at_nu(by_power: np.ndarray, nu: float) -> Any:
+    return np.polynomial.polynomial.polyval(nu, by_power)

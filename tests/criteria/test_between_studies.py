@@ -1,5 +1,6 @@
 """dse is the standard error between studies. benchmarks/coverage.py has the large simulation."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import arviz as az
@@ -168,3 +169,16 @@ def test_a_summary_of_format_1_is_renewed_by_its_model_or_warns():
     renewed, fresh = (lm.compare(fits | {"old": x}, models={"old": model}) for x in (old, fit))
     assert renewed["dse"].max() == pytest.approx(fresh["dse"].max(), rel=1e-3)
     assert abs(renewed["dse"].max() / kept["dse"].max() - 1) > 0.1
+
+
+@pytest.mark.parametrize(("effect", "warns"), [(0.05, True), (1.0, False)])
+def test_nested_models_that_predict_alike_are_warned_of(effect, warns):
+    rng, fits, models = np.random.default_rng(0), {}, {}
+    x, noise = np.tile([1.0, -1.0], 50), np.repeat(rng.normal(size=50), 2)
+    design, y = np.column_stack([np.ones(100), x]), effect * x + noise
+    for size in (1, 2):
+        with pm.Model() as models[size]:
+            pm.Normal("y", design[:, :size] @ pm.Flat("b", shape=size), observed=y)
+        fits[size] = fit_from(b=rng.normal(y @ design[:, :size] / 100, 0.1, (2000, size)))
+    with pytest.warns(lm.LMeasureWarning, match="nearly alike") if warns else nullcontext():
+        assert lm.compare(fits, models=models)["warning"].any() == warns

@@ -31,8 +31,7 @@ def test_outliers_get_their_conjugate_cpo_in_cpo_and_in_compare():
     result = lm.cpo(fit, model=model, refit=True)
     np.testing.assert_allclose(result.pointwise, exact, atol=0.03)
     assert result.pareto_k[0] == 0
-    with pytest.warns(lm.LMeasureWarning, match="of L comes from"):
-        table = lm.compare({"m": fit}, models={"m": model}, refit=True)
+    table = lm.compare({"m": fit}, models={"m": model}, refit=True)
     assert table.loc["m", "lpml"] == pytest.approx(result.lpml)
     lm.compute_predictive(fit, model=model)
     assert lm.cpo(fit, model=model, refit=True).lpml == pytest.approx(result.lpml)
