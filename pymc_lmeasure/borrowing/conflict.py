@@ -18,10 +18,12 @@ from pymc_lmeasure.borrowing.parameters import element_labels
 from pymc_lmeasure.borrowing.record import read_studies
 from pymc_lmeasure.borrowing.weights import weights_for
 from pymc_lmeasure.reading.posterior import read_posterior, require_model
+from pymc_lmeasure.refit.terms import behind
 from pymc_lmeasure.summary.predictive import seed_from
 
 _LEAST_ESS = 12_000  # a variance is then good to sqrt(2 / 12,000), or 1.3%
 _LEAST_GAIN = 0.03  # a smaller drop in variance is lost in Monte Carlo error
+_ROUNDING = 1e-7  # a gradient below this share of the largest is rounding error
 
 
 def power_conflict(
@@ -54,7 +56,8 @@ def power_conflict(
     -------
     pandas.DataFrame
         ``chi_square``, ``df`` and ``p_value`` for "(all)" the shared parameters and for each.
-        NaN where the current data add too little to the history to tell.
+        NaN for one that either study says nothing about, such as a treatment effect beside
+        historical controls, or where the current data add too little to the history to tell.
 
     Examples
     --------
@@ -82,7 +85,8 @@ def power_conflict(
             at = np.r_[tuple(source.density.slices[name] for name in shared)]
             mean, covariance = refit.moments()
             moments.append((mean[at], covariance[np.ix_(at, at)]))
-    (before, wide), (after, narrow) = moments
+        (before, wide), (after, narrow) = moments
+        informed = _informed_by_history(resolved, family, shared, weights, np.diag(wide) ** 0.5)
     values = posterior.graph.value_inputs
     labels = [
         label
@@ -91,15 +95,40 @@ def power_conflict(
             resolved, name, values[resolved.rvs_to_values[resolved[name]]].type.shape
         )
     ]
-    rows = {}
-    for label, at in [
-        ("(all)", slice(None)),
-        *((x, slice(i, i + 1)) for i, x in enumerate(labels)),
-    ]:
-        gains, axes = eigh((wide - narrow)[at, at], wide[at, at])
-        told = gains > _LEAST_GAIN
-        statistic = (
-            (((after - before)[at] @ axes)[told] ** 2 / gains[told]).sum() if told.any() else np.nan
-        )
-        rows[label] = statistic, told.sum(), chdtrc(told.sum(), statistic)
+    scale = np.diag(np.diag(wide) ** -0.5)
+    tested = {"(all)": informed @ scale}
+    for label, length, axis in zip(labels, (informed**2).sum(axis=0), scale):
+        tested[label] = axis[None] if length > 0.999 else scale[:0]
+    rows = {
+        label: _test(x @ (after - before), x @ wide @ x.T, x @ narrow @ x.T)
+        for label, x in tested.items()
+    }
     return pd.DataFrame.from_dict(rows, orient="index", columns=["chi_square", "df", "p_value"])
+
+
+def _test(shift: np.ndarray, wide: np.ndarray, narrow: np.ndarray) -> tuple[float, int, float]:
+    gains, axes = eigh(wide - narrow, wide)
+    told = gains > _LEAST_GAIN
+    statistic = ((shift @ axes)[told] ** 2 / gains[told]).sum() if told.any() else np.nan
+    return statistic, told.sum(), chdtrc(told.sum(), statistic)
+
+
+def _informed_by_history(
+    model: pm.Model, family: Family, shared: list[str], weights: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """Orthonormal rows that span the shared parameters' directions in which its likelihood varies.
+
+    They are in units of ``scales``. A hyperparameter counts, though it acts through the prior.
+    """
+    density, fitted = family.prior.density, family.prior.fitted
+    points = fitted[np.linspace(0, len(fitted) - 1, 4 * density.size + 20).astype(int)]
+    with np.errstate(all="ignore"):
+        both = density.gradient(np.array([points, points]), (np.array([weights, 0 * weights]),))
+    at = np.r_[tuple(density.slices[name] for name in shared)]
+    slopes = np.nan_to_num(both[0] - both[1], posinf=0, neginf=0)[:, at] * scales
+    above = behind(model, [x for rv in family.historical for x in rv.owner.inputs])
+    is_above = np.zeros(density.size, bool)
+    for rv in above:
+        is_above[density.slices[rv.name]] = True
+    _, sizes, axes = np.linalg.svd(np.vstack([slopes, np.diag(is_above[at])]), full_matrices=False)
+    return axes[sizes > _ROUNDING * sizes[0]]
