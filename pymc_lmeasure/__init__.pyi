@@ -9,8 +9,9 @@ from .averaging.result import ModelAverage
 from .averaging.subsets import subset_probabilities
 from .averaging.terms import SubsetProbabilities
 from .borrowing.conflict import power_conflict
-from .borrowing.curve import power_curve, tipping_point
+from .borrowing.curve import power_curve
 from .borrowing.prior import PowerPrior
+from .borrowing.tipping import TippingPoint, tipping_point
 from .borrowing.weights import PowerWeights, power_weights
 from .calibration.calibrate import calibrate
 from .calibration.result import Calibration
@@ -62,6 +63,7 @@ __all__ = [
     "StableFrailty",
     "SubsetProbabilities",
     "TimeToEvent",
+    "TippingPoint",
     "average_models",
     "average_predictive",
     "calibrate",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,11 @@ from rich.progress import track
 
 from pymc_lmeasure._compat import Fit, effective_size
 from pymc_lmeasure._messages import as_names, check_nu, naming, warn
-from pymc_lmeasure.borrowing.family import LEAST_ESS, Family
-from pymc_lmeasure.borrowing.parameters import ParameterTable
+from pymc_lmeasure.borrowing.family import LEAST_ESS, Family, Tempered
+from pymc_lmeasure.borrowing.parameters import STATISTICS, ParameterTable
 from pymc_lmeasure.borrowing.record import Study, check_a0, read_studies
 from pymc_lmeasure.borrowing.weights import reweigh, weights_for
+from pymc_lmeasure.criteria.between_studies import standard_error
 from pymc_lmeasure.reading.posterior import require_model
 from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.refit.result import Refit
@@ -23,13 +25,15 @@ from pymc_lmeasure.summary.analysis import read_analysis
 from pymc_lmeasure.summary.compute import completed
 from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.predictive import seed_from
-from pymc_lmeasure.summary.reweighted import summarize_reweighted
+from pymc_lmeasure.summary.reweighted import Reweighted, summarize_reweighted
 from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer
+from pymc_lmeasure.summary.shifts import Dependence
 from pymc_lmeasure.summary.stored import load
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_REWEIGHTING_K = 0.5  # refitting is cheap, so ask for a finite variance
 _MOST_WEIGHTS = 1001  # steps of 0.001, finer than a plot can show
+_PARAMETER_ESS = 6400  # quasi-random draws then put an interval's end within 0.02 sd
 _CRITERIA = {"l": 1, "lpml": -1, "log_evidence": -1}
 
 
@@ -41,6 +45,7 @@ def power_curve(
     study: str | None = None,
     parameters: str | list[str] | None = None,
     prob: float = 0.95,
+    value: float | Mapping[str, float] = 0.0,
     refit: bool = False,
     nu: float = 0.5,
     var_names: str | list[str] | None = None,
@@ -76,6 +81,8 @@ def power_curve(
         Variables or Deterministics to summarize; by default those with up to 20 elements.
     prob : float, default 0.95
         Probability of the central intervals.
+    value : float or dict, default 0
+        The value of no effect, for ``prob_below`` and ``prob_above``; or values by parameter.
     refit : bool
         Refit at every ``a0``. For a small model that is as quick, and gives a smoother curve.
     nu, var_names, transform, horizon, marginalize, response, prior_potentials
@@ -86,10 +93,17 @@ def power_curve(
     Returns
     -------
     xarray.Dataset
-        - Along ``a0``: ``l``, ``lpml`` and ``log_evidence``, each with its error, as in
-          ``l_mcse``; and ``borrowed``, the historical rows times their weight. The evidence is
-          the density of the current data given the history, and NaN under an improper prior.
-        - Along ``a0`` and ``parameter``: ``mean``, ``sd``, ``lower`` and ``upper``.
+        - Along ``a0``: ``l``, ``lpml`` and ``log_evidence``, each with its Monte Carlo error, as
+          in ``l_mcse``. The evidence is the density of the current data given the history, and
+          NaN under an improper prior. All judge fit to the current study alone.
+        - ``l_diff`` and ``lpml_diff``: distance from the best ``a0``, with ``dse`` and
+          ``lpml_dse``, the standard errors between studies, as in :func:`compare`.
+        - Along ``a0`` and ``parameter``: ``mean``, ``sd``, ``lower``, ``upper``, ``prob_below``
+          and ``prob_above``, with ``lower_mcse``, ``upper_mcse`` and ``prob_mcse``.
+        - ``borrowed``: the historical rows times their weight. ``effective_borrowed``, by
+          parameter: how many more current rows would have gained as much precision, which is
+          their number times (variance with no history / variance - 1). A conflict can make it
+          negative.
         - Diagnostics along ``a0``: ``route``, ``ess``, ``pareto_k`` and ``lpml_pareto_k``.
         - ``best_a0`` by ``criterion``.
 
@@ -129,10 +143,12 @@ def power_curve(
         targets = np.array([weights_for(studies, x if study is None else {study: x}) for x in grid])
         family = Family(analysis.posterior, list(studies), options.prior_potentials)
         horizons = [(scaled.horizon(analysis.horizon),) for scaled in analysis.scaled_endpoints]
-        score = partial(summarize_reweighted, Scorer.of(analysis, horizons), nu=nu, seed=seed)
+        scorer = Scorer.of(analysis, horizons)
+        dependence = Dependence(analysis.posterior, analysis.endpoints, scorer.predictive)
+        score = partial(summarize_reweighted, scorer, dependence, nu=nu, seed=seed)
         scale = ", ".join(dict.fromkeys(s.transform.name for s in analysis.scaled_endpoints))
         table = ParameterTable(
-            analysis.posterior.graph, family.variables, as_names(parameters), prob
+            analysis.posterior.graph, family.variables, as_names(parameters), prob, value
         )
         ready = {} if refit else _reweighted(family, studies, targets, analysis.posterior.shape)
         ready |= _sharper(family, ready, targets, seed)
@@ -141,35 +157,33 @@ def power_curve(
         scores = dict(zip(near, score(analysis.posterior.draws, log_weights) if near else ()))
         rows = []
         for i in track(range(len(grid)), "Power curve", disable=not progressbar):
-            source = family.posterior_at(targets[i])
-            weights = targets[i][: source.density.inputs[0].type.shape[0]]
+            source, weights = family.posterior_at(targets[i])
             found = ready.get(i) or source.solve(weights[None], seed)[0]
             if found is None:
                 raise ValueError(f"the model could not be sampled at a0={grid[i]:g}. Leave it out.")
             draws = source.density.constrain(found.points)
             own = scores.get(i) or score(draws, found.log_weights[None])[0]
-            if not np.isfinite(own["l"]):
+            if not np.isfinite(own.l):
                 raise ValueError(NO_MOMENTS.format(scale=scale))
-            rows.append(
-                (
-                    found,
-                    own,
-                    table(draws, found.weights),
-                    source.log_integral(weights, found, seed),
-                )
-            )
+            summary = _parameters(table, source, weights, found, seed)
+            rows.append((found, own, summary, source.log_integral(weights, found, seed)))
+        made, scored, summaries, integrals = zip(*rows)
         prior = family.log_prior_integrals(targets, seed)
+        alone = _without_history(table, family, targets, summaries, seed)
 
-    made, scored, summaries, integrals = zip(*rows)
-    posterior = np.array(integrals)
-    columns = {name: [own[name] for own in scored] for name in scored[0]}
+    posterior, units = np.array(integrals), dependence.cluster_of_row
+    columns = _criteria(scored, units)
     columns["log_evidence"] = posterior[:, 0] - prior[:, 0]
     columns["log_evidence_mcse"] = np.hypot(posterior[:, 1], prior[:, 1])
     columns["borrowed"] = targets @ np.array([x.rows for x in studies.values()])
     columns |= {name: [getattr(x, name) for x in made] for name in ("route", "ess", "pareto_k")}
     curve = xr.Dataset({name: ("a0", x) for name, x in columns.items()}, {"a0": grid})
-    for index, name in enumerate(("mean", "sd", "lower", "upper")):
+    for index, name in enumerate(STATISTICS):
         curve[name] = ("a0", "parameter"), np.array(summaries)[:, index]
+    curve["effective_borrowed"] = len(units) * (
+        (alone / curve["sd"].where(curve["sd"] > 0)) ** 2 - 1
+    )
+    curve["value"] = "parameter", table.values
     curve["best_a0"] = (
         "criterion",
         [float((sign * curve[x]).idxmin()) for x, sign in _CRITERIA.items()],
@@ -187,47 +201,44 @@ def power_curve(
     return curve
 
 
-def tipping_point(curve: xr.Dataset, parameter: str, value: float = 0.0) -> float | None:
-    """The least ``a0`` at which a parameter's interval excludes a value.
-
-    Parameters
-    ----------
-    curve : xarray.Dataset
-        The result of :func:`power_curve`. The point is interpolated between its values of ``a0``.
-    parameter : str
-        One of ``curve["parameter"]``.
-    value : float, default 0
-        The value of no effect.
-
-    Returns
-    -------
-    float or None
-        None if every interval holds the value.
-
-    Examples
-    --------
-    >>> model, idata = lm.example_fit("borrowing")
-    >>> curve = lm.power_curve(idata, model=model, a0=[0.4, 0.5])
-    >>> lm.tipping_point(curve, "nodes", value=0)
-    0.4
-    """
-    own, a0 = select_parameter(curve, parameter), curve["a0"].to_numpy()
-    margin = np.maximum(own["lower"] - value, value - own["upper"]).to_numpy()
-    if not (margin > 0).any():
-        return None
-    first = int(np.argmax(margin > 0))
-    if first == 0 or np.isnan(margin[first - 1]):
-        return float(a0[first])
-    return float(np.interp(0, margin[first - 1 : first + 1], a0[first - 1 : first + 1]))
+def _criteria(scored: Sequence[Reweighted], units: np.ndarray) -> dict[str, Any]:
+    columns = dict(zip(Reweighted._fields, map(np.array, zip(*scored))))
+    for name, error in (("l", "dse"), ("lpml", "lpml_dse")):
+        losses, by_row = _CRITERIA[name] * columns[name], columns.pop(f"{name}_by_row")
+        best = np.argmin(np.nan_to_num(losses, nan=np.inf))
+        columns[f"{name}_diff"] = losses - losses[best]
+        columns[error] = standard_error(by_row - by_row[best], units)
+    return columns
 
 
-def select_parameter(curve: xr.Dataset, parameter: str) -> xr.Dataset:
-    if not isinstance(curve, xr.Dataset) or "best_a0" not in curve:
-        raise TypeError("pass the Dataset that lm.power_curve returned.")
-    labels = curve["parameter"].to_numpy().tolist()
-    if parameter not in labels:
-        raise ValueError(f"the curve has the parameters {labels}, not {parameter!r}.")
-    return curve.sel(parameter=parameter)
+def _parameters(
+    table: ParameterTable, source: Tempered, a0: np.ndarray, found: Refit, seed: int
+) -> np.ndarray:
+    """An interval's ends need more draws than L does, and the fast route makes them cheaply."""
+    if table.labels and found.route != "nuts":
+        [many] = source.solve(a0[None], seed, _PARAMETER_ESS, "importance")
+        mean, covariance = found.moments()
+        margin = 6 * np.sqrt(np.diag(covariance) / found.ess)  # it could have missed a mode
+        if many is not None and (np.abs(many.moments()[0] - mean) < margin).all():
+            found = many
+    return table(source.density.constrain(found.points), found.weights)
+
+
+def _without_history(
+    table: ParameterTable,
+    family: Family,
+    targets: np.ndarray,
+    summaries: Sequence[np.ndarray],
+    seed: int,
+) -> np.ndarray:
+    """The posterior sd of each parameter that the current study informs by itself."""
+    summary = summaries[0]
+    if targets[0].any() and table.labels:
+        source, none = family.posterior_at(0 * targets[0])
+        [found] = source.solve(none[None], seed, _PARAMETER_ESS // 4)
+        is_sound = found is not None and not found.doubtful
+        summary = _parameters(table, source, none, found, seed) if is_sound else summary * np.nan  # type: ignore[arg-type]
+    return np.where(table.depends_only_on(family.current), summary[STATISTICS.index("sd")], np.nan)
 
 
 def _reweighted(
@@ -243,7 +254,7 @@ def _reweighted(
         if k < _MAX_REWEIGHTING_K
         and ess >= enough
         and ess * mixing >= 100
-        and family.posterior_at(targets[i]) is source
+        and family.posterior_at(targets[i])[0] is source
     }
 
 

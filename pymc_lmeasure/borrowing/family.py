@@ -92,10 +92,12 @@ class Family:
         variables = behind(model, [*self.historical, *self._unsure])
         return Tempered(self._fit, variables, self._logs, self._terms.prior)
 
-    def posterior_at(self, a0: np.ndarray) -> Tempered:
-        """With no weight on any study, flat priors that only the history informs must go."""
+    def posterior_at(self, a0: np.ndarray) -> tuple[Tempered, np.ndarray]:
+        """And its input. With no weight, flat priors that only the history informs must go."""
         unused = [rv for rv in self.variables if rv not in self.current]
-        return self._without_history if not a0.any() and improper(unused) else self.posterior
+        if not a0.any() and improper(unused):
+            return self._without_history, a0[:0]
+        return self.posterior, a0
 
     @cached_property
     def _without_history(self) -> Tempered:

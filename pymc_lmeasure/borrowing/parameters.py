@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import product
+from numbers import Real
 
 import numpy as np
 import pymc as pm
@@ -14,11 +15,21 @@ from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import POWER_LOGLIK, ModelGraph
 
 _MOST_ELEMENTS = 20  # a longer variable is probably one value for each row or cluster
+_BATCHES = 16  # of draws: they give a Monte Carlo error to about a fifth
+STATISTICS = (
+    *("mean", "sd", "lower", "upper", "lower_mcse", "upper_mcse"),
+    *("prob_below", "prob_above", "prob_mcse"),
+)
 
 
 class ParameterTable:
     def __init__(
-        self, graph: ModelGraph, variables: Sequence[Variable], names: Sequence[str], prob: float
+        self,
+        graph: ModelGraph,
+        variables: Sequence[Variable],
+        names: Sequence[str],
+        prob: float,
+        value: float | Mapping[str, float],
     ) -> None:
         model, free = graph.model, {rv.name for rv in variables}
         known = {x.name: graph.detach([x])[0] for x in (*variables, *model.deterministics)}
@@ -30,20 +41,63 @@ class ParameterTable:
         labels = [element_labels(model, name, static_shape(known[name])) for name in names]
         self.labels = [label for group in labels for label in group]
         self._kernels = [(LawsByDraw(graph, [], [known[n]]), len(x)) for n, x in zip(names, labels)]
-        self._levels = [0.5 - prob / 2, 0.5 + prob / 2]
+        self._levels = np.array([0.5 - prob / 2, 0.5 + prob / 2])
+        self.values = _thresholds(value, dict(zip(names, labels)))
+
+    def depends_only_on(self, variables: Sequence[Variable]) -> np.ndarray:
+        """For each element."""
+        names = {rv.name for rv in variables}
+        return np.array([set(x.names) <= names for x, size in self._kernels for _ in range(size)])
 
     def __call__(self, draws: Mapping[str, np.ndarray], weights: np.ndarray) -> np.ndarray:
-        """As (mean, sd, lower or upper; element). NaN for what the draws do not determine."""
-        blocks = [np.empty((4, 0))]
+        """As (statistic, element). NaN for what the draws do not determine."""
+        table, start = np.full((len(STATISTICS), len(self.labels)), np.nan), 0
         for kernel, size in self._kernels:
-            if not set(kernel.names) <= set(draws):
-                blocks.append(np.full((4, size), np.nan))
-                continue
-            values = kernel(draws)[1][0].reshape(len(weights), size)
-            mean = weights @ values
-            ends = np.quantile(values, self._levels, axis=0, weights=weights, method="inverted_cdf")
-            blocks.append(np.vstack([mean, np.sqrt(weights @ (values - mean) ** 2), ends]))
-        return np.hstack(blocks)
+            at, start = slice(start, start + size), start + size
+            if set(kernel.names) <= set(draws):
+                values = kernel(draws)[1][0].reshape(len(weights), size)
+                table[:, at] = self._describe(values, weights, self.values[at])
+        return table
+
+    def _describe(self, values: np.ndarray, weights: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        mean, step = weights @ values, 0.4 * self._levels[0]
+        levels = self._levels + step * np.array([[0], [-1], [1]])
+        ends, before, after = np.quantile(
+            values, levels, axis=0, weights=weights, method="inverted_cdf"
+        )
+        # A quantile's error is that of the share below it, times the quantile function's slope.
+        errors = [_error_of_share(values <= end, weights) for end in ends]
+        below = values < marks
+        shares = weights @ below, weights @ (values > marks), _error_of_share(below, weights)
+        return np.vstack(
+            [
+                mean,
+                np.sqrt(weights @ (values - mean) ** 2),
+                ends,
+                errors * (after - before) / (2 * step),
+                np.where(np.isnan(marks), np.nan, shares),
+            ]
+        )
+
+
+def _error_of_share(holds: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From consecutive batches, so that it is right for a chain and safe for quasi-random draws."""
+    starts = np.arange(_BATCHES) * len(weights) // _BATCHES
+    sums = np.add.reduceat(weights[:, None] * (holds - weights @ holds), starts)
+    return np.sqrt((sums**2).sum(axis=0) * _BATCHES / (_BATCHES - 1))
+
+
+def _thresholds(value: float | Mapping[str, float], labels: Mapping[str, list[str]]) -> np.ndarray:
+    """One for each element, from one for all, or from some by variable or by element."""
+    named = value if isinstance(value, Mapping) else dict.fromkeys(labels, value)
+    known = [*labels, *(label for own in labels.values() for label in own)]
+    if not set(named) <= set(known):
+        raise ValueError(f"value names {list(named)}, but the parameters are {list(labels)}.")
+    if not all(isinstance(x, Real) and np.isfinite(float(x)) for x in named.values()):
+        raise ValueError(f"value must be a number, or numbers by parameter, not {value!r}.")
+    return np.array(
+        [named.get(x, named.get(name, np.nan)) for name, own in labels.items() for x in own], float
+    )
 
 
 def element_labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[str]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from pymc_lmeasure.borrowing.curve import select_parameter, tipping_point
+from pymc_lmeasure.borrowing.tipping import TippingPoint, select_parameter, tipping_point
 from pymc_lmeasure.plots.common import color, new_axes, side_legend, wrapped
 
 if TYPE_CHECKING:
@@ -17,7 +17,10 @@ _LABELS = {
     "lpml": "LPML (larger is better)",
     "log_evidence": "log evidence (larger is better)",
     "borrowed": "borrowed rows",
+    "l_diff": "L less its best",
+    "lpml_diff": "best LPML less LPML",
 }
+_BETWEEN_STUDIES = {"l_diff": "dse", "lpml_diff": "lpml_dse"}
 
 
 def plot_power_curve(
@@ -30,7 +33,8 @@ def plot_power_curve(
     curve : xarray.Dataset
         The result of :func:`power_curve`.
     show : str, default "l"
-        "l", "lpml", "log_evidence", "borrowed", or one of ``curve["parameter"]``.
+        "l", "lpml", "log_evidence", "borrowed", or one of ``curve["parameter"]``. To see whether
+        the best ``a0`` is better by more than chance, "l_diff" or "lpml_diff".
     value : float, optional
         For a parameter: its value of no effect, which is drawn with the tipping point.
     ax : matplotlib.axes.Axes, optional
@@ -49,12 +53,14 @@ def plot_power_curve(
     if not isinstance(curve, xr.Dataset) or "best_a0" not in curve:
         raise TypeError("pass the Dataset that lm.power_curve returned.")
     if show in _LABELS:
-        if curve[show].isnull().all():
+        if show not in curve or curve[show].isnull().all():
             raise ValueError(f"the curve has no {show}: see its entry in lm.power_curve.")
-        middle, label, band = curve[show], _LABELS[show], "± 2 Monte Carlo errors"
-        error = curve.get(f"{show}_mcse")
+        middle, label = curve[show], _LABELS[show]
+        error = curve.get(_BETWEEN_STUDIES.get(show, f"{show}_mcse"))
+        band = f"± 2 {'standard' if show in _BETWEEN_STUDIES else 'Monte Carlo'} errors"
         ends = None if error is None else (middle - 2 * error, middle + 2 * error)
-        mark = float(curve["best_a0"].sel(criterion=show)) if show != "borrowed" else None
+        criterion = show.removesuffix("_diff")
+        mark = float(curve["best_a0"].sel(criterion=criterion)) if show != "borrowed" else None
     else:
         own = select_parameter(curve, show)
         middle, label, band = own["mean"], wrapped(show), f"{curve.attrs['prob']:.0%} interval"
@@ -68,8 +74,14 @@ def plot_power_curve(
     if is_parameter and value is not None:
         ax.axhline(value, color="0.3", linewidth=1)
     if mark is not None:
-        text = f"tipping point {mark:.2f}" if is_parameter else f"best a0 = {mark:.2f}"
+        text = _about(mark) if isinstance(mark, TippingPoint) else f"best a0 = {mark:.2f}"
         ax.axvline(mark, color=color(1), linestyle="--", label=text)
     ax.set(xlabel="a0, the weight of the history", ylabel=label)
     side_legend(ax)
     return ax
+
+
+def _about(point: TippingPoint) -> str:
+    if point.status == "tips":
+        return f"tipping point {point:.2f}"
+    return f"tips at or below {point:.2f}" if point.status == "at or below" else point.status

@@ -8,9 +8,9 @@ from scipy import optimize, stats
 
 import pymc_lmeasure as lm
 from benchmarks.figures import actg
-from pymc_lmeasure._compat import effective_size, read_fit
+from pymc_lmeasure._compat import effective_size, read_fit, set_group
 from tests.distributions.test_published_survival import assert_reproduced
-from tests.helpers import exponential_fit, exponential_study, sample
+from tests.helpers import exponential_fit, exponential_study, fit_from, sample
 
 OLD, NEW = 0.6 + stats.norm.ppf((np.arange(80) + 0.5) / 80), 0.2 + np.linspace(-1, 1, 30)
 
@@ -21,6 +21,17 @@ def normal_model():
         pm.Normal("y", mu, 1, observed=NEW)
         lm.PowerPrior("old", pm.Normal.dist(mu, 1), a0=0.5, observed=OLD)
     return model
+
+
+def borrowing_fit(model, **draws):
+    [(name, values)] = draws.items()
+    logs = [model["old_power_loglik"].eval({model[name]: x}) for x in values]
+    fit = fit_from(**draws, old_power_loglik=logs)
+    constants = {
+        x: (f"{x}_dim", np.ravel(model[x].eval())) for x in ("old_power_a0", "old_power_settings")
+    }
+    set_group(fit, "constant_data", xr.Dataset(constants))
+    return fit
 
 
 def exact(a0, n=30):
@@ -79,6 +90,93 @@ def test_conflict_is_the_normal_prior_predictive_tail_area(normal):
     np.testing.assert_allclose(table["p_value"], 2 * stats.norm.sf(abs(z)), rtol=0.02)
 
 
+def test_probabilities_and_the_effective_number_match_the_normal_closed_forms(normal):
+    model, fit, _ = normal
+    curve = lm.power_curve(fit, model=model, a0=[0.1, 0.5, 1], value={"mu": 0.4}).sel(
+        parameter="mu"
+    )
+    law = exact(curve["a0"].to_numpy())
+    assert (abs(curve["prob_below"] - law.cdf(0.4)) < 4 * curve["prob_mcse"]).all()
+    assert (abs(curve["lower"] - law.ppf(0.025)) < 4 * curve["lower_mcse"]).all()
+    assert curve["prob_mcse"].max() < 0.005 and (curve["lower_mcse"] < 0.02 * law.std()).all()
+    np.testing.assert_allclose(curve["prob_above"], 1 - curve["prob_below"])
+    np.testing.assert_allclose(curve["effective_borrowed"], 80 * curve["a0"], rtol=0.03)
+    for bad in ({"nu": 0}, "zero", np.nan):
+        with pytest.raises(ValueError, match="value"):
+            lm.power_curve(fit, model=model, value=bad)
+
+
+def test_errors_between_studies_are_those_of_the_closed_form_in_weighted_rows(normal):
+    curve, step = normal[2], 1e-5
+    a0 = curve["a0"].to_numpy()[:, None]
+
+    def measure(counts):
+        precision = 0.01 + 80 * a0 + counts.sum()
+        return (1 + 1 / precision + (NEW - (48 * a0 + counts @ NEW) / precision) ** 2 / 2) @ counts
+
+    effects = (
+        np.array([measure(1 + step * row) - measure(np.ones(30)) for row in np.eye(30)]) / step
+    )
+    effects -= effects[:, [int(curve["l"].argmin("a0"))]]
+    np.testing.assert_allclose(curve["dse"], 30**0.5 * effects.std(axis=0), rtol=0.05, atol=0.03)
+    precision = 0.01 + 80 * a0 + 29
+    logs = stats.norm((48 * a0 + 6 - NEW) / precision, np.sqrt(1 + 1 / precision)).logpdf(NEW)
+    logs -= logs[int(curve["lpml"].argmax("a0"))]
+    np.testing.assert_allclose(curve["lpml_dse"], 30**0.5 * logs.std(axis=1), rtol=0.05, atol=0.03)
+    np.testing.assert_allclose(curve["lpml_diff"], -logs.sum(axis=1), atol=0.15)
+    band = lm.plot_power_curve(curve, "l_diff").collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == (curve["l_diff"] + 2 * curve["dse"]).max()
+
+
+def test_a_tipping_point_is_steady_and_says_what_it_means(normal):
+    model, fit, curve = normal
+    wanted = optimize.brentq(lambda a0: exact(a0).ppf(0.025) - 0.1, 0, 1)
+    for seed in range(4):
+        own = lm.power_curve(fit, model=model, a0=np.linspace(0.2, 0.4, 5), random_seed=seed)
+        point = lm.tipping_point(own, "mu", 0.1)
+        assert abs(point - wanted) < 4 * point.mcse < 0.02 and point.status == "tips"
+    assert float(str(point)) == point and "mcse" in repr(point)
+    assert lm.tipping_point(own, "mu", -1).status == "at or below"
+    edge = float(curve["lower"][0, 0])
+    statuses = {-0.05: "no borrowing needed", -1e-5: "borderline at 0", 0.02: "tips"}
+    assert {x: lm.tipping_point(curve, "mu", edge + x).status for x in statuses} == statuses
+    assert lm.tipping_point(curve, "mu", edge + 0.02) < 0.05
+
+
+@pytest.mark.parametrize("control", [0.0, -0.5])
+def test_conflict_leaves_out_what_historical_controls_do_not_inform(control):
+    arm = np.arange(60) >= 30
+    with pm.Model() as model:
+        b = pm.Normal("b", 0, [10, 1])
+        pm.Normal("y", b[0] + b[1] * (arm + control), 1, observed=np.r_[NEW, NEW + 4])
+        lm.PowerPrior("old", pm.Normal.dist(b[0] + b[1] * control, 1), a0=0.5, observed=OLD)
+    old, new = np.tile([1, control], (80, 1)), np.column_stack([np.ones(60), arm + control])
+    wide = np.linalg.inv(np.diag([0.01, 1]) + old.T @ old)
+    narrow = np.linalg.inv(np.linalg.inv(wide) + new.T @ new)
+    before, after = wide @ old.T @ OLD, narrow @ (old.T @ OLD + new.T @ np.r_[NEW, NEW + 4])
+    draws = np.random.default_rng(0).multivariate_normal(after, narrow, 400)
+    table = lm.power_conflict(borrowing_fit(model, b=draws), model=model)
+    wanted = (old[0] @ (after - before)) ** 2 / (old[0] @ (wide - narrow) @ old[0])
+    assert table.loc["(all)", "chi_square"] == pytest.approx(wanted, rel=0.03)
+    assert table["df"].tolist() == [1, control == 0, 0] and np.isnan(table.loc["b[1]", "p_value"])
+
+
+@pytest.mark.parametrize("cure", [0.0, 0.2])
+def test_the_default_horizon_is_that_of_compare(cure):
+    time, event = exponential_study()
+    with pm.Model() as model:
+        dist = pm.Exponential.dist(pm.Gamma("rate", 2, 2))
+        dist = lm.MixtureCure.dist(dist, cure) if cure else dist
+        lm.TimeToEvent("t", dist, time=time, event=event)
+        lm.PowerPrior("old", dist, a0=0.5, time=2 * time, event=event)
+    fit = borrowing_fit(model, rate=np.random.default_rng(0).gamma(80, 1 / 200, 400))
+    for stored in ({}, {"horizon": 3.0}):
+        lm.compute_predictive(fit, model=model, **stored)
+        curve, table = lm.power_curve(fit, model=model, a0=0.5), lm.compare({"m": fit})
+        assert curve["l"].item() == pytest.approx(table["l"].item(), rel=1e-4)
+        assert curve.attrs["horizon"] == (table.attrs["horizon"] or np.inf)
+
+
 def test_weights_from_a_stored_fit_of_format_1():
     fit = read_fit(Path(__file__).parents[1] / "formats" / "power-prior-1.nc")
     result, mu = lm.power_weights(fit, 0.6), fit["posterior"]["mu"]
@@ -87,9 +185,13 @@ def test_weights_from_a_stored_fit_of_format_1():
     assert result.weights.dims == ("chain", "draw")
 
 
-def test_a_stored_curve_of_format_1(normal):
-    curve = xr.load_dataset(Path(__file__).parents[1] / "formats" / "power-curve-1.nc")
-    assert curve.attrs["format_version"] == 1 and set(curve) == set(normal[2])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_curve(normal, version):
+    curve = xr.load_dataset(Path(__file__).parents[1] / "formats" / f"power-curve-{version}.nc")
+    assert curve.attrs["format_version"] == version and set(curve) <= set(normal[2])
+    assert (
+        (set(curve) == set(normal[2])) == (lm.tipping_point(curve, "mu").mcse > 0) == (version == 2)
+    )
     point = optimize.brentq(lambda a0: exact(a0).ppf(0.025), 0, 1)
     assert lm.tipping_point(curve, "mu") == pytest.approx(point, abs=0.02)
     np.testing.assert_array_equal(lm.plot_power_curve(curve).lines[0].get_ydata(), curve["l"])
