@@ -112,13 +112,15 @@ def test_a_foreign_file_is_not_overwritten(tmp_path):
     assert path.read_text() == "keep"
 
 
-def test_files_of_format_1(tmp_path):
-    path = Path(shutil.copy(FORMATS / "checkpoint-1.nc", tmp_path))
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_of_each_format(version, tmp_path):
+    path = Path(shutil.copy(FORMATS / f"checkpoint-{version}.nc", tmp_path))
     assert State.load(path).done.sum() == 4
     stored, resumed = (
-        lm.Calibration.from_netcdf(FORMATS / "calibration-1.nc"),
+        lm.Calibration.from_netcdf(FORMATS / f"calibration-{version}.nc"),
         calibrate(replicates=8, checkpoint=path),
     )
+    assert stored.replicates.attrs["format_version"] == version and "too few" in repr(stored)
     np.testing.assert_array_equal(resumed.replicates["l"][:, :4], stored.replicates["l"][:, :4])
     assert stored.reference == "a" and stored.summary().columns.equals(resumed.summary().columns)
     assert resumed.routes["importance"].tolist() == [8, 8]

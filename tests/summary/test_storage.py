@@ -50,8 +50,10 @@ def test_command_line(saved, tmp_path, capsys, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
-def test_summary_format_1():
-    fit = read_fit(FORMATS / "summary-1.nc")
+@pytest.mark.parametrize("version", [1, 2])
+def test_summaries_of_each_format(version):
+    fit = read_fit(FORMATS / f"summary-{version}.nc")
+    assert get_group(fit, "lmeasure").attrs["format_version"] == version
     model, fresh = exponential_fit(*exponential_study(12), draws=200)
     for horizon in (None, exponential_study(12)[0].max()):
         expected = lm.l_measure(fresh, model=model, horizon=horizon)
