@@ -11,6 +11,7 @@ NAMES = [
     "borrowing",
     "calibration",
     "coverage",
+    "selection",
     "subsets",
     "averaging",
     "categorical_simulation",

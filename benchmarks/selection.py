@@ -1,0 +1,81 @@
+"""How often L and LPML choose the true model, and the cost of leaving units out exactly."""
+
+import numpy as np
+import pymc as pm
+
+import pymc_lmeasure as lm
+from benchmarks import coverage
+from benchmarks.common import heading, report, timed
+from benchmarks.fits import TRIAL_DATA, sample, trial_data
+from benchmarks.lung import model_of
+from pymc_lmeasure.refit.left_out import LeftOutRefits
+from pymc_lmeasure.summary.analysis import read_analysis
+from pymc_lmeasure.summary.options import ScoringOptions
+
+
+def melanoma_model(kind, a0=0.5):
+    """Relapse in E1690 by treatment, with E1684 as history. Times of 0 become half a day."""
+    current, earlier = trial_data("e1690"), trial_data("e1684")
+    with pm.Model() as model:
+        effect = pm.Normal("effect", 0, 1)
+        if kind == "piecewise":
+            cuts = lm.hazards.event_cuts(5, time=current["failtime"], event=current["rfscens"])
+            base = lm.PiecewiseExponential.dist(pm.LogNormal("hazard", -1, 2, shape=5), cuts)
+        else:
+            shape = pm.LogNormal("shape", 0, 0.5) if kind == "cure" else 1.0
+            base = pm.Weibull.dist(shape, pm.LogNormal("scale", 0, 1))
+            log_odds = pm.Normal("log_odds", 0, 1.5)
+
+        def study(data):
+            shift = effect * data["trt"].to_numpy()
+            if kind == "piecewise":
+                dist = lm.ProportionalHazards.dist(base, shift)
+            else:
+                dist = lm.MixtureCure.dist(base, pm.math.invlogit(log_odds - shift))
+            time = data["failtime"].clip(0.5 / 365)
+            return {"dist": dist, "time": time, "event": data["rfscens"]}
+
+        lm.TimeToEvent("t", **study(current))
+        lm.PowerPrior("e1684", a0=a0, **study(earlier))
+    return model
+
+
+def show(name, models, **options):
+    fits = {key: sample(model, nuts_sampler="nutpie") for key, model in models.items()}
+    table = lm.compare(fits, models=models, **options)
+    seconds, rates = timed(lm.selection_rates, fits, models=models, progressbar=False, **options)
+    print(f"\n{name} ({seconds:.0f} s)\n{table.round(1).to_string()}\n{rates}", flush=True)
+
+
+def simulated():
+    for name, (truth, *kinds) in list(coverage.CASES.items())[:-1]:
+        data = coverage.simulate(truth, np.random.default_rng(0))
+        show(name, {" ".join(map(str, x)): coverage.model_of(*x, data) for x in kinds})
+
+
+def melanoma():
+    if not TRIAL_DATA.exists():
+        return print("skipped: needs ../shared/data")
+    for rival, a0 in (("cure", 0.5), ("cure", 0.0), ("exponential cure", 0.5)):
+        show(f"E1690, a0 = {a0}", {kind: melanoma_model(kind, a0) for kind in ("piecewise", rival)})
+
+
+def leaving_out():
+    model = model_of("weibull", 200)
+    sample(model, 5, tune=5)
+    fitting, fit = timed(sample, model, chains=4, cores=2)
+
+    def twenty():
+        analysis = read_analysis(fit, model, ScoringOptions())
+        return LeftOutRefits(analysis, np.arange(200), 0)(np.arange(20), False)
+
+    twenty()
+    seconds = timed(twenty)[0]
+    report(f"20 refits ({seconds:.2f} s) over one fit ({fitting:.1f} s)", seconds / fitting, 1)
+
+
+if __name__ == "__main__":
+    heading("Selection rates in 500 replicates, and exact CPO")
+    leaving_out()
+    simulated()
+    melanoma()
