@@ -56,8 +56,10 @@ def simulated():
 def melanoma():
     if not TRIAL_DATA.exists():
         return print("skipped: needs ../shared/data")
-    for rival, a0 in (("cure", 0.5), ("cure", 0.0), ("exponential cure", 0.5)):
-        show(f"E1690, a0 = {a0}", {kind: melanoma_model(kind, a0) for kind in ("piecewise", rival)})
+    cases = [("cure", 0.5, "auto"), ("cure", 0.5, 2.0), ("cure", 0, "auto")]
+    for rival, a0, horizon in [*cases, ("exponential cure", 0.5, "auto")]:
+        models = {kind: melanoma_model(kind, a0) for kind in ("piecewise", rival)}
+        show(f"E1690, a0 = {a0}, horizon {horizon}", models, horizon=horizon)
 
 
 def leaving_out():
