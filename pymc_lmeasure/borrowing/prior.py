@@ -28,6 +28,7 @@ from pymc_lmeasure.distributions.random_variable import base_law, checked, is_ra
 from pymc_lmeasure.distributions.time_to_event import outcome_for
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
+from pymc_lmeasure.laws.stepwise import by_subject
 from pymc_lmeasure.moments.likelihood import fast_log_likelihood, has_likelihood_pass
 from pymc_lmeasure.reading.model_graph import (
     POWER_A0,
@@ -55,8 +56,9 @@ class PowerPrior:
     dist : TensorVariable, optional
         Distribution of the historical rows, made with ``.dist()`` from the model's variables.
     a0 : float, array-like or random variable
-        From 0 (ignore the history) to 1 (pool it). An array gives each row a fixed weight.
-    observed, time, event, left, right, entry : array-like, optional
+        From 0 (ignore the history) to 1 (pool it). An array gives each row, or with
+        ``subject`` each subject, a fixed weight.
+    observed, time, event, left, right, entry, subject : array-like, optional
         The historical outcome, as for :class:`TimeToEvent`.
     log_likelihood : TensorVariable, optional
         The historical log-likelihood, by row or summed, in place of ``dist`` and the outcome.
@@ -96,14 +98,14 @@ class PowerPrior:
         left: Any = None,
         right: Any = None,
         entry: Any = None,
+        subject: Any = None,
         log_likelihood: Variable | None = None,
         normalized: bool = True,
         prior_potentials: Sequence[str] | None = None,
     ) -> None:
         keywords = {"observed": observed, "time": time, "event": event, "left": left}
-        keywords = {
-            k: v for k, v in (keywords | {"right": right, "entry": entry}).items() if v is not None
-        }
+        keywords |= {"right": right, "entry": entry, "subject": subject}
+        keywords = {key: value for key, value in keywords.items() if value is not None}
         context = pm.modelcontext(None)
         model, earlier = context.root, histories(context.root)
         with naming(name, "PowerPrior"):
@@ -206,7 +208,8 @@ def _terms(
         terms = lean_logp(dist, pt.constant(values.astype(dist.dtype))).ravel()
         return terms, np.arange(static_shape(terms)[0]), None
     law = base_law(dist, "a censored history")
-    outcome = outcome_for(law, dist, **keywords)
+    outcome, subjects = outcome_for(law, dist, **keywords)
+    law = by_subject(law, subjects)
     entry = None if outcome.entry is None else as_float(outcome.entry)
     bounds = as_float(outcome.left), as_float(outcome.right), entry
     if outcome.right_censored.all():

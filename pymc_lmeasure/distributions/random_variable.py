@@ -49,7 +49,8 @@ class LawRV(SymbolicRandomVariable):
         inner_law = law.with_parameters(holders)
         shape = batch_shape(inner_law) if rv_size_is_none(size) else size_holder
         rng_holder = rng.type()
-        next_rng, draws = cls.draw(inner_law, holders[len(law.parameters) :], shape, rng_holder)
+        inner_data = holders[len(law.parameters) :]
+        next_rng, draws = cls.draw(inner_law, inner_data, details, shape, rng_holder)
         if not rv_size_is_none(size):
             draws = pt.specify_shape(draws, pt.basic.infer_static_shape(size)[1])
         cores = [
@@ -69,7 +70,9 @@ class LawRV(SymbolicRandomVariable):
         return op(rng, size, *inputs)
 
     @classmethod
-    def draw(cls, law: Law, data: list[Variable], shape: Any, rng: Any) -> tuple[Any, Variable]:
+    def draw(
+        cls, law: Law, data: list[Variable], details: Any, shape: Any, rng: Any
+    ) -> tuple[Any, Variable]:
         return draw_times(law, None, shape, rng)
 
     def law(self, node: Apply) -> Law:

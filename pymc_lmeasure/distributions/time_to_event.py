@@ -3,47 +3,75 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
 from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 
 from pymc_lmeasure._compat import extend_constant_data
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import naming, some_rows, warn
+from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome, read_outcome
+from pymc_lmeasure.data.start_stop import StartStop, read_start_stop
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import LawRV, base_law, checked, draw_times
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
+from pymc_lmeasure.laws.stepwise import by_subject
 
 RIGHT_END, ENTRY = "_right_end", "_entry_time"  # endings of names in constant_data
 
 
+class Observation(NamedTuple):
+    kinds: Censoring
+    subjects: StartStop | None
+
+
 class TimeToEventRV(LawRV):
-    """After the law's parameters come left, right and, with delayed entry, entry."""
+    """After the law's parameters come left, right and, with delayed entry, entry.
+
+    With start-stop rows the parameters run over those, and all else over the subjects.
+    """
+
+    details: Observation
 
     @classmethod
-    def draw(cls, law: Law, data: list[Variable], shape: Any, rng: Any) -> tuple[Any, Variable]:
-        return draw_times(law, data[2] if len(data) > 2 else None, shape, rng)
+    def draw(
+        cls, law: Law, data: list[Variable], details: Observation, shape: Any, rng: Any
+    ) -> tuple[Any, Variable]:
+        entry = data[2] if len(data) > 2 else None
+        return draw_times(by_subject(law, details.subjects), entry, shape, rng)
+
+    def law(self, node: Apply) -> Law:
+        return by_subject(self.law_by_row(node), self.details.subjects)
+
+    def law_by_row(self, node: Apply) -> Law:
+        return super().law(node)
 
 
 @_logprob.register(TimeToEventRV)
 def _time_to_event_logp(op: TimeToEventRV, values: Any, *inputs: Any, **_: Any) -> Variable:
-    law = op.skeleton.with_parameters(inputs[2:])
+    law = by_subject(op.skeleton.with_parameters(inputs[2:]), op.details.subjects)
     left, right, entry = (*op.data(inputs), None)[:3]
     exact = pt.eq(left, right)
     left, right = pt.where(exact, values[0], left), pt.where(exact, values[0], right)
-    return checked(law, log_likelihood(law, left, right, entry, op.details))
+    return checked(law, log_likelihood(law, left, right, entry, op.details.kinds))
 
 
-def outcome_for(law: Law, dist: Variable, **keywords: Any) -> Outcome:
-    """Read the outcome keywords, and check that the distribution can describe them."""
+def outcome_for(
+    law: Law, dist: Variable, subject: Any = None, **keywords: Any
+) -> tuple[Outcome, StartStop | None]:
+    """Read the outcome keywords, and check that the distribution can describe them.
+
+    With ``subject``, the outcome has one row for each.
+    """
+    check_aligned(subject=subject, **keywords)
     outcome = read_outcome(**{name: evaluate(value) for name, value in keywords.items()})
     shape = static_shape(dist)
     if shape not in ((), (1,), (len(outcome),)):
@@ -60,7 +88,22 @@ def outcome_for(law: Law, dist: Variable, **keywords: Any) -> Outcome:
             "or infinite. Give those rows as left-censored (left=0, right= the first time they "
             "could have been seen), or drop them from every model."
         )
-    return outcome
+    _check_knots(law, outcome)
+    if subject is None:
+        return outcome, None
+    subjects, outcome = read_start_stop(outcome, evaluate(subject))
+    return outcome, subjects
+
+
+def _check_knots(law: Law, outcome: Outcome) -> None:
+    ends = outcome.right[~outcome.right_censored]
+    if hasattr(law, "knots") and len(ends) and np.median(ends) > law.knots[-1]:
+        warn(
+            f"most events come after the last knot, {law.knots[-1]:.3g}, where the spline cannot "
+            "bend. Knots are times, in the outcome's unit, and not log times."
+        )
+    for part in law.parts:
+        _check_knots(part, outcome)
 
 
 class TimeToEvent:
@@ -85,6 +128,10 @@ class TimeToEvent:
         censoring, and a ``right`` of inf, NaN or None right censoring.
     entry : array-like, optional
         Time of delayed entry. Likelihood and predictions are conditional on surviving it.
+    subject : array-like, optional
+        One label per row, where a subject's rows run from ``entry`` to ``time`` with covariates
+        that change. They become one lifetime, so the variable has one value per subject, in order
+        of first appearance. **Past its last row, a subject's covariates stay as they were.**
     dims : str, optional
         Name of the dimension that runs over subjects. A shared frailty does not keep it.
     shape : tuple, optional
@@ -119,6 +166,7 @@ class TimeToEvent:
         left: Any = None,
         right: Any = None,
         entry: Any = None,
+        subject: Any = None,
         dims: Any = None,
         shape: Any = None,
     ) -> Variable:
@@ -127,8 +175,8 @@ class TimeToEvent:
         keywords |= {"right": right, "entry": entry}
         with naming(name, "TimeToEvent"):
             law = base_law(dist, "TimeToEvent")
-            outcome = outcome_for(law, dist, **keywords)
-            value, data, kinds = _as_tensors(outcome, keywords)
+            outcome, subjects = outcome_for(law, dist, subject, **keywords)
+            value, data, kinds = _as_tensors(outcome, {} if subjects else keywords)
             dims = convert_dims(dims)
             if dims and dims[0] in model.dim_lengths and shape is None:
                 shape = model.dim_lengths[dims[0]]
@@ -137,12 +185,18 @@ class TimeToEvent:
                 size = (pt.atleast_1d(pt.as_tensor(shape))[0],)
                 if (length := int(evaluate(size[0]))) != len(outcome):
                     given = f"{dims[0]!r} has {length} labels" if dims else f"shape is {length}"
-                    raise ValueError(f"{given} for {len(outcome)} rows.")
+                    raise ValueError(
+                        f"{given} for {len(outcome)} {'subjects' if subjects else 'rows'}."
+                    )
                 size = tuple(value.shape) if hasattr(law, "codes") else size
-            rv = TimeToEventRV.build("TimeToEvent", law, data, kinds, size=size)
+            rv = TimeToEventRV.build(
+                "TimeToEvent", law, data, Observation(kinds, subjects), size=size
+            )
             pm.logp(rv, value)  # a kind of censoring that the law cannot take fails here
         if outcome.right_censored.all() and not model.root.observed_RVs:
             warn(f"in {name!r}, {NO_EVENTS}")
+        if subjects and dims is None and not hasattr(law, "codes"):
+            model.add_coord((dims := (f"{name}_subject",))[0], subjects.labels.tolist())
         # PyMC would label the log-likelihood of clusters with the rows' dimension, and fail.
         dims = None if hasattr(law, "codes") else dims
         return model.register_rv(rv, name, observed=value, dims=dims)

@@ -13,6 +13,7 @@ from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.combinations import Atom, Mixture, Truncated
 from pymc_lmeasure.laws.families import Exponential, Gamma, LocationScale
 from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.laws.stepwise import Stepwise, steps_of
 from pymc_lmeasure.moments.partial import EMPTY, PartialMoments, merge, merge_runs, scatter, select
 from pymc_lmeasure.moments.quadrature import integrate
 from pymc_lmeasure.moments.row_grid import row_grids
@@ -58,6 +59,8 @@ def _between(law: Law, low: Array, high: Array, rows: Rows) -> PartialMoments:
     if hasattr(law, "scaled_part"):
         part, log_share = law.scaled_part()
         return between(part, low, high, rows).weighted(log_share)
+    if (steps := steps_of(law)) is not None and (law is steps or _spans_steps(steps, low, high)):
+        return _across_steps(law, steps, low, high, rows)
     if law.breaks:
         return _across_breaks(law, low, high, rows)
     original, law = law, law.after(0.0)  # folds proportional hazards into a base that can take them
@@ -78,6 +81,24 @@ def _between(law: Law, low: Array, high: Array, rows: Rows) -> PartialMoments:
             if (series := grid.series(piece)) is not None:
                 return grid.at_rows(series)
     return integrate(law, low, high, g, rows.near, rows.n_draws)
+
+
+def _spans_steps(steps: Stepwise, low: Array, high: Array) -> bool:
+    low, high = (np.asarray(x)[..., None] for x in (np.maximum(low, 0.0), high))
+    return bool(((low < steps.starts) & (steps.starts < high)).any())
+
+
+def _across_steps(law: Law, steps: Stepwise, low: Array, high: Array, rows: Rows) -> PartialMoments:
+    """Each row's hazard jumps where its covariates change. With no frailty, a step is simple."""
+    pieces, offsets = [], steps.offsets()
+    for index, edges in enumerate(zip(steps.starts[0].T, steps.ends[0].T)):
+        start, end = (np.broadcast_to(x, rows.near.shape) for x in edges)
+        limits = np.maximum(low, start), np.minimum(high, end)
+        if law is steps:
+            pieces.append(between(steps.step(index), *limits, rows).weighted(-offsets[..., index]))
+        else:
+            pieces.append(between(law, *limits, rows))
+    return merge(pieces)
 
 
 def _across_breaks(law: Law, low: Array, high: Array, rows: Rows) -> PartialMoments:

@@ -16,6 +16,7 @@ from pytensor.tensor.shape import Shape
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import naming, quoted, some_rows
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
+from pymc_lmeasure.data.start_stop import StartStop
 from pymc_lmeasure.distributions.as_law import (
     categories_of,
     family_of,
@@ -29,6 +30,7 @@ from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.laws.combinations import Truncated
 from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.laws.stepwise import by_subject
 from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors, unknown_potentials
 
 
@@ -41,7 +43,7 @@ class Response:
     ----------
     dist : TensorVariable
         Each subject's uncensored distribution, made with ``.dist()`` from the model's variables.
-    observed, time, event, left, right, entry : array-like, optional
+    observed, time, event, left, right, entry, subject : array-like, optional
         The outcome, as for :class:`TimeToEvent`.
 
     Examples
@@ -64,10 +66,13 @@ class Response:
         left: Any = None,
         right: Any = None,
         entry: Any = None,
+        subject: Any = None,
     ) -> None:
-        self._dist, self._law, self._timed = dist, law_of(dist), observed is None
+        self._dist, self._law_by_row, self._timed = dist, law_of(dist), observed is None
         keywords = {"observed": observed, "time": time, "event": event, "left": left}
-        self._outcome = outcome_for(self._law, dist, **keywords, right=right, entry=entry)
+        keywords |= {"right": right, "entry": entry, "subject": subject}
+        self._outcome, self._subjects = outcome_for(self._law_by_row, dist, **keywords)
+        self._law = by_subject(self._law_by_row, self._subjects)
 
     def __repr__(self) -> str:
         return f"Response({len(self._outcome)} rows, {(~self._outcome.exact).sum()} censored)"
@@ -85,6 +90,7 @@ class Endpoint:
     by_law: bool  # the likelihood follows from the law, else from PyMC's logp of ``latent``
     shape: tuple[int, ...]
     is_described: bool = False  # by a Response, so the model has no such variable
+    subjects: StartStop | None = None  # the start-stop rows behind the outcome's
 
     @property
     def clusters(self) -> np.ndarray | None:
@@ -154,7 +160,19 @@ def response_endpoint(graph: ModelGraph, response: Response) -> Endpoint:
     law = _detached(graph, response._law)
     timed = not law.discrete and (response._timed or isinstance(dist.owner.op, LawRV))
     by_law = not isinstance(law, Labelled)
-    return Endpoint("response", outcome, law, latent, timed, by_law, (len(outcome),), True)
+    shape, subjects = (len(outcome),), response._subjects
+    return Endpoint("response", outcome, law, latent, timed, by_law, shape, True, subjects)
+
+
+def law_by_row(model: pm.Model, endpoint: Endpoint, response: Response | None) -> Law:
+    """In terms of the model's own variables and data, with start-stop rows left apart."""
+    if response is not None:
+        return response._law_by_row
+    node = model[endpoint.name].owner
+    if isinstance(node.op, TimeToEventRV):
+        return node.op.law_by_row(node)
+    law = law_of(split_censoring(model[endpoint.name])[0])
+    return law if endpoint.outcome.entry is None else law.parts[0]  # truncated at entry
 
 
 def scored_variables(model: pm.Model, var_names: Sequence[str]) -> list[Variable]:
@@ -227,7 +245,8 @@ def _read_endpoint(graph: ModelGraph, original: Variable) -> Endpoint:
             left, right = (np.where(exactly, values, end) for end in (left, right))
             entry = np.broadcast_to(rest[0], left.shape) if rest else None
             outcome = read_outcome(left=left, right=right, entry=entry)
-            return Endpoint(name, outcome, law, rv, True, True, data.shape)
+            subjects = rv.owner.op.details.subjects
+            return Endpoint(name, outcome, law, rv, True, True, data.shape, subjects=subjects)
         if rv.owner.op.ndim_supp > 0 and (law := categories_of(rv)) is not None:
             law = flattened(_detached(graph, law), data.shape[:-1] or (1,))
             return Endpoint(name, exact, law, rv, False, False, data.shape)

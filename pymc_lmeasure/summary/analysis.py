@@ -13,6 +13,7 @@ from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, quoted
 from pymc_lmeasure.data.outcomes import NO_EVENTS
 from pymc_lmeasure.data.scales import IDENTITY, LOG, Transform
+from pymc_lmeasure.data.start_stop import looks_like_start_stop
 from pymc_lmeasure.distributions.as_law import family_of
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.categories import Categories, OrdinalPair
@@ -187,6 +188,11 @@ def _likelihood_doubts(
     if timed and all(x.outcome.right_censored.all() for x in endpoints) and not (unknown or latent):
         doubts.append(NO_EVENTS)
     for endpoint in endpoints:
+        if endpoint.subjects is None and looks_like_start_stop(endpoint.outcome):
+            doubts.append(
+                f"rows of {endpoint.name!r} start where others stop, and each is taken as a "
+                "lifetime of its own. If they are one subject's, pass subject= with the outcome."
+            )
         values = endpoint.outcome.left
         is_poisson = family_of(endpoint.latent) == "PoissonRV"
         if is_poisson and len(values) >= 30 and values.max() == 1:

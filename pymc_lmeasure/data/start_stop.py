@@ -1,0 +1,74 @@
+"""Start-stop rows, gathered into one lifetime for each subject."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_lmeasure._messages import quoted
+from pymc_lmeasure.data.columns import read_labels
+from pymc_lmeasure.data.outcomes import Outcome
+
+_ROUNDING = 1e-9  # of the last follow-up: a start and the stop before it may differ by this
+_CHAINED = 0.1, 5  # a share and a count of rows that tied ages at entry seldom reach by chance
+
+
+@dataclass(frozen=True, eq=False)
+class StartStop:
+    """Arrays are (subject, step). A subject with fewer rows has empty steps in front."""
+
+    rows: np.ndarray
+    starts: np.ndarray  # from when each row's covariates hold; the first ones hold from 0
+    labels: np.ndarray  # in order of first appearance
+    subject_of_row: np.ndarray
+
+
+def read_start_stop(outcome: Outcome, subject: Any) -> tuple[StartStop, Outcome]:
+    """And the outcome with one row for each subject."""
+    if outcome.entry is None:
+        raise ValueError("subject= joins start-stop rows, so it needs each row's start as entry=.")
+    codes, labels = read_labels(subject, "subject")
+    if len(codes) != len(outcome):
+        raise ValueError(f"subject has {len(codes)} labels for {len(outcome)} rows.")
+    appearance = np.argsort(np.unique(codes, return_index=True)[1])
+    codes, labels = np.argsort(appearance)[codes], labels[appearance]
+    order = np.lexsort([outcome.right, outcome.left, outcome.entry, codes])
+    _check_consecutive(outcome[order], labels[codes[order]])
+    counts = np.bincount(codes)
+    steps = np.arange(counts.max()) - (counts.max() - counts)[:, None]
+    rows = order[(counts.cumsum() - counts)[:, None] + np.maximum(steps, 0)]
+    starts, entry = np.where(steps > 0, outcome.entry[rows], 0.0), outcome.entry[rows[:, 0]]
+    last = outcome[rows[:, -1]]
+    joined = Outcome(last.left, last.right, entry if entry.any() else None)
+    return StartStop(rows, starts, labels, codes), joined
+
+
+def _check_consecutive(rows: Outcome, labels: np.ndarray) -> None:
+    assert rows.entry is not None
+    gaps = (rows.entry[1:] - rows.left[:-1]) / (_ROUNDING * rows.last_follow_up)
+    faults = {
+        "rows that overlap. Each must start (entry=) where the one before it stops": gaps < -1,
+        "a gap between rows, in which the covariates are unknown. Add a row for it": gaps > 1,
+        "an event before the last row. For recurrent events leave subject= out, and give the "
+        "subjects a frailty": ~rows.right_censored[:-1],
+    }
+    for fault, found in faults.items():
+        names = list(dict.fromkeys(labels[1:][found & (labels[1:] == labels[:-1])].tolist()))
+        if names:
+            shown = quoted(names[:5]) + ", ..." * (len(names) > 5)
+            raise ValueError(f"subject {shown} has {fault}.")
+
+
+def looks_like_start_stop(outcome: Outcome) -> bool:
+    """Whether rows enter just as censored ones leave: all the late ones, or many neighbours."""
+    if outcome.entry is None:
+        return False
+    stops, (share, least) = np.where(outcome.right_censored, outcome.left, np.nan), _CHAINED
+    if (outcome.entry[1:] == stops[:-1]).sum() >= max(least, share * len(outcome)):
+        return True
+    late, counts = np.unique(outcome.entry[outcome.entry > outcome.entry.min()], return_counts=True)
+    stops = np.sort(stops)
+    leaving = np.searchsorted(stops, late, "right") - np.searchsorted(stops, late)
+    return bool(counts.sum() >= least and (leaving >= counts).all())
