@@ -34,6 +34,14 @@ def _distribution(kind, eta, outcome):
         if kind == "piecewise":
             return lm.ProportionalHazards.dist(lm.PiecewiseExponential.dist(hazards, cuts), eta)
         return lm.PiecewiseExponential.dist(hazards * pm.math.exp(eta)[:, None], cuts)
+    if kind == "m-spline":
+        knots = lm.hazards.spline_knots(10, **outcome)
+        base = lm.MSplineHazard.dist(lm.hazards.spline_weights("w", knots), knots)
+        return lm.ProportionalHazards.dist(base, pm.Normal("a", 1, 1) + eta)
+    if kind == "Royston-Parmar":
+        knots = lm.hazards.spline_knots(4, kind="royston_parmar", **outcome)
+        gammas = pm.Normal("gamma", [1, 1, 0, 0], [1, 0.3, 0.02, 0.02])
+        return lm.RoystonParmar.dist(gammas, knots, shift=eta)
     shape, log_scale = pm.LogNormal("shape", 0, 0.3), pm.Normal("log_scale", -1, 0.5)
     if kind == "weibull":
         return pm.Weibull.dist(shape, pm.math.exp(log_scale - eta))

@@ -14,7 +14,10 @@ from benchmarks.common import heading, report, timed
 from benchmarks.fits import fit_from, sample
 from benchmarks.lung import KINDS, model_of
 
-TARGETS = dict.fromkeys(KINDS, 4) | {"weibull": 10, "hazards per row": 2}
+TARGETS = dict.fromkeys([*KINDS, "m-spline", "Royston-Parmar"], 4) | {
+    "weibull": 10,
+    "hazards per row": 2,
+}
 ROUNDS = 5
 
 

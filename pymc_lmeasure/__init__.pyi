@@ -26,6 +26,7 @@ from .distributions.frailty import GammaFrailty, StableFrailty
 from .distributions.hazard_operations import CompetingRisks, ProportionalHazards
 from .distributions.log_logistic import LogLogistic
 from .distributions.piecewise import PiecewiseExponential
+from .distributions.splines import MSplineHazard, RoystonParmar
 from .distributions.time_to_event import TimeToEvent
 from .examples import example_fit
 from .plots.calibration import plot_calibration
@@ -50,6 +51,7 @@ __all__ = [
     "LMeasure",
     "LMeasureWarning",
     "LogLogistic",
+    "MSplineHazard",
     "MarginalLikelihood",
     "MixtureCure",
     "ModelAverage",
@@ -59,6 +61,7 @@ __all__ = [
     "PromotionTimeCure",
     "ProportionalHazards",
     "Response",
+    "RoystonParmar",
     "SelectionRates",
     "StableFrailty",
     "SubsetProbabilities",

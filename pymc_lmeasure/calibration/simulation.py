@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -19,6 +20,7 @@ from pymc_lmeasure.distributions.random_variable import draw_times
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.laws.likelihood import Censoring
+from pymc_lmeasure.laws.splines import must_rise
 from pymc_lmeasure.moments.general import Rows, between
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
@@ -27,6 +29,7 @@ from pymc_lmeasure.refit.prior import TiedPrior
 from pymc_lmeasure.refit.terms import by_density_only, draw_forward
 from pymc_lmeasure.summary.analysis import Analysis, ScaledEndpoint
 
+_MOST_ROUNDS = 100  # of draws from a prior, so at least 1% of it must give a distribution
 _CHECKED_VALUES = 5000  # enough to see a mean off by a tenth of an sd
 
 
@@ -60,7 +63,29 @@ def draw_parameters(
             )
         draws = prior.density.constrain(rng.permutation(refit.resample(count, rng)))
     with np.errstate(all="ignore"):
-        return draw_forward(graph, graph.model.free_RVs, count, rng, draws)
+        return _with_a_law(analysis, count, rng, draws)
+
+
+def _with_a_law(
+    analysis: Analysis, count: int, rng: np.random.Generator, tied: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """A spline that falls has no density, so the prior is in effect cut down to the rest."""
+    graph = analysis.posterior.graph
+    conditions = [c.all() for x in analysis.endpoints if x.law for c in must_rise(x.law)]
+    draws = draw_forward(graph, graph.model.free_RVs, count, rng, tied)
+    if not conditions:
+        return draws
+    check, kept = LawsByDraw(graph, [], [pt.all(conditions)]), []
+    for _ in range(_MOST_ROUNDS):
+        is_valid = np.broadcast_to(check(draws)[1][0], count)
+        kept.append({name: values[is_valid] for name, values in draws.items()})
+        joined = {name: np.concatenate([x[name] for x in kept])[:count] for name in draws}
+        if all(len(values) == count for values in joined.values()):
+            return joined
+        draws = draw_forward(graph, graph.model.free_RVs, count, rng, tied)
+    raise ValueError(
+        'under nearly all of its prior the spline falls. Narrow it, or pass draw_from="posterior".'
+    )
 
 
 def fitted_parameters(analysis: Analysis, count: int, seed: int) -> dict[str, np.ndarray]:

@@ -23,6 +23,7 @@ from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.laws.piecewise import Piecewise
+from pymc_lmeasure.laws.splines import must_rise
 from pymc_lmeasure.moments.compiled import likelihood as passes
 from pymc_lmeasure.moments.compiled.derivatives import derivatives
 
@@ -64,6 +65,8 @@ def fast_log_likelihood(
     found = None if kinds.bracketed else _in_form(law)
     if found is None:
         terms = log_likelihood(law, left, right, entry, kinds)
+        for condition in must_rise(law):
+            terms += pt.where(condition.all(), 0.0, -np.inf)
         return terms.sum() if summed else terms
     shape, parameters = found
     operation = _LogLikelihood(shape, summed)

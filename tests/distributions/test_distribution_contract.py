@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import integrate, special
+from scipy import integrate, interpolate, special
 
 import pymc_lmeasure as lm
 from pymc_lmeasure._graph import Program
@@ -36,6 +36,34 @@ def hazards(base, r):
     return lm.ProportionalHazards.dist(base, pt.log(r))
 
 
+KNOTS, WEIGHTS, GAMMAS = [0, 0.8, 3], np.array([0.2, 0.5, 0.1, 0.6, 0.4]), [-0.5, 1.3, 0.04]
+
+
+def m_spline(a):
+    return lm.MSplineHazard.dist(a[..., None] * WEIGHTS, KNOTS)
+
+
+def m_cumhaz(t):
+    """By SciPy's B-splines, to first order in the imaginary part."""
+    padded = np.r_[0, 0, 0, KNOTS, 3, 3, 3]
+    hazard = interpolate.BSpline(padded, 4 * WEIGHTS / (padded[4:] - padded[:-4]), 3)
+    inside = np.minimum(np.real(t), 3)
+    return hazard.antiderivative()(inside) + hazard(inside) * (t - inside)
+
+
+def link_spline(scale):
+    return lambda a, r: lm.RoystonParmar.dist(
+        a * np.array(GAMMAS), np.exp([-1, 0.2, 1]), scale, pt.log(r)
+    )
+
+
+def link(t, a, r):
+    x = np.log(t)
+    cubes = [np.where(np.real(x) > knot, (x - knot) ** 3, 0) for knot in (-1, 0.2, 1)]
+    bend = cubes[1] - 0.4 * cubes[0] - 0.6 * cubes[2]
+    return a * (GAMMAS[0] + GAMMAS[1] * x + GAMMAS[2] * bend) + np.log(r)
+
+
 def normal_cdf(z):
     return special.erfc(-z / np.sqrt(2)) / 2
 
@@ -59,6 +87,22 @@ CASES = {
     "hazards piecewise": (
         lambda a, r: hazards(piecewise(a), r),
         lambda t, a, r: np.exp(-a * r * steps(t)),
+    ),
+    "m-spline": (
+        lambda a, r: hazards(m_spline(a), r),
+        lambda t, a, r: np.exp(-a * r * m_cumhaz(t)),
+    ),
+    "m-spline by row": (lambda a, r: m_spline(a * r), lambda t, a, r: np.exp(-a * r * m_cumhaz(t))),
+    "spline hazard": (link_spline("hazard"), lambda t, a, r: np.exp(-np.exp(link(t, a, r)))),
+    "spline odds": (link_spline("odds"), lambda t, a, r: 1 / (1 + np.exp(link(t, a, r)))),
+    "spline probit": (link_spline("probit"), lambda t, a, r: normal_cdf(-link(t, a, r))),
+    "promotion m-spline": (
+        lambda a, r: lm.PromotionTimeCure.dist(m_spline(a), r),
+        lambda t, a, r: np.exp(r * np.expm1(-a * m_cumhaz(t))),
+    ),
+    "gamma frailty spline": (
+        lambda a, r, c: lm.GammaFrailty.dist(link_spline("hazard")(a, r), 0.5, c),
+        lambda t, a, r: (1 + np.exp(link(t, a, r)) / 2) ** -2,
     ),
     "mixture cure": (
         lambda a, r: lm.MixtureCure.dist(weibull(a), r / (3 + r)),

@@ -20,6 +20,7 @@ from pymc_lmeasure.laws.frailty import GammaShared, StableShared
 from pymc_lmeasure.laws.hazard_operations import Earliest, Proportional
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.laws.piecewise import Piecewise
+from pymc_lmeasure.laws.splines import LinkSpline, MSpline
 from pymc_lmeasure.moments.likelihood import fast_log_likelihood, without_passes
 from pymc_lmeasure.summary import quadratic
 from pymc_lmeasure.summary.means import PosteriorMeans
@@ -59,6 +60,15 @@ class Parts:
             hazards * np.exp(np.stack([self.eta() for _ in range(4)], -1)) if by_row else hazards
         )
         return Piecewise(hazards, tuple(self.unit * np.array([0.01, 0.5, 2.0])))
+
+    def m_spline(self):
+        weights = self.near(self.rng.lognormal(0, 1, 6), 6)
+        return MSpline(weights, tuple(self.unit * np.array([0, 0.05, 0.5, 2.0])))
+
+    def link_spline(self, error):
+        weights = self.near(self.shape, 3) * [0, 1, 0.02]
+        weights[..., 0] = -weights[..., 1] * np.log(self.unit)
+        return LinkSpline(weights, tuple(self.unit * np.array([0.1, 1, 3.0])), self.eta(), error)
 
     def frailty(self, kind, base, strength):
         return kind(base, self.near(strength), self.codes, np.unique(self.codes))
@@ -101,6 +111,8 @@ WITH_LIKELIHOOD = {
     ),
 }
 LAWS = WITH_LIKELIHOOD | {
+    "m-spline": lambda p: hazards(p, p.m_spline()),
+    "spline odds": lambda p: p.link_spline("logistic"),
     "two arms": lambda p: Promotion(p.family("extreme"), p.near(2.0) ** (p.codes % 2)),
     "no covariate": lambda p: p.frailty(GammaShared, p.piecewise(), 0.5),
     "stable": lambda p: p.frailty(StableShared, hazards(p, p.piecewise()), 0.6),

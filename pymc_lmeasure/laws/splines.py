@@ -1,0 +1,170 @@
+"""Hazards that are cubic splines: M-splines in time, and Royston and Parmar's in log time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, reduce
+from math import factorial
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.interpolate import BSpline
+
+from pymc_lmeasure.laws.backend import NUMPY, TINY, Array, as_float
+from pymc_lmeasure.laws.families import LocationScale
+from pymc_lmeasure.laws.law import Law, parameter, static
+
+ERRORS = {"hazard": "extreme", "odds": "logistic", "probit": "normal"}
+
+
+@dataclass(frozen=True, eq=False)
+class _Basis:
+    """Curves that are polynomials between knots, and straight lines outside them.
+
+    Each is a sum of powers of the distance covered in each interval, so no index is needed.
+    """
+
+    knots: np.ndarray
+    powers: np.ndarray  # (power, interval, curve), from the first power
+    at_first: np.ndarray  # (value or slope, curve)
+    last_slope: np.ndarray
+
+    @classmethod
+    def of(cls, knots: np.ndarray, spline: BSpline, degree: int) -> _Basis:
+        powers = [spline(knots[:-1], k) / factorial(k) for k in range(1, degree + 1)]
+        at_first = np.array([spline(knots[0], k) for k in range(2)])
+        return cls(knots, np.array(powers), at_first, spline(knots[-1], 1))
+
+    def __call__(self, x: Array, is_slope: bool = False) -> Array:
+        """With the curves on a new last axis."""
+        xp = pt if isinstance(x, pt.TensorVariable) else np
+        x = x[..., None]
+        covered = xp.clip(x - self.knots[:-1], 0, np.diff(self.knots))
+        if is_slope:
+            total = self.at_first[1] + xp.zeros_like(x)
+            terms = [k * table for k, table in enumerate(self.powers[1:], 2)]
+        else:
+            before, beyond = xp.minimum(x - self.knots[0], 0), xp.maximum(x - self.knots[-1], 0)
+            total = self.at_first[0] + before * self.at_first[1] + beyond * self.last_slope
+            terms = list(self.powers)
+        power = covered
+        for table in terms:
+            total, power = total + xp.dot(power, table), power * covered
+        return total
+
+
+@cache
+def m_splines(knots: tuple[float, ...]) -> _Basis:
+    """Their integrals from 0. Each M-spline integrates to 1 between the outer knots."""
+    padded = np.r_[[knots[0]] * 3, knots, [knots[-1]] * 3]
+    integrals = BSpline(padded, np.diag(4 / (padded[4:] - padded[:-4])), 3).antiderivative()
+    return _Basis.of(np.array(knots), integrals, 4)
+
+
+@cache
+def natural_splines(knots: tuple[float, ...]) -> _Basis:
+    """Of log time: 1, itself, and one curve for each inner knot, as in Royston and Parmar."""
+    x = np.log(knots)
+    share = (x[-1] - x[1:-1]) / (x[-1] - x[0])
+    powers = np.zeros((3, len(x) - 1, len(x)))
+    for k, binomial in enumerate((3, 3, 1)):
+        past = np.where(x[:-1, None] >= x, (x[:-1, None] - x) ** (2 - k), 0.0)
+        powers[k, :, 2:] = binomial * (past[:, 1:-1] - share * past[:, :1])
+    powers[0, :, 1] = 1
+    at_first = np.zeros((2, len(x)))
+    at_first[:, :2] = [[1, x[0]], [0, 1]]
+    width = x[-1] - x[-2]
+    return _Basis(x, powers, at_first, (np.arange(1, 4) * width ** np.arange(3)) @ powers[:, -1])
+
+
+def _combined(basis: Array, weights: Array) -> Array:
+    """The sum over their last axes, as one matrix product where they share no other."""
+    if isinstance(weights, pt.TensorVariable):
+        is_plain = weights.ndim == 1 and basis.ndim <= 2
+        return pt.dot(basis, weights) if is_plain else (basis * weights).sum(axis=-1)
+    if weights.ndim == 3 and basis.shape[1:-1] == (1, 1):  # a grid of times
+        return np.tensordot(basis[:, 0, 0], weights, (1, 2))
+    if weights.ndim == 3 and weights.shape[1] == 1 and basis.ndim == 2:  # a time for each row
+        return weights[:, 0] @ basis.T
+    return np.einsum("...j,...j->...", basis, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class _Spline(Law):
+    weights: Array = parameter(core=1)
+    knots: tuple[float, ...] = static()
+
+    def _time(self, t: Array) -> Array:
+        return np.asarray(t, float) if self.xp is NUMPY else as_float(t)
+
+
+@dataclass(frozen=True, eq=False)
+class MSpline(_Spline):
+    """The first knot is 0. Past the last, the hazard stays as it is."""
+
+    def cumhaz(self, t: Array) -> Array:
+        return _combined(m_splines(self.knots)(self.xp.at_most(self._time(t), 1e300)), self.weights)
+
+    def log_hazard(self, t: Array) -> Array:
+        hazard = _combined(m_splines(self.knots)(self._time(t), is_slope=True), self.weights)
+        return self.xp.log(self.xp.at_least(hazard, TINY))
+
+    def log_cumhaz(self, t: Array) -> Array:
+        return self.xp.log(self.xp.at_least(self.cumhaz(t), TINY))
+
+    def conditions(self) -> list[Array]:
+        return [self.weights >= 0]
+
+
+@dataclass(frozen=True, eq=False)
+class LinkSpline(_Spline):
+    """``shift`` plus a spline of log time has a standard ``error`` law."""
+
+    shift: Array = 0.0
+    error: str = static(default="extreme")
+
+    def _standard(self, t: Array) -> tuple[Law, Array]:
+        xp = self.xp
+        x = xp.log(xp.at_most(xp.at_least(self._time(t), TINY), 1e300))
+        unit = (0.0, 1.0) if xp is NUMPY else (as_float(0), as_float(1))
+        z = _combined(natural_splines(self.knots)(x), self.weights) + self.shift
+        return LocationScale(*unit, self.error, False), z
+
+    def cumhaz(self, t: Array) -> Array:
+        law, z = self._standard(t)
+        return law.cumhaz(z)
+
+    def log_cumhaz(self, t: Array) -> Array:
+        law, z = self._standard(t)
+        return law.log_cumhaz(z)
+
+    def logcdf(self, t: Array) -> Array:
+        law, z = self._standard(t)
+        return law.logcdf(z)
+
+    def log_hazard(self, t: Array) -> Array:
+        (law, z), xp = self._standard(t), self.xp
+        x = xp.log(self._time(t))
+        slope = _combined(natural_splines(self.knots)(x, is_slope=True), self.weights)
+        return law.log_hazard(z) + xp.log(xp.at_least(slope, TINY)) - x
+
+    def conditions(self) -> list[Array]:
+        """The spline must rise everywhere. In each interval its slope is a parabola."""
+        basis, xp = natural_splines(self.knots), self.xp
+        dot = np.dot if xp is NUMPY else pt.dot
+        start, linear, square = (dot(self.weights, x.T) * k for k, x in enumerate(basis.powers, 1))
+        widths = np.diff(basis.knots)
+        lowest = xp.at_most(xp.at_least(-linear / xp.at_least(2 * square, 1e-100), 0.0), widths)
+        slopes = [start + x * (linear + x * square) for x in (0.0, lowest, widths)]
+        return [reduce(xp.at_most, slopes) > 0]
+
+    @property
+    def dense_at_zero(self) -> bool:
+        return False
+
+
+def must_rise(law: Law) -> list[Array]:
+    """The conditions that no prior on single coefficients can ensure."""
+    if isinstance(law, LinkSpline):
+        return law.conditions()
+    return [condition for part in law.parts for condition in must_rise(part)]
