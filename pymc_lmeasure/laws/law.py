@@ -67,13 +67,7 @@ class Law:
         if self.xp is not NUMPY:
             return _Inversion(self.skeleton())(cumhaz, *self.parameters)
         shape = np.broadcast_shapes(np.shape(cumhaz), np.shape(self.cumhaz(np.ones_like(cumhaz))))
-        time_at = np.sinh if self.positive is False else np.exp
-        low, high = np.full(shape, -700.0), np.full(shape, 700.0)
-        for _ in range(60):
-            middle = (low + high) / 2
-            reached = ~(self.cumhaz(time_at(middle)) < cumhaz)
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return np.where(high == 700.0, np.inf, time_at(high))
+        return bisect(self.cumhaz, cumhaz, shape, self.positive is not False)
 
     def log_cure(self) -> Array:
         """Log of the probability that the event never happens."""
@@ -106,7 +100,7 @@ class Law:
 
     @property
     def suits_grid(self) -> bool:
-        """Whether its cumulative hazard is quick, accurate far out, and bends only at breaks."""
+        """Whether its cumulative hazard is quick, accurate far out, and bends only at kinks."""
         return all(part.suits_grid for part in self.parts)
 
     @property
@@ -124,6 +118,11 @@ class Law:
     def breaks(self) -> tuple[float, ...]:
         """Times at which the hazard jumps."""
         return tuple(sorted({time for part in self.parts for time in part.breaks}))
+
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        """The breaks, and times at which only some derivative jumps. No panel should span one."""
+        return tuple(sorted({*self.breaks, *(time for x in self.parts for time in x.kinks)}))
 
     def after(self, start: Array) -> Law:
         """A simpler law that equals this one from ``start`` to the next break."""
@@ -193,6 +192,19 @@ class Wrapper(Law):
 
     def support(self) -> tuple[Array, Array]:
         return self.base.support()
+
+
+def bisect(
+    cumhaz: Callable[[Array], Array], level: Array, shape: tuple[int, ...], is_positive: bool
+) -> np.ndarray:
+    """Where a cumulative hazard reaches a level, to the last digit; inf if it never does."""
+    time_at = np.exp if is_positive else np.sinh
+    low, high = np.full(shape, -700.0), np.full(shape, 700.0)
+    for _ in range(60):
+        middle = (low + high) / 2
+        reached = ~(cumhaz(time_at(middle)) < level)
+        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    return np.where(high == 700.0, np.inf, time_at(high))
 
 
 def take(value: Array, draws: Any, rows: Any) -> Array:

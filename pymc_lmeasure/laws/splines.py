@@ -94,6 +94,10 @@ class _Spline(Law):
     weights: Array = parameter(core=1)
     knots: tuple[float, ...] = static()
 
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        return tuple(time for time in self.knots if time > 0)
+
     def _time(self, t: Array) -> Array:
         return np.asarray(t, float) if self.xp is NUMPY else as_float(t)
 

@@ -63,6 +63,11 @@ def _between(law: Law, low: Array, high: Array, rows: Rows) -> PartialMoments:
         return _across_steps(law, steps, low, high, rows)
     if law.breaks:
         return _across_breaks(law, low, high, rows)
+    if inside := [time for time in law.kinks if np.any((low < time) & (time < high))]:
+        spans = zip([-np.inf, *inside], [*inside, np.inf])
+        return merge(
+            [between(law, np.maximum(low, a), np.minimum(high, b), rows) for a, b in spans]
+        )
     original, law = law, law.after(0.0)  # folds proportional hazards into a base that can take them
     if g.lowest > -np.inf and np.any(np.maximum(law.support()[0], low) < g.lowest):
         raise ValueError(

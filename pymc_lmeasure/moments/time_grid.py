@@ -34,7 +34,7 @@ def add_up_on_grid(law: Law, cases: Cases, seen: np.ndarray, sums: Sums) -> bool
     weights = sums.weights[..., padded] * (np.arange(len(padded)) < n_draws)
     factors = sums.factors[padded].T if len(sums.factors) else sums.factors
     by_draw = np.zeros((*sums.by_draw.shape[:2], len(padded)))
-    edges = _first_edges(np.log(law.breaks), cases, seen)
+    edges = _first_edges(np.log(law.kinks), cases, seen)
     step = max(_LANES // _ROW_NODES[0] // len(padded), 1)
     for first in range(0, n_studies, step):
         studies = np.arange(first, min(first + step, n_studies))
