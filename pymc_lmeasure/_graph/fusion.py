@@ -33,7 +33,7 @@ def _broadcast_length(node: Apply) -> tuple[Kernel, list[Variable]] | None:
 
 
 def _largest(*lengths: np.ndarray) -> np.ndarray:
-    return np.max(lengths)
+    return max(map(np.max, lengths))
 
 
 def _logistic_likelihood(node: Apply) -> tuple[Kernel, list[Variable]] | None:
