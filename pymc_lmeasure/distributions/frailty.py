@@ -34,7 +34,8 @@ class _SharedFrailty(LawDistribution):
             raise ValueError(
                 f"cluster has {len(codes)} labels for data of shape {shape}. Give one per row."
             )
-        return cls.from_law(kind(base, strength.sum(), codes, labels), **options)
+        source = getattr(cluster, "name", None) if isinstance(cluster, Variable) else None
+        return cls.from_law(kind(base, strength.sum(), codes, labels, source), **options)
 
 
 class GammaFrailty(_SharedFrailty):

@@ -18,7 +18,7 @@ from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law, Wrapper, static
 from pymc_lmeasure.laws.likelihood import Censoring, cumhaz_from_start
-from pymc_lmeasure.laws.stable_moments import log_stable_moment
+from pymc_lmeasure.laws.stable_moments import log_stable_moment, numeric_log_stable_moment
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Frailty(Wrapper):
     strength: Array  # the gamma variance or the stable index
     codes: np.ndarray = static()
     labels: np.ndarray = static()
+    source: str | None = static(default=None)  # the pm.Data that the labels came from
 
     def log_moment(self, count: Variable, cumhaz: Variable, extra: int = 0) -> Variable:
         """log E[W^(count + extra) exp(-W cumhaz)] for each cluster."""
@@ -62,6 +63,10 @@ class Frailty(Wrapper):
     def cluster_logp(self, value: Variable) -> Variable:
         terms = self.cluster_log_likelihood(value, value, None, Censoring(True, False, False))
         return pt.where(self.by_cluster(as_float(value < 0)) > 0, -np.inf, terms)
+
+    def given_cluster(self, count: Variable, exposure: Variable) -> Law:
+        """Each row's law, given the events and the exposure that its cluster has had."""
+        raise NotImplementedError
 
     def given_entry(self, entry: Variable) -> Frailty:
         """Each row's law, given that the others in its cluster outlasted their entry times."""
@@ -108,6 +113,10 @@ class GammaShared(Frailty):
         rising = pt.dot(as_float(earlier < count[:, None]), pt.log1p(earlier * self.strength))
         return rising - (1 / self.strength + count) * pt.log1p(self.strength * cumhaz)
 
+    def given_cluster(self, count: Variable, exposure: Variable) -> Law:
+        shape, rate = 1 / self.strength + count, 1 / self.strength + exposure
+        return replace(self, base=Proportional(self.base, pt.log(shape / rate)), strength=1 / shape)
+
     def given_entry(self, entry: Variable) -> Frailty:
         others = self.exposure(entry)[self.codes] - cumhaz_from_start(self.base, entry)
         return replace(self, base=Proportional(self.base, -pt.log1p(self.strength * others)))
@@ -153,6 +162,9 @@ class StableShared(Frailty):
     def log_moment(self, count: Variable, cumhaz: Variable, extra: int = 0) -> Variable:
         return log_stable_moment(count + extra, cumhaz, self.strength, self.largest + extra)
 
+    def given_cluster(self, count: Variable, exposure: Variable) -> Law:
+        return _StableGivenCluster(self.base, self.strength, count, exposure, self.largest + 1)
+
     def draw_frailties(self, entry: Variable | None, rng: Any) -> tuple[Any, Variable]:
         """By Kanter's representation."""
         alpha, size = self.strength, (len(self.labels),)
@@ -161,3 +173,27 @@ class StableShared(Frailty):
         first = pt.sin(alpha * angle) / pt.sin(angle) ** (1 / alpha)
         second = (pt.sin((1 - alpha) * angle) / level) ** (1 / alpha - 1)
         return rng, (first * second)[self.codes]
+
+
+@dataclass(frozen=True, eq=False)
+class _StableGivenCluster(Wrapper):
+    """For predictions, so in numbers only."""
+
+    alpha: Array
+    count: Array
+    exposure: Array
+    most: int = static()
+
+    def _log_moment(self, more: Array, extra: int = 0) -> Array:
+        cumhaz = np.minimum(self.exposure + more, 1e300)
+        return numeric_log_stable_moment(self.count[0] + extra, cumhaz, self.alpha, self.most)
+
+    def cumhaz(self, t: Array) -> Array:
+        return self._log_moment(0.0) - self._log_moment(self.base.cumhaz(t))
+
+    def log_hazard(self, t: Array) -> Array:
+        more = self.base.cumhaz(t)
+        return self.base.log_hazard(t) + self._log_moment(more, 1) - self._log_moment(more)
+
+    def log_cure(self) -> Array:
+        return self._log_moment(-self.base.log_cure()) - self._log_moment(0.0)

@@ -35,6 +35,22 @@ def log_stable_moment(count: Variable, cumhaz: Variable, alpha: Variable, most: 
     return pt.logsumexp(terms, axis=-1) - count * log_h - pt.exp(alpha * log_h)
 
 
+def numeric_log_stable_moment(
+    count: np.ndarray, cumhaz: np.ndarray, alpha: np.ndarray, most: int
+) -> np.ndarray:
+    """The same for a count by row, ``cumhaz`` as (..., draw, row) and ``alpha`` as (draw, 1)."""
+    rest, log_h = np.maximum(1 - alpha, TINY), np.log(np.maximum(cumhaz, TINY))
+    middle, half, n_nodes = _domain(most)
+    basis = chebyshev.chebvander((np.log(rest[:, 0] + 1 / most) - middle) / half, n_nodes - 1)
+    counts, where = np.unique(count.astype(int), return_inverse=True)
+    logs = _table(most, tuple(counts.tolist())) @ basis.T  # (count, m, draw)
+    total = np.full(log_h.shape, -np.inf)
+    for m in range(counts[-1] + 1):
+        own = logs[where, m].T + (m < count) * np.log(rest)
+        total = np.logaddexp(total, own + m * (np.log(alpha) + alpha * log_h))
+    return total - count * log_h - np.exp(alpha * log_h)
+
+
 def _domain(most: int) -> tuple[float, float, int]:
     """c(d, m) has roots near a = 1 + 1 / d, so it is smooth in log(1 - a + 1 / most)."""
     low, high = np.log(1 / most), np.log1p(1 / most)

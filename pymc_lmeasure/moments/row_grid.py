@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 
 from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.moments.compiled.row_means import chebyshev_means
 from pymc_lmeasure.moments.partial import PartialMoments
 
 _TOLERANCE = 1e-6  # relative; far below the Monte Carlo error of any posterior mean
@@ -48,6 +49,16 @@ class RowGrid:
             basis[degree] -= basis[degree - 2]
         return PartialMoments(*np.moveaxis(series @ basis.transpose(1, 0, 2), 1, 0))
 
+    def shares(self) -> np.ndarray:
+        """As (draw, node): weights that give a smooth function's mean over the rows."""
+        means = np.empty((len(self.position), self.size))
+        chebyshev_means(self.position, np.empty((2, self.position.shape[1])), means)
+        return means @ _to_series(self.size).T
+
+    def error(self, at_nodes: np.ndarray) -> Array:
+        """A bound on the error of interpolating along the last axis."""
+        return np.abs(at_nodes @ last_coefficients(self.size).T).sum(axis=-1)
+
 
 class DistinctRows(RowGrid):
     """With a few kinds of row, as in a trial's arms, the nodes are those and ``position`` picks."""
@@ -58,6 +69,12 @@ class DistinctRows(RowGrid):
 
     def at_rows(self, series: np.ndarray, rows: Array = slice(None)) -> PartialMoments:
         return PartialMoments(*np.moveaxis(series, 1, 0).take(self.position[rows], axis=2))
+
+    def shares(self) -> np.ndarray:
+        return np.bincount(self.position)[None] / len(self.position)
+
+    def error(self, at_nodes: np.ndarray) -> Array:
+        return 0.0
 
 
 def row_grids(law: Law, sizes: Sequence[int] = (14, 24, 40)) -> Iterator[RowGrid]:
