@@ -27,8 +27,9 @@ def example_fit(name: str) -> tuple[pm.Model, Fit]:
     Parameters
     ----------
     name : {"exponential", "weibull", "lognormal", "borrowing"}
-        The first three regress survival in the lung cancer trial on the Karnofsky score. The
-        last is an exponential model of a breast cancer trial that borrows from a registry.
+        The first three regress survival in the lung cancer trial on ``score``, which is the
+        Karnofsky score less 60, over 20. The last is an exponential model of a breast cancer trial
+        that borrows from a registry.
 
     Returns
     -------
@@ -66,8 +67,8 @@ def _breast_cancer() -> pm.Model:
 
 def _lung_cancer(family: str) -> pm.Model:
     data = datasets.load("veteran")
-    score = ((data["karno"] - 60) / 20).to_numpy()
     with pm.Model(model=None) as model:
+        score = pm.Data("score", ((data["karno"] - 60) / 20).to_numpy())
         location = pm.Normal("intercept", 4.5, 1) + pm.Normal("karnofsky", 0, 1) * score
         if family == "exponential":
             dist = pm.Exponential.dist(scale=pm.math.exp(location))

@@ -29,7 +29,7 @@ def as_sampled(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
     """The draws as the sampler made them. The fit itself is left alone."""
     if posterior.attrs.get("modeling_interface") != "bambi":
         return posterior
-    spec = _owner_of(model)
+    spec = bambi_model_of(model)
     posterior = posterior.copy()
     for rv in model.free_RVs:
         effect = rv.name.removesuffix("_offset")
@@ -59,7 +59,7 @@ def _stored_name(term: Any, prefix: str, posterior: xr.Dataset) -> str:
     return prefix + name if prefix + name in posterior and not name.startswith(prefix) else name
 
 
-def _owner_of(model: pm.Model) -> Any:
+def bambi_model_of(model: pm.Model) -> Any:
     # Only the Bambi model knows the predictors' means, and the PyMC model has no link to it.
     for candidate in gc.get_objects():
         kind = type(candidate)

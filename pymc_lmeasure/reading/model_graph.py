@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -54,6 +55,12 @@ class ModelGraph:
             if is_data and leaf not in self._replacements:
                 self._replacements[leaf] = pt.constant(leaf.get_value())
         return for_many_draws(substitute(variables, self._replacements))
+
+    def replacing(self, replacements: Mapping[Variable, Variable]) -> ModelGraph:
+        """A graph on the same inputs, in which some of the model's data or expressions differ."""
+        changed = copy(self)
+        changed._replacements = self._replacements | dict(replacements)
+        return changed
 
     def distribution_of(self, rv: Variable) -> Variable:
         """A copy of a variable that keeps its own node and has its parents detached."""
