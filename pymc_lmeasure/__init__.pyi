@@ -36,6 +36,7 @@ from .plots.power import plot_power_curve
 from .plots.selection import plot_selection
 from .plots.survival import plot_survival
 from .prediction.frailties import posterior_frailty
+from .prediction.predict import contrast, predict
 from .reading.response import Response
 from .summary.compute import compute_predictive
 
@@ -72,6 +73,7 @@ __all__ = [
     "calibrate",
     "compare",
     "compute_predictive",
+    "contrast",
     "cpo",
     "datasets",
     "example_fit",
@@ -93,6 +95,7 @@ __all__ = [
     "power_conflict",
     "power_curve",
     "power_weights",
+    "predict",
     "selection_rates",
     "subset_probabilities",
     "tipping_point",

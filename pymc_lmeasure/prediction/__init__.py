@@ -1,1 +1,1 @@
-"""Curves and frailties, from the law that was read."""
+"""Predictions, contrasts and checks, from the law that was read."""

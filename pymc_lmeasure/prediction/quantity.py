@@ -1,0 +1,138 @@
+"""What is to be predicted, checked and then computed for any cohort."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_lmeasure._messages import check_choice
+from pymc_lmeasure.data.columns import read_column, read_finite
+from pymc_lmeasure.laws.hazard_operations import Earliest
+from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
+from pymc_lmeasure.prediction.cohort import Cohort, Lifetimes
+from pymc_lmeasure.prediction.population import Population
+from pymc_lmeasure.summary.predictive import seed_from
+
+LONG_NAMES = {
+    "survival": "survival",
+    "hazard": "hazard",
+    "cumulative_hazard": "cumulative hazard",
+    "quantile": "quantile of the time",
+    "rmst": "restricted mean survival time",
+    "cure": "probability of cure",
+    "incidence": "cumulative incidence",
+    "time": "time to the event",
+}
+_BY_TIME = "survival", "hazard", "cumulative_hazard", "rmst", "incidence"
+_DEFAULT_TIMES = 50  # enough for a smooth curve
+_INTEGRAND_SIZE = 8  # an integral keeps about 100 values for each row, against a curve's dozen
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    lifetimes: Lifetimes
+    kind: str
+    at: np.ndarray  # times or probabilities; a single probability has no axis
+    given: np.ndarray | None
+    is_averaged: bool
+
+    @classmethod
+    def read(
+        cls, lifetimes: Lifetimes, kind: str, times: Any, q: Any, given: Any, average: bool
+    ) -> Quantity:
+        check_choice("kind", kind, tuple(LONG_NAMES))
+        seen, at = lifetimes.outcome, np.array(0.5)
+        is_positive = all(x.law and x.law.positive for x in lifetimes.endpoints)
+        if kind in _BY_TIME:
+            first = 0.0 if is_positive else min(0.0, seen.last_seen.min())
+            default = np.linspace(first, seen.last_follow_up, _DEFAULT_TIMES + 1)[1:]
+            at = default if times is None else read_column(times, "times")
+            is_integral = kind in ("rmst", "incidence")
+            is_early = (at < 0) & (is_positive or is_integral)
+            if (np.isnan(at) | is_early | (np.isinf(at) & (not is_integral))).any():
+                raise ValueError(f"times must be finite and not negative, not {at}.")
+        elif times is not None:
+            raise ValueError(f"{kind!r} takes no times=. For a time already survived, pass given=.")
+        if kind == "quantile":
+            at = read_column(q, "q").reshape(np.shape(q))
+            if not ((at > 0) & (at < 1)).all():
+                raise ValueError(
+                    f"q is the share who have had the event, between 0 and 1, not {q}."
+                )
+        if given is not None:
+            given = read_finite(given, "given", "Give a time that was survived.")
+            if is_positive and (given < 0).any():
+                raise ValueError("given is a time already survived, so it cannot be negative.")
+        return cls(lifetimes, kind, at, given, bool(average))
+
+    def values(self, cohort: Cohort, positions: np.ndarray) -> np.ndarray:
+        """As (draw, subject, time), where an average is one subject."""
+        if self.given is not None and len(self.given) not in (1, len(cohort)):
+            raise ValueError(f"given has {len(self.given)} times for {len(cohort)} subjects.")
+        n_subjects = 1 if self.is_averaged else len(cohort)
+        n_causes = len(self._causes(cohort)) if self.kind == "incidence" else 1
+        advice = "Pass average=True, or fewer times or subjects"
+        check_memory(len(positions) * n_subjects * self.at.size * n_causes, advice)
+        seed = seed_from(self.lifetimes.analysis.options.random_seed)
+        typical = float(np.abs(self.lifetimes.outcome.last_seen).mean()) or 1.0
+
+        def of_draws(some: np.ndarray) -> np.ndarray:
+            kind, at, law = self.kind, np.ravel(self.at), cohort(some)
+            if kind == "time":
+                levels = [np.random.default_rng((seed, 1, i)).random(n_subjects) for i in some]
+                kind, at = "quantile", np.array([levels])
+            if kind == "incidence" and not isinstance(law, Earliest):
+                law = Earliest((law,))
+            shape = len(some), len(cohort), cohort.repeats
+            values = Population(law, *shape, self.given, self.is_averaged, typical)(kind, at)
+            if np.isnan(values).any():
+                raise ValueError(
+                    f"its {LONG_NAMES[self.kind]} is undefined for some draws, as when nobody can "
+                    "survive that long. Give earlier times, and check the covariates."
+                )
+            return values.transpose(1, 2, 0)
+
+        is_large = self.kind in ("rmst", "incidence") and not self.is_averaged
+        size = len(cohort) * cohort.repeats * (_INTEGRAND_SIZE if is_large else 1)
+        return over_draws(of_draws, positions, size)
+
+    def __call__(self, cohort: Cohort) -> xr.DataArray:
+        lifetimes, last = self.lifetimes, self.lifetimes.outcome.last_follow_up
+        values = self.values(cohort, np.arange(lifetimes.analysis.posterior.n_draws))
+        coords: dict[str, Any] = {} if self.is_averaged else {"subject": cohort.labels}
+        if self.kind == "incidence" and len(causes := self._causes(cohort)) > 1:
+            coords["cause"] = causes
+        if self.at.ndim:
+            coords["q" if self.kind == "quantile" else "time"] = self.at
+        values = values.reshape(len(values), *map(len, coords.values()))
+        result = by_chain_and_draw(lifetimes, values, coords, self.kind)
+        if self.kind in _BY_TIME:
+            result.coords["extrapolated"] = result["time"] > last
+        elif self.kind == "quantile":
+            result.coords["extrapolated"] = (result > last).mean(["chain", "draw"]) > 0.025
+        else:
+            result.coords["extrapolated"] = self.kind == "cure" or result > last
+        if cohort.known_cluster is not None and not self.is_averaged:
+            result.coords["known_cluster"] = "subject", cohort.known_cluster
+        if "cause" in coords and len(chosen := lifetimes.analysis.options.var_names) == 1:
+            result = result.sel(cause=chosen[0]) if lifetimes.are_causes else result
+        return result.assign_attrs(long_name=self._long_name(), last_follow_up=last)
+
+    def _causes(self, cohort: Cohort) -> list[Any]:
+        if self.lifetimes.are_causes:
+            return [x.name for x in self.lifetimes.endpoints]
+        law: Law = cohort(np.arange(1))
+        return list(range(len(law.causes) if isinstance(law, Earliest) else 1))
+
+    def _long_name(self) -> str:
+        name = LONG_NAMES[self.kind]
+        if self.given is None:
+            return name
+        time = f"{self.given[0]:g}" if len(self.given) == 1 else "the given time"
+        return (
+            f"{name} after {time}" if self.kind == "rmst" else f"{name}, given survival to {time}"
+        )
