@@ -113,7 +113,7 @@ def test_the_fast_route_agrees_with_nuts(kind):
     assert fast.routes["importance"].min() >= 6 and slow.routes["nuts"].min() == 8
     gaps = (fast.replicates["difference"] - slow.replicates["difference"]).sel(model="without")
     # The fits have as many draws as a refit by NUTS, so their error stands for its error.
-    nuts_error = np.hypot(*lm.compare(fits, models=models)["mcse"])
+    nuts_error = np.hypot(*(lm.l_measure(fits[x], model=models[x]).mcse for x in fits))
     allowed = max(0.1 * fast.summary().loc["without", "sd"], 2 * nuts_error)
     assert np.sqrt((gaps**2).mean()) < allowed
 
