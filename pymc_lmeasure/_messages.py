@@ -80,6 +80,11 @@ def check_count(name: str, value: object, least: int = 1, most: float = np.inf) 
     return int(value)
 
 
+def check_prob(prob: float) -> None:
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must be between 0 and 1, not {prob}.")
+
+
 def check_nu(nu: float) -> float:
     if isinstance(nu, bool) or not isinstance(nu, int | float | np.number):
         raise TypeError(f"nu must be one number from 0 to 1, not {nu!r}.")

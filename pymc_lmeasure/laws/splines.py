@@ -130,9 +130,9 @@ class LinkSpline(_Spline):
     def _standard(self, t: Array) -> tuple[Law, Array]:
         xp = self.xp
         x = xp.log(xp.at_most(xp.at_least(self._time(t), TINY), 1e300))
-        unit = (0.0, 1.0) if xp is NUMPY else (as_float(0), as_float(1))
+        zero, one = (0.0, 1.0) if xp is NUMPY else (as_float(0), as_float(1))
         z = _combined(natural_splines(self.knots)(x), self.weights) + self.shift
-        return LocationScale(*unit, self.error, False), z
+        return LocationScale(zero, one, self.error, False), z
 
     def cumhaz(self, t: Array) -> Array:
         law, z = self._standard(t)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import progress
 from pymc_lmeasure._threads import available_cores, in_threads
-from pymc_lmeasure.prediction.cohort import Lifetimes
 from pymc_lmeasure.reading.laws_by_draw import CHUNK_ELEMENTS, MAX_CHUNK_DRAWS
 from pymc_lmeasure.reading.posterior import posterior_group
 
@@ -48,10 +48,10 @@ def over_draws(
 
 
 def by_chain_and_draw(
-    lifetimes: Lifetimes, values: np.ndarray, coords: dict[str, Any], name: str
+    idata: Fit, values: np.ndarray, coords: dict[str, Any], name: str
 ) -> xr.DataArray:
     """``coords`` are those of the axes after the draws."""
-    group = posterior_group(lifetimes.idata)
+    group = posterior_group(idata)
     coords = {dim: group[dim].to_numpy() for dim in ("chain", "draw")} | coords
-    values = values.reshape(*lifetimes.analysis.posterior.shape, *values.shape[1:])
+    values = values.reshape(group.sizes["chain"], group.sizes["draw"], *values.shape[1:])
     return xr.DataArray(values, coords, list(coords), name)

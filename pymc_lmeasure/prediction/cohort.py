@@ -3,152 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_lmeasure._compat import Fit, get_group
-from pymc_lmeasure._messages import as_names, quoted, warn
-from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.frailty import Frailty
-from pymc_lmeasure.laws.hazard_operations import Earliest
-from pymc_lmeasure.laws.law import WHOLE, Law
+from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.splines import must_rise
 from pymc_lmeasure.laws.stepwise import by_subject
+from pymc_lmeasure.prediction.lifetimes import Lifetimes
 from pymc_lmeasure.reading.bambi_rows import BambiRows, is_from_bambi
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.new_rows import AS_DATA, Covariates
-from pymc_lmeasure.reading.posterior import require_model
-from pymc_lmeasure.reading.response import Endpoint, find_endpoints, law_by_row
-from pymc_lmeasure.summary.analysis import Analysis, read_analysis
-from pymc_lmeasure.summary.likelihood import LawsAndTerms
-from pymc_lmeasure.summary.options import read_options
+from pymc_lmeasure.reading.response import Endpoint, law_by_row
 from pymc_lmeasure.summary.predictive import seed_from
-
-INTEGRATED = "frailty"  # what marginalize= calls one that is no variable of the model
-
-
-@dataclass(frozen=True, eq=False)
-class Lifetimes:
-    """The variables of a model that make up one time to an event."""
-
-    idata: Fit
-    analysis: Analysis
-    endpoints: list[Endpoint]  # parts of the rows, or if ``are_causes`` each has all of them
-    are_causes: bool
-    terms: LawsAndTerms
-    is_marginal: bool  # over any integrated frailty
-
-    @property
-    def outcome(self) -> Outcome:
-        if not self.are_causes:
-            return Outcome.joined([x.outcome for x in self.endpoints])
-        right = np.min([x.outcome.right for x in self.endpoints], axis=0)
-        return replace(self.endpoints[0].outcome, right=right)
-
-    @property
-    def labels(self) -> np.ndarray:
-        first, observed = self.endpoints[0], get_group(self.idata, "observed_data") or {}
-        if len(self.endpoints) == 1 or self.are_causes:
-            model = self.analysis.posterior.graph.model
-            dims = model.named_vars_to_dims.get(first.name, ())
-            if len(dims) == 1 and model.coords.get(dims[0]) is not None:
-                return np.array(model.coords[dims[0]])
-            if first.subjects is not None:
-                return first.subjects.labels
-            if first.name in observed and observed[first.name].shape == (len(first.outcome),):
-                return observed[first.name][observed[first.name].dims[0]].to_numpy()
-        return np.arange(len(self.outcome))
-
-    def joined(self, laws: Sequence[Law], counts: Sequence[int]) -> Law:
-        """One numeric law from those of the variables."""
-        if len(laws) == 1 or self.are_causes:
-            return Earliest(tuple(laws)) if self.are_causes else laws[0]
-        cores = [core for _, core in laws[0].parameters_with_cores()]
-        if len({_form(law) for law in laws}) > 1 or WHOLE in cores:
-            raise ValueError("its variables have different distributions. Name one in var_names=.")
-        joined = []
-        for values in zip(*(law.parameters for law in laws)):
-            draws = max(map(len, values))
-            whole = [np.broadcast_to(x, (draws, n, *x.shape[2:])) for x, n in zip(values, counts)]
-            is_shared = all(x.shape[1] == 1 and np.array_equal(x, values[0]) for x in values)
-            joined.append(values[0] if is_shared else np.concatenate(whole, axis=1))
-        return laws[0].with_parameters(joined)
-
-
-def _form(law: Law) -> Any:
-    names = (getattr(law, x, None) for x in ("error", "log_time", "name", "cuts", "knots"))
-    return type(law), len(law.parameters), *names, *map(_form, law.parts)
-
-
-def read_lifetimes(
-    idata: Fit, model: Any, caller: str, with_rivals: bool = False, **keywords: Any
-) -> Lifetimes:
-    """``with_rivals`` adds the causes that compete with one that ``var_names`` picks."""
-    model, effects = require_model(model, caller), as_names(keywords.pop("marginalize", None))
-    is_marginal = INTEGRATED in effects and INTEGRATED not in model.named_vars
-    effects = tuple(x for x in effects if not (is_marginal and x == INTEGRATED))
-    options = read_options(marginalize=effects, **keywords)
-    analysis = read_analysis(idata, model, options)
-    found = [x for x in analysis.endpoints if x.law is not None and not x.law.discrete]
-    found = found if options.var_names else [x for x in found if x.timed] or found
-    if not found or not all(x.law and x.law.has_cdf and len(x.shape) == 1 for x in found):
-        raise ValueError(
-            f"{caller} needs a continuous time to an event, with one value per row and a logcdf. "
-            "Name it in var_names=, or describe it with response=lm.Response(...)."
-        )
-    if options.var_names and len(found) == 1 and len(model.observed_RVs) > 1:
-        found = _with_rivals(found[0], analysis, with_rivals)
-    are_causes = len(found) > 1 and _compete(found)
-    is_split = options.var_names or not all(x.outcome.exact.any() for x in found)
-    if len(found) > 1 and not (are_causes or is_split):
-        raise ValueError(
-            f"it has the outcomes {quoted(x.name for x in found)}. Name one in var_names=, or all "
-            "of them if they are parts of one, such as a variable for each arm."
-        )
-    if is_marginal and not any(isinstance(x.law, Frailty) for x in found):
-        raise ValueError(f"it has no integrated {INTEGRATED}. Name the random effect itself.")
-    for doubt in analysis.doubts:
-        warn(doubt, model.name)
-    terms = LawsAndTerms(analysis.posterior, found)
-    return Lifetimes(idata, analysis, found, are_causes, terms, is_marginal)
-
-
-def _compete(endpoints: Sequence[Endpoint]) -> bool:
-    """The same subjects and times, where no subject has two events."""
-    first = endpoints[0].outcome
-    if not all(x.timed and np.array_equal(x.outcome.left, first.left) for x in endpoints):
-        return False
-    return bool(np.sum([~x.outcome.right_censored for x in endpoints], axis=0).max() == 1)
-
-
-def _with_rivals(chosen: Endpoint, analysis: Analysis, is_wanted: bool) -> list[Endpoint]:
-    everything = find_endpoints(analysis.posterior.graph, (), None)
-    rivals = [x for x in everything if x.name != chosen.name and _compete([chosen, x])]
-    if rivals and not is_wanted:
-        warn(
-            f"{chosen.name!r} competes with {quoted(x.name for x in rivals)}, and this is as if "
-            'they never happened. For the risk that patients run, predict "incidence".'
-        )
-    return [chosen, *rivals] if is_wanted else [chosen]
 
 
 class Cohort:
-    """The fitted subjects, or new ones from ``data``; ``settings`` hold for all of them."""
+    """The fitted subjects, or new ones from ``data``; ``settings`` hold for all of them.
+
+    ``laws`` stand in for the fitted subjects' own, which are conditional on their clusters.
+    """
 
     def __init__(
-        self, lifetimes: Lifetimes, data: Any = None, settings: Mapping[str, Any] | None = None
+        self,
+        lifetimes: Lifetimes,
+        data: Any = None,
+        settings: Mapping[str, Any] | None = None,
+        laws: Sequence[Law] | None = None,
     ) -> None:
         self._lifetimes, analysis = lifetimes, lifetimes.analysis
         self._graph, self._fresh_names = analysis.posterior.graph, analysis.options.marginalize
         self._fresh = NewClusters(self._graph, self._fresh_names) if self._fresh_names else None
         self.repeats = self._fresh.REPEATS if self._fresh else 1
-        self.labels, self.known_cluster = lifetimes.labels, None
+        self.labels = lifetimes.labels
+        self.known_cluster: np.ndarray | None = None
         self._counts = [len(x.outcome) for x in lifetimes.endpoints]
         self._laws: Callable[..., list[Law]]
         if data is not None and not (isinstance(data, Mapping) or hasattr(data, "columns")):
@@ -160,7 +54,8 @@ class Cohort:
             )
             self._laws, self.labels = lambda *at: [rows(*at)], rows.frame.index.to_numpy()
             return
-        laws = self._fitted(settings or {}) if data is None else self._new(data, settings or {})
+        if laws is None:
+            laws = self._fitted(settings or {}) if data is None else self._new(data, settings or {})
         by_draw = LawsByDraw(self._graph, laws)
         self._laws = lambda draws, _: by_draw(draws)[0]
 
@@ -192,6 +87,10 @@ class Cohort:
     def _covariates(self, settings: Mapping[str, Any]) -> list[Covariates]:
         found = []
         for x in self._lifetimes.endpoints:
+            if len(x.shape) != 1:
+                raise ValueError(
+                    f"{x.name!r} is a table. For other covariates, flatten it to rows."
+                )
             n_rows = len(x.outcome) if x.subjects is None else len(x.subjects.subject_of_row)
             found.append(Covariates(self._graph, self._law_by_row(x), n_rows))
         known = list(dict.fromkeys(name for x in found for name in x.data))

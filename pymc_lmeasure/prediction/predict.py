@@ -10,7 +10,8 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming
-from pymc_lmeasure.prediction.cohort import Cohort, read_lifetimes
+from pymc_lmeasure.prediction.cohort import Cohort
+from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.reading.response import Response
 
@@ -86,7 +87,7 @@ def predict(
             idata,
             model,
             "predict",
-            kind == "incidence",
+            "add" if kind == "incidence" else "warn",
             marginalize=marginalize,
             response=response,
             var_names=var_names,
@@ -154,7 +155,7 @@ def contrast(
             idata,
             model,
             "contrast",
-            kind == "incidence",
+            "add" if kind == "incidence" else "warn",
             marginalize=marginalize,
             response=response,
             var_names=var_names,

@@ -13,7 +13,8 @@ from pymc_lmeasure.data.columns import read_column, read_finite
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
-from pymc_lmeasure.prediction.cohort import Cohort, Lifetimes
+from pymc_lmeasure.prediction.cohort import Cohort
+from pymc_lmeasure.prediction.lifetimes import Lifetimes
 from pymc_lmeasure.prediction.population import Population
 from pymc_lmeasure.summary.predictive import seed_from
 
@@ -78,7 +79,7 @@ class Quantity:
         advice = "Pass average=True, or fewer times or subjects"
         check_memory(len(positions) * n_subjects * self.at.size * n_causes, advice)
         seed = seed_from(self.lifetimes.analysis.options.random_seed)
-        typical = float(np.abs(self.lifetimes.outcome.last_seen).mean()) or 1.0
+        typical = self.lifetimes.typical_time
 
         def of_draws(some: np.ndarray) -> np.ndarray:
             kind, at, law = self.kind, np.ravel(self.at), cohort(some)
@@ -109,7 +110,7 @@ class Quantity:
         if self.at.ndim:
             coords["q" if self.kind == "quantile" else "time"] = self.at
         values = values.reshape(len(values), *map(len, coords.values()))
-        result = by_chain_and_draw(lifetimes, values, coords, self.kind)
+        result = by_chain_and_draw(lifetimes.idata, values, coords, self.kind)
         if self.kind in _BY_TIME:
             result.coords["extrapolated"] = result["time"] > last
         elif self.kind == "quantile":

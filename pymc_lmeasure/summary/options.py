@@ -84,15 +84,19 @@ def read_options(
 
 
 def options_by_model(names: Sequence[Any], **keywords: Any) -> dict[Any, ScoringOptions]:
-    """The same for several models, where any keyword may be a dict by model."""
+    return {name: read_options(**own) for name, own in keywords_by_model(names, **keywords).items()}
+
+
+def keywords_by_model(names: Sequence[Any], **keywords: Any) -> dict[Any, dict[str, Any]]:
+    """Any keyword may be a dict by model."""
     if isinstance(keywords.get("response"), Response):
         raise TypeError("a Response belongs to one model: pass response={name: lm.Response(...)}.")
     for keyword, value in keywords.items():
         if isinstance(value, dict) and not set(value) <= set(names):
             raise ValueError(f"{keyword} has the keys {list(value)}, but the models are {names}.")
     return {
-        name: read_options(
-            **{
+        name: (
+            {
                 keyword: value[name] if isinstance(value, dict) else value
                 for keyword, value in keywords.items()
                 if not isinstance(value, dict) or name in value

@@ -8,7 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_lmeasure as lm
-from pymc_lmeasure.prediction.cohort import Cohort, read_lifetimes
+from pymc_lmeasure.prediction.cohort import Cohort
+from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from tests.distributions import test_distribution_contract as contract
 from tests.helpers import fit_from

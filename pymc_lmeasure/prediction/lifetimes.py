@@ -1,0 +1,156 @@
+"""Which of a model's variables make up the time that is predicted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_lmeasure._compat import Fit, get_group
+from pymc_lmeasure._messages import as_names, quoted, warn
+from pymc_lmeasure.data.columns import read_labels
+from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.frailty import Frailty
+from pymc_lmeasure.laws.hazard_operations import Earliest
+from pymc_lmeasure.laws.law import WHOLE, Law
+from pymc_lmeasure.reading.posterior import require_model
+from pymc_lmeasure.reading.response import Endpoint, find_endpoints
+from pymc_lmeasure.summary.analysis import Analysis, read_analysis
+from pymc_lmeasure.summary.likelihood import LawsAndTerms
+from pymc_lmeasure.summary.options import read_options
+
+INTEGRATED = "frailty"  # what marginalize= calls one that is no variable of the model
+
+
+@dataclass(frozen=True, eq=False)
+class Lifetimes:
+    """The variables of a model that make up one time to an event."""
+
+    idata: Fit
+    analysis: Analysis
+    endpoints: list[Endpoint]  # parts of the rows, or if ``are_causes`` each has all of them
+    are_causes: bool
+    terms: LawsAndTerms
+    is_marginal: bool  # over any integrated frailty
+
+    @property
+    def outcome(self) -> Outcome:
+        if not self.are_causes:
+            return Outcome.joined([x.outcome for x in self.endpoints])
+        right = np.min([x.outcome.right for x in self.endpoints], axis=0)
+        return replace(self.endpoints[0].outcome, right=right)
+
+    @property
+    def labels(self) -> np.ndarray:
+        first, observed = self.endpoints[0], get_group(self.idata, "observed_data") or {}
+        if len(self.endpoints) == 1 or self.are_causes:
+            model = self.analysis.posterior.graph.model
+            dims = model.named_vars_to_dims.get(first.name, ())
+            if len(dims) == 1 and model.coords.get(dims[0]) is not None:
+                return np.array(model.coords[dims[0]])
+            if first.subjects is not None:
+                return first.subjects.labels
+            if first.name in observed and observed[first.name].shape == (len(first.outcome),):
+                return observed[first.name][observed[first.name].dims[0]].to_numpy()
+        return np.arange(len(self.outcome))
+
+    @property
+    def marginal_laws(self) -> list[Law]:
+        """Of the fitted rows, knowing of their clusters only that all lived to enter."""
+        return [
+            x.law.given_entry(as_float(x.outcome.entry))
+            if isinstance(x.law, Frailty) and x.outcome.entry is not None
+            else x.law
+            for x in self.endpoints
+            if x.law is not None
+        ]
+
+    @property
+    def typical_time(self) -> float:
+        return float(np.abs(self.outcome.last_seen).mean()) or 1.0
+
+    def codes_of(self, groups: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Each subject's code, and the labels. Start-stop rows may each have a label."""
+        (codes, labels), subjects = read_labels(groups, "groups"), self.endpoints[0].subjects
+        if subjects is not None and len(codes) == len(subjects.subject_of_row):
+            if np.ptp(codes[subjects.rows], axis=1).any():
+                raise ValueError("groups changes within a subject. Use what was known at entry.")
+            codes = codes[subjects.rows[:, 0]]
+        if len(codes) != len(self.outcome):
+            raise ValueError(f"groups has {len(codes)} labels for {len(self.outcome)} rows.")
+        return codes, labels
+
+    def joined(self, laws: Sequence[Law], counts: Sequence[int]) -> Law:
+        """One numeric law from those of the variables."""
+        if len(laws) == 1 or self.are_causes:
+            return Earliest(tuple(laws)) if self.are_causes else laws[0]
+        cores = [core for _, core in laws[0].parameters_with_cores()]
+        if len({_form(law) for law in laws}) > 1 or WHOLE in cores:
+            raise ValueError("its variables have different distributions. Name one in var_names=.")
+        joined = []
+        for values in zip(*(law.parameters for law in laws)):
+            draws = max(map(len, values))
+            whole = [np.broadcast_to(x, (draws, n, *x.shape[2:])) for x, n in zip(values, counts)]
+            is_shared = all(x.shape[1] == 1 and np.array_equal(x, values[0]) for x in values)
+            joined.append(values[0] if is_shared else np.concatenate(whole, axis=1))
+        return laws[0].with_parameters(joined)
+
+
+def _form(law: Law) -> Any:
+    names = (getattr(law, x, None) for x in ("error", "log_time", "name", "cuts", "knots"))
+    return type(law), len(law.parameters), *names, *map(_form, law.parts)
+
+
+def read_lifetimes(
+    idata: Fit, model: Any, caller: str, rivals: str = "warn", **keywords: Any
+) -> Lifetimes:
+    """For causes that compete with one that ``var_names`` picks: "add", "warn" or "ignore"."""
+    model, effects = require_model(model, caller), as_names(keywords.pop("marginalize", None))
+    is_marginal = INTEGRATED in effects and INTEGRATED not in model.named_vars
+    effects = tuple(x for x in effects if not (is_marginal and x == INTEGRATED))
+    options = read_options(marginalize=effects, **keywords)
+    analysis = read_analysis(idata, model, options)
+    found = [x for x in analysis.endpoints if x.law is not None and not x.law.discrete]
+    found = found if options.var_names else [x for x in found if x.timed] or found
+    if not found or not all(x.law and x.law.has_cdf for x in found):
+        raise ValueError(
+            f"{caller} needs a continuous time to an event, whose distribution has a logcdf. "
+            "Name it in var_names=, or describe it with response=lm.Response(...)."
+        )
+    if options.var_names and len(found) == 1 and len(model.observed_RVs) > 1 and rivals != "ignore":
+        found = _with_rivals(found[0], analysis, rivals == "add")
+    are_causes = len(found) > 1 and _compete(found)
+    is_split = options.var_names or not all(x.outcome.exact.any() for x in found)
+    if len(found) > 1 and not (are_causes or is_split):
+        raise ValueError(
+            f"it has the outcomes {quoted(x.name for x in found)}. Name one in var_names=, or all "
+            "of them if they are parts of one, such as a variable for each arm."
+        )
+    if is_marginal and not any(isinstance(x.law, Frailty) for x in found):
+        raise ValueError(f"it has no integrated {INTEGRATED}. Name the random effect itself.")
+    for doubt in analysis.doubts:
+        warn(doubt, model.name)
+    terms = LawsAndTerms(analysis.posterior, found)
+    return Lifetimes(idata, analysis, found, are_causes, terms, is_marginal)
+
+
+def _compete(endpoints: Sequence[Endpoint]) -> bool:
+    """The same subjects and times, where no subject has two events."""
+    first = endpoints[0].outcome
+    if not all(x.timed and np.array_equal(x.outcome.left, first.left) for x in endpoints):
+        return False
+    return bool(np.sum([~x.outcome.right_censored for x in endpoints], axis=0).max() == 1)
+
+
+def _with_rivals(chosen: Endpoint, analysis: Analysis, is_wanted: bool) -> list[Endpoint]:
+    everything = find_endpoints(analysis.posterior.graph, (), None)
+    rivals = [x for x in everything if x.name != chosen.name and _compete([chosen, x])]
+    if rivals and not is_wanted:
+        warn(
+            f"{chosen.name!r} competes with {quoted(x.name for x in rivals)}, and this is as if "
+            'they never happened. For the risk that patients run, predict "incidence".'
+        )
+    return [chosen, *rivals] if is_wanted else [chosen]
