@@ -43,8 +43,8 @@ class Runs:
         return sums
 
     def log_sum_by_row(self, logs: np.ndarray) -> np.ndarray:
-        """From (set,) to (row,)."""
-        sums, logs = np.full(len(self.first), -np.inf), logs.copy()
+        """From (set, ...) to (row, ...)."""
+        sums, logs = np.full((len(self.first), *logs.shape[1:]), -np.inf), logs.copy()
         for length, rows, starts in reversed(list(self.blocks())):
             sums[rows] = np.logaddexp(sums[rows], logs[starts])
             logs[:-length] = np.logaddexp(logs[:-length], logs[length:])
@@ -78,6 +78,15 @@ class RiskSets:
         last = np.maximum(np.searchsorted(self.entry_end, entered, "right"), first)
         last_tied = np.maximum(np.searchsorted(self.first_tied, rows, "right"), first)
         return Runs(first, last_tied, count), Runs(last_tied, last, count)
+
+    def expected_events(self, log_ratios: np.ndarray) -> np.ndarray:
+        """Each row's cumulative hazard under the estimated baseline. Both are (row, draw)."""
+        (tied, others), ordered = self.runs(), log_ratios[self.order]
+        kept = np.log1p(-self.share)[:, None]
+        at_risk = np.logaddexp(others.log_sum_by_set(ordered), kept + tied.log_sum_by_set(ordered))
+        jumps = np.log(np.bincount(self.set_of_event))[:, None] - at_risk
+        baseline = np.logaddexp(tied.log_sum_by_row(jumps + kept), others.log_sum_by_row(jumps))
+        return np.exp(baseline + ordered)[np.argsort(self.order)]
 
 
 def risk_sets(outcome: Outcome, strata: Any, ties: str) -> RiskSets:

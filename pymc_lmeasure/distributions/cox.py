@@ -9,11 +9,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import zero_grad
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._messages import check_choice, naming
 from pymc_lmeasure.data.columns import check_aligned
-from pymc_lmeasure.data.outcomes import read_outcome
-from pymc_lmeasure.data.risk_sets import Runs, risk_sets
+from pymc_lmeasure.data.outcomes import Outcome, read_outcome
+from pymc_lmeasure.data.risk_sets import RiskSets, Runs, risk_sets
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.laws.backend import as_float
 
@@ -72,6 +73,8 @@ class CoxPartialLikelihood:
                     f"log_hazard_ratio has shape {static_shape(eta)} for {len(outcome)} rows."
                 )
             sets = risk_sets(outcome, strata, ties)
+        eta = eta.copy()
+        eta.tag.risk_sets = outcome, sets
         # With the largest risk near the top of the floats, ratios to exp(1,350) keep their digits.
         eta = eta - zero_grad(pt.max(eta)) + _LOG_LARGEST
         risks = pt.exp(eta)[sets.order]
@@ -82,6 +85,12 @@ class CoxPartialLikelihood:
         potential = pm.Potential(name, pt.where(is_lost.any(), -np.inf, terms.sum()))
         potential.tag.partial_likelihood = True
         return potential
+
+
+def read_partial_likelihood(potential: Variable) -> tuple[Variable, Outcome, RiskSets]:
+    """The linear predictor and the data behind the Potential."""
+    eta = next(x for x in ancestors([potential]) if hasattr(x.tag, "risk_sets"))
+    return eta, *eta.tag.risk_sets
 
 
 def _sum_by_set(runs: Runs, values: Variable) -> Variable:

@@ -11,9 +11,10 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import as_names, naming
+from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.frailty import Frailty, GammaShared
-from pymc_lmeasure.reading.posterior import read_posterior, require_model
+from pymc_lmeasure.reading.posterior import Posterior, read_posterior, require_model
 from pymc_lmeasure.reading.response import find_endpoints
 
 
@@ -74,7 +75,16 @@ def posterior_frailty(
         {"cluster": law.labels},
     )
     if isinstance(law, GammaShared):
-        [shapes] = posterior.evaluate([1 / law.strength + count])
-        draws = np.random.default_rng(random_seed).gamma(shapes, first / shapes)
+        draws = gamma_frailties(posterior, law, outcome, random_seed)
         result["frailty"] = ("chain", "draw", "cluster"), draws.reshape(*posterior.shape, -1)
     return result
+
+
+def gamma_frailties(
+    posterior: Posterior, law: GammaShared, outcome: Outcome, random_seed: Any
+) -> np.ndarray:
+    """One exact draw for each (draw, cluster)."""
+    had = law.by_cluster(as_float(outcome.exact)), law.exposure(as_float(outcome.left))
+    shapes, rates = posterior.evaluate([1 / law.strength + x for x in had])
+    size = posterior.n_draws, len(law.labels)
+    return np.random.default_rng(random_seed).gamma(shapes, 1 / rates, size)

@@ -1,0 +1,201 @@
+"""Residuals, from each subject's cumulative hazard at the two ends of its outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+from scipy.special import ndtri_exp
+
+from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._messages import as_names, check_choice, naming, some_rows, warn
+from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.distributions.cox import read_partial_likelihood
+from pymc_lmeasure.laws.frailty import Frailty, GammaShared
+from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
+from pymc_lmeasure.prediction.cohort import Cohort
+from pymc_lmeasure.prediction.frailties import gamma_frailties
+from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
+from pymc_lmeasure.prediction.population import Population
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
+from pymc_lmeasure.reading.posterior import (
+    Posterior,
+    read_posterior,
+    require_model,
+    sampling_doubts,
+)
+from pymc_lmeasure.reading.response import Response
+from pymc_lmeasure.summary.predictive import seed_from
+
+LONG_NAMES = {
+    "martingale": "martingale residual",
+    "deviance": "deviance residual",
+    "cox_snell": "Cox–Snell residual",
+    "normal": "normal residual",
+    "latent": "latent residual",
+}
+
+
+class _Hazards(NamedTuple):
+    posterior: Posterior
+    outcome: Outcome
+    labels: np.ndarray
+    at_ends: Callable[[np.ndarray], np.ndarray]  # since entry, from positions to (end, draw, row)
+    repeats: int = 1
+
+
+def residuals(
+    idata: Fit,
+    kind: str,
+    *,
+    model: Any = None,
+    marginalize: Any = None,
+    response: Response | None = None,
+    var_names: Any = None,
+    prior_potentials: Any = None,
+    random_seed: Any = 0,
+) -> xr.DataArray:
+    """Each subject's residual under each posterior draw.
+
+    Under a model that is right, the residuals of any *one* draw follow the law named below. Their
+    means over draws do not, since those shrink; :func:`plot_residuals` takes care of that.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The fit.
+    kind : str
+        - "cox_snell": the cumulative hazard H from entry to the last time seen. These are censored
+          standard exponentials. Not for left or interval censoring.
+        - "martingale": the event flag less H, with mean 0. Positive for an early event.
+        - "deviance": the same made more symmetric, with the same sign.
+        - "normal": the normal quantile of the survival probability at the event, which is drawn
+          at random where censored. Standard normal under any censoring; positive for an early
+          event.
+        - "latent": that probability itself, which is uniform. Only this kind is conditional on a
+          draw of an integrated :class:`GammaFrailty`.
+    model : pymc.Model or bambi.Model, optional
+        By default that of the enclosing ``with`` block. It may hold a
+        :class:`CoxPartialLikelihood`, whose baseline is estimated as in R's ``coxph``.
+    marginalize, response, var_names, prior_potentials, random_seed
+        See :func:`predict`. Where causes compete, ``var_names`` picks one cause's residuals.
+
+    Returns
+    -------
+    xarray.DataArray
+        By ``chain``, ``draw`` and ``subject``, with the coordinate ``event``.
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("weibull")
+    >>> normal = lm.residuals(idata, "normal", model=model)
+    >>> round(float(normal.std("subject").mean()))
+    1
+    """
+    check_choice("kind", kind, tuple(LONG_NAMES))
+    model, seed = require_model(model, "residuals"), seed_from(random_seed)
+    with naming(model.name):
+        partial = [x for x in model.potentials if hasattr(x.tag, "partial_likelihood")]
+        names = as_names(var_names)
+        if partial := [x for x in partial if response is None and (x.name in names or not names)]:
+            if len(partial) > 1 or marginalize:
+                raise ValueError("name one partial likelihood in var_names=, with no marginalize=.")
+            hazards = _of_partial_likelihood(idata, model, partial[0])
+        else:
+            lifetimes = read_lifetimes(
+                idata,
+                model,
+                "residuals",
+                "ignore",
+                marginalize=marginalize,
+                response=response,
+                var_names=var_names,
+                prior_potentials=prior_potentials,
+                random_seed=seed,
+            )
+            hazards = _of_lifetimes(lifetimes, kind == "latent" and not lifetimes.is_marginal, seed)
+        values = _values(hazards, kind, seed)
+    if (is_infinite := ~np.isfinite(values).all(axis=0)).any():
+        warn(
+            f"the residual is not finite in {some_rows(is_infinite)}, as for an event at the very "
+            "start. If that time was rounded, give it as an interval with left= and right=.",
+            model.name,
+        )
+    result = by_chain_and_draw(idata, values, {"subject": hazards.labels}, kind)
+    result.coords["event"] = "subject", ~hazards.outcome.right_censored
+    return result.assign_attrs(long_name=LONG_NAMES[kind])
+
+
+def _of_lifetimes(lifetimes: Lifetimes, draws_frailties: bool, seed: int) -> _Hazards:
+    posterior, seen, laws = lifetimes.analysis.posterior, lifetimes.outcome, lifetimes.marginal_laws
+    check_memory(posterior.n_draws * len(seen), "Check a sample of the rows")
+    factors = np.ones((posterior.n_draws, 1))
+    if draws_frailties and any(isinstance(law, Frailty) for law in laws):
+        if len(laws) > 1 or not isinstance(law := lifetimes.endpoints[0].law, GammaShared):
+            raise ValueError(
+                'latent residuals draw the frailties of one GammaFrailty. Use "normal" here.'
+            )
+        laws, factors = [law.base], gamma_frailties(posterior, law, seen, (seed, 2))[:, law.codes]
+    cohort = Cohort(lifetimes, laws=laws)
+    ends = np.array([seen.left, seen.last_seen][: 1 + seen.bracketed.any()])[:, None]
+
+    def at_ends(some: np.ndarray) -> np.ndarray:
+        shape = len(some), len(seen), cohort.repeats
+        rows = Population(cohort(some), *shape, seen.entry, False, lifetimes.typical_time)
+        return rows("cumulative_hazard", ends) * factors[some]
+
+    return _Hazards(posterior, seen, cohort.labels, at_ends, cohort.repeats)
+
+
+def _of_partial_likelihood(idata: Fit, model: pm.Model, potential: Variable) -> _Hazards:
+    posterior, (eta, seen, sets) = read_posterior(idata, model), read_partial_likelihood(potential)
+    check_memory(posterior.n_draws * len(seen), "Check a sample of the rows")
+    by_draw = LawsByDraw(posterior.graph, [], posterior.graph.detach([eta]))
+    for doubt in sampling_doubts(idata, list(by_draw.names)):
+        warn(doubt, model.name)
+
+    def at_ends(some: np.ndarray) -> np.ndarray:
+        [log_ratios] = by_draw({name: posterior.values(name)[some] for name in by_draw.names})[1]
+        return sets.expected_events(log_ratios.T).T[None]
+
+    return _Hazards(posterior, seen, np.arange(len(seen)), at_ends)
+
+
+def _values(hazards: _Hazards, kind: str, seed: int) -> np.ndarray:
+    seen = hazards.outcome
+    if kind == "cox_snell" and seen.bracketed.any():
+        raise ValueError(
+            f"the time is known only to an interval in {some_rows(seen.bracketed)}, which have no "
+            'Cox-Snell residual. Use "normal", which is right under any censoring.'
+        )
+
+    def of_draws(some: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            ends = hazards.at_ends(some)
+            low, width = ends[0], np.where(seen.right_censored, np.inf, ends[-1] - ends[0])
+            if kind in ("normal", "latent"):
+                levels = [np.random.default_rng((seed, 3, i)).random(len(seen)) for i in some]
+                log_survival = np.log1p(np.expm1(-width) * levels) - low
+                return ndtri_exp(log_survival) if kind == "normal" else np.exp(log_survival)
+            if kind == "cox_snell":
+                return low
+            share = np.where(width > 0, np.nan_to_num(width / np.expm1(width)), 1.0)
+            martingale = share - low  # 1 less the mean of H, given what was seen
+            if kind == "martingale":
+                return martingale
+            return np.sign(martingale) * np.sqrt(2 * _shortfall(low, width).clip(0))
+
+    positions = np.arange(hazards.posterior.n_draws)
+    return over_draws(of_draws, positions, len(seen) * hazards.repeats)
+
+
+def _shortfall(low: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """How much the log-likelihood could gain if this subject's hazard had a factor of its own."""
+    factor = np.log1p(width / low) / width
+    best = np.where(low > 0, np.log(-np.expm1(-factor * width)) - factor * low, 0.0)
+    in_interval = best + low - np.log(-np.expm1(-width))
+    return np.where(width == np.inf, low, np.where(width > 0, in_interval, low - 1 - np.log(low)))
