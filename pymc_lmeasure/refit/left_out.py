@@ -13,8 +13,8 @@ from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.refit.scheduling import run
-from pymc_lmeasure.refit.terms import detached
-from pymc_lmeasure.summary.analysis import Analysis, replaced_by_response
+from pymc_lmeasure.refit.terms import detached, unscored_terms
+from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.likelihood import observed_likelihood
 
 _LEAST_ESS = 400  # a log CPO is then good to about 0.02 on the fast route
@@ -29,13 +29,8 @@ class LeftOutRefits:
     """
 
     def __init__(self, analysis: Analysis, unit_of_term: np.ndarray, seed: int) -> None:
-        posterior, options = analysis.posterior, analysis.options
-        graph, model = posterior.graph, posterior.graph.model
-        if options.response is None:
-            scored = [model[endpoint.name] for endpoint in analysis.endpoints]
-        else:
-            scored = replaced_by_response(model, options)
-        others = [x for x in (*model.observed_RVs, *model.potentials) if x not in scored]
+        posterior, graph = analysis.posterior, analysis.posterior.graph
+        model, others = graph.model, unscored_terms(analysis, analysis.endpoints)
         terms = pt.concatenate([observed_likelihood(x, graph) for x in analysis.endpoints])
         kept = pt.tensor(dtype="float64", shape=unit_of_term.shape)
         # The compiled pass has derivatives of its whole sum only.

@@ -25,7 +25,8 @@ from pymc_lmeasure.reading.model_graph import (
     unknown_potentials,
 )
 from pymc_lmeasure.reading.new_clusters import Simulator
-from pymc_lmeasure.reading.response import find_endpoints
+from pymc_lmeasure.reading.response import Endpoint, find_endpoints
+from pymc_lmeasure.summary.analysis import Analysis, replaced_by_response
 from pymc_lmeasure.summary.likelihood import observed_likelihood
 
 
@@ -132,3 +133,13 @@ def draw_forward(
         else:
             draws[name] = Simulator(graph, graph.resized(prior, (count,), expand=True))({}, rng)
     return draws
+
+
+def unscored_terms(analysis: Analysis, endpoints: Iterable[Endpoint]) -> list[Variable]:
+    """The observed variables and Potentials that stay as they are when these are refitted."""
+    model, options = analysis.posterior.graph.model, analysis.options
+    if options.response is None:
+        scored = [model[endpoint.name] for endpoint in endpoints]
+    else:
+        scored = replaced_by_response(model, options)
+    return [x for x in (*model.observed_RVs, *model.potentials) if x not in scored]
