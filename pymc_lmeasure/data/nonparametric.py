@@ -12,13 +12,22 @@ def survival_steps(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     return _turnbull(outcome) if outcome.bracketed.any() else _kaplan_meier(outcome)
 
 
+def survival_at(outcome: Outcome, times: np.ndarray) -> np.ndarray:
+    drops, steps = survival_steps(outcome)
+    return np.r_[1.0, steps][np.searchsorted(drops, times, "right")]
+
+
+def number_at_risk(outcome: Outcome, times: np.ndarray) -> np.ndarray:
+    """Those who are followed up to each time, and had entered before it."""
+    gone = np.searchsorted(np.sort(outcome.left), times)
+    if outcome.entry is None:
+        return len(outcome) - gone
+    return np.searchsorted(np.sort(outcome.entry), times) - gone
+
+
 def _kaplan_meier(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     times, deaths = np.unique(outcome.left[outcome.exact], return_counts=True)
-    at_risk = len(outcome) - np.searchsorted(np.sort(outcome.left), times)
-    if outcome.entry is not None:
-        waiting = len(outcome) - np.searchsorted(np.sort(outcome.entry), times)
-        at_risk = np.maximum(at_risk - waiting, deaths)
-    return times, np.cumprod(1 - deaths / at_risk)
+    return times, np.cumprod(1 - deaths / np.maximum(number_at_risk(outcome, times), deaths))
 
 
 def _turnbull(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:

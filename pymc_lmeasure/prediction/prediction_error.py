@@ -1,0 +1,279 @@
+"""How well each model predicts the subjects that it has not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._messages import naming, warn
+from pymc_lmeasure.criteria.between_studies import standard_error
+from pymc_lmeasure.criteria.exact import pareto_limit
+from pymc_lmeasure.data.columns import read_finite
+from pymc_lmeasure.data.nonparametric import survival_at
+from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
+from pymc_lmeasure.prediction.accuracy import Estimate, FollowUp, brier_scores, concordance
+from pymc_lmeasure.prediction.by_draw import check_memory, over_draws
+from pymc_lmeasure.prediction.cohort import Cohort
+from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
+from pymc_lmeasure.prediction.quantity import Quantity
+from pymc_lmeasure.reading.laws_by_draw import chunks
+from pymc_lmeasure.reading.posterior import check_names
+from pymc_lmeasure.reading.sampled_clusters import LEAST_CLUSTERS, sampled_effects
+from pymc_lmeasure.summary.options import keywords_by_model
+from pymc_lmeasure.summary.shifts import end_to_end, joined
+
+_DEFAULT_TIMES = 20
+_PAIR_BUDGET, _LEAST_PAIR_DRAWS = 2e10, 200  # pairs times draws: all of 4,000 up to 2,200 subjects
+_TREND = 3.3  # a z that chance gives once in a thousand
+
+
+@dataclass(frozen=True, eq=False)
+class _LeftOut:
+    """By subject, in the order of the first model's."""
+
+    survival: np.ndarray  # with time on a second axis
+    pareto_k: np.ndarray
+    concordance: Estimate
+    ranks: np.ndarray
+    clusters: np.ndarray
+    knows_cluster: bool | None  # None where the model has no clusters
+
+
+def prediction_error(
+    idata_dict: Mapping[Any, Fit],
+    *,
+    models: Mapping[Any, Any],
+    times: Any = None,
+    groups: Any = None,
+    marginalize: Any = None,
+    response: Any = None,
+    var_names: Any = None,
+    prior_potentials: Any = None,
+    random_seed: Any = 0,
+) -> xr.Dataset:
+    """Leave-one-out Brier score and concordance, weighted for censoring.
+
+    Subjects are left out by Pareto-smoothed importance sampling, and whole clusters under an
+    integrated frailty. The weights assume that censoring does not depend on the covariates; you
+    are warned if it goes with the predicted risk.
+
+    Parameters
+    ----------
+    idata_dict, models : dict
+        Fits to the same right-censored times, and their models, by name.
+    times : array-like, optional
+        By default 20 even steps, up to when a tenth of the subjects are still followed.
+    groups : array-like, optional
+        One label per subject. A group is left out whole, and is one unit for the errors.
+    marginalize, response, var_names, prior_potentials, random_seed
+        See :func:`compare`.
+
+    Returns
+    -------
+    xarray.Dataset
+        By ``model``, each with a standard error between studies in ``<name>_se``:
+
+        - ``brier``, by ``time``. Smaller is better. ``brier_kaplan_meier`` is what a forecast
+          with no covariate scores, in sample.
+        - ``integrated_brier``: its mean from the first time to the last, by the trapezoid rule.
+        - ``concordance``: Uno's, for the risk by the last time. One half is chance.
+
+        To judge a gap, use ``integrated_brier_diff`` and ``concordance_diff``, which are distances
+        from the best model, with their own errors in ``<name>_dse``. By ``subject`` there are the
+        left-out ``risk`` at each time, ``risk_rank`` at the last, and ``pareto_k``.
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("weibull")
+    >>> error = lm.prediction_error({"weibull": idata}, models={"weibull": model}, times=[30, 90])
+    >>> round(error["concordance"].item(), 1)
+    0.8
+    """
+    check_names(idata_dict, models, need_models=True)
+    keywords = keywords_by_model(
+        list(idata_dict),
+        marginalize=marginalize,
+        response=response,
+        var_names=var_names,
+        prior_potentials=prior_potentials,
+        random_seed=random_seed,
+    )
+    read = {}
+    for name, idata in idata_dict.items():
+        with naming(name):
+            read[name] = read_lifetimes(idata, models[name], "prediction_error", **keywords[name])
+            _check_outcome(read[name])
+    first = next(iter(read.values()))
+    seen, times = first.outcome, _read_times(times, first.outcome)
+    codes = np.arange(len(seen)) if groups is None else first.codes_of(groups)[0]
+    follow_up, found = FollowUp(seen), {}
+    for name, lifetimes in read.items():
+        with naming(name):
+            order = _pairing(lifetimes.outcome, seen, name)
+            found[name] = _leave_out(lifetimes, order, codes, follow_up, times)
+        _doubt(found[name], lifetimes, follow_up, times[-1], name)
+    if {x.knows_cluster for x in found.values()} >= {True, False}:
+        warn(
+            "some models predict from the subject's own cluster and some for a new one, which is "
+            "harder. To compare like with like, pass marginalize= for the sampled effects."
+        )
+    result = _scores(found, seen, follow_up, times)
+    return result.assign_coords(subject=first.labels)
+
+
+def _check_outcome(lifetimes: Lifetimes) -> None:
+    seen = lifetimes.outcome
+    is_late = seen.entry is not None and (seen.entry > min(0.0, seen.left.min())).any()
+    is_moving = any(
+        x.subjects is not None and x.subjects.rows.shape[1] > 1 for x in lifetimes.endpoints
+    )
+    if seen.bracketed.any() or is_late or is_moving:
+        raise ValueError(
+            "weights for censoring need right-censored times, followed from 0 with covariates that "
+            "were known then. For intervals, delayed entry or start-stop rows use LPML, from "
+            "lm.compare, which is also proper and leaves each subject out."
+        )
+
+
+def _read_times(times: Any, seen: Outcome) -> np.ndarray:
+    if times is None:
+        ends = min(0.0, seen.left.min()), np.quantile(seen.left, 0.9)
+        times = np.linspace(*ends, _DEFAULT_TIMES + 1)[1:]
+    times = np.unique(read_finite(times, "times", "Give times within the follow-up."))
+    if times[-1] > seen.last_follow_up:
+        raise ValueError(
+            f"nobody is followed past {seen.last_follow_up:g}, so a prediction for {times[-1]:g} "
+            "cannot be checked. Give earlier times."
+        )
+    earliest = seen.right.min()
+    if earliest > times[-1] or not (seen.right[seen.left >= earliest] > earliest).any():
+        raise ValueError(f"by {times[-1]:g} there is no event that anyone outlasts. Go later.")
+    return times
+
+
+def _pairing(own: Outcome, first: Outcome, name: Any) -> np.ndarray:
+    """The model's row for each of the first model's."""
+    ends = [np.array([x.right, x.left]) for x in (own, first)]
+    if len(own) == len(first) and np.allclose(ends[0], ends[1], 1e-9, 0):
+        return np.arange(len(own))
+    if len(own) == len(first):
+        order = np.lexsort(ends[0])[np.argsort(np.lexsort(ends[1]))]
+        if np.allclose(ends[0][:, order], ends[1], 1e-9, 0):
+            if np.unique(ends[1], axis=1).shape[1] < len(own):
+                warn(
+                    "its rows are in another order than the first model's, and some times are "
+                    "tied, so the errors of differences are doubtful. Order the rows alike.",
+                    name,
+                )
+            return order
+    raise ValueError("its times or events are not the first model's. Fit both to the same rows.")
+
+
+def _leave_out(
+    lifetimes: Lifetimes,
+    order: np.ndarray,
+    groups: np.ndarray,
+    follow_up: FollowUp,
+    times: np.ndarray,
+) -> _LeftOut:
+    posterior, endpoints, count = lifetimes.analysis.posterior, lifetimes.endpoints, len(order)
+    check_memory(4 * posterior.n_draws * count, "Check a sample of the rows")
+    positions = np.arange(posterior.n_draws)
+
+    def terms_at(draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.hstack(lifetimes.terms(draws)[1])
+
+    terms = over_draws(
+        lambda at: terms_at({k: x[at] for k, x in posterior.draws.items()}), positions, count
+    )
+    codes = [np.arange(len(x.outcome)) if x.clusters is None else x.clusters for x in endpoints]
+    term_of_row = end_to_end(codes).reshape(-1, count)[:, order]  # a line for each cause
+    units = joined([groups, *term_of_row])
+    unit_of_term = np.empty(terms.shape[1], int)
+    unit_of_term[term_of_row] = units
+    by_unit = np.zeros((units.max() + 1, posterior.n_draws))
+    np.add.at(by_unit, unit_of_term, terms.T)
+    log_weights, pareto_k = smooth_log_weights(-by_unit)
+    weights = np.exp(log_weights)[units]
+
+    cohort = Cohort(lifetimes, laws=lifetimes.marginal_laws)
+    quantity = Quantity.read(lifetimes, "survival", times, 0.5, None, False)
+    survival, last = np.zeros((count, len(times))), np.empty(weights.shape)
+    for chunk in chunks(posterior.n_draws, count):
+        values = quantity.values(cohort, positions[chunk])[:, order]
+        survival += np.einsum("sd,dst->st", weights[:, chunk], values)
+        last[:, chunk] = values[..., -1].T
+    picks = posterior.spread_out(
+        max(min(int(_PAIR_BUDGET / count**2), posterior.n_draws), _LEAST_PAIR_DRAWS)
+    )
+    weights = weights[:, picks] / weights[:, picks].sum(axis=1, keepdims=True)
+    ranking = concordance(follow_up, last[:, picks], weights, units, times[-1])
+
+    effects = sampled_effects(posterior, lambda x: terms_at(x)[:, term_of_row].sum(axis=1))
+    sampled = [x.cluster_of_row for x in effects]
+    is_new = lifetimes.analysis.options.marginalize or any(
+        x.clusters is not None for x in endpoints
+    )
+    knows_cluster = False if is_new else True if sampled else None
+    return _LeftOut(survival, pareto_k[units], *ranking, joined([units, *sampled]), knows_cluster)
+
+
+def _doubt(own: _LeftOut, lifetimes: Lifetimes, follow_up: FollowUp, t: float, name: Any) -> None:
+    limit = pareto_limit(lifetimes.analysis.posterior.n_draws)
+    if count := int((own.pareto_k > limit).sum()):
+        warn(
+            f"Pareto k is above {limit:.2f} for {count} subjects, so they are not wholly left out "
+            "and its scores flatter it. Integrate random effects out, or use less vague priors.",
+            name,
+        )
+    if abs(z := follow_up.trend(own.ranks, t)) > _TREND:
+        warn(
+            f"subjects at {'high' if z > 0 else 'low'} risk are censored sooner (|z| = "
+            f"{abs(z):.1f}), and the weights assume otherwise, so its scores are biased. Use "
+            "earlier times, or LPML, which needs no weights.",
+            name,
+        )
+
+
+def _scores(
+    found: Mapping[Any, _LeftOut], seen: Outcome, follow_up: FollowUp, times: np.ndarray
+) -> xr.Dataset:
+    every = list(found.values())
+    units = joined([x.clusters for x in every])
+    if len(seen) > units.max() + 1 < LEAST_CLUSTERS:
+        warn(f"the errors rest on only {units.max() + 1} clusters, so they are usually too small.")
+    brier = Estimate(
+        *map(np.array, zip(*(brier_scores(follow_up, x.survival, times) for x in every)))
+    )
+    shares = (
+        np.trapezoid(np.eye(len(times)), times) / np.ptp(times) if len(times) > 1 else np.ones(1)
+    )
+    totals = {
+        "integrated_brier": (Estimate(brier.value @ shares, shares @ brier.influence), np.argmin),
+        "concordance": (Estimate(*map(np.array, zip(*(x.concordance for x in every)))), np.argmax),
+    }
+    columns: dict[str, Any] = {
+        "brier": (("model", "time"), brier.value),
+        "brier_se": (("model", "time"), standard_error(brier.influence, units)),
+    }
+    for name, ((values, influence), best_of) in totals.items():
+        best = best_of(values)
+        columns[name] = "model", values
+        columns[f"{name}_se"] = "model", standard_error(influence, units)
+        columns[f"{name}_diff"] = "model", np.abs(values - values[best])
+        columns[f"{name}_dse"] = "model", standard_error(influence - influence[best], units)
+    overall = survival_at(seen, times)
+    columns |= {
+        "brier_kaplan_meier": ("time", overall * (1 - overall)),
+        "risk": (("model", "subject", "time"), [1 - x.survival for x in every]),
+        "risk_rank": (("model", "subject"), [x.ranks for x in every]),
+        "pareto_k": (("model", "subject"), [x.pareto_k for x in every]),
+    }
+    outcome = {"follow_up": ("subject", seen.left), "event": ("subject", seen.exact)}
+    return xr.Dataset(columns, {"model": list(found), "time": times, **outcome})
