@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 _SAFE_COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
-_DASHES = ("-", "--", ":", "-.")
+_DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (3, 4)))
 _MARKERS = ("o", "s", "D", "P")
 
 
@@ -50,7 +50,7 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": color(index), "linestyle": dashes(index // len(palette()))}
 
 
-def dashes(index: int) -> str:
+def dashes(index: int) -> Any:
     return _DASHES[index % len(_DASHES)]
 
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_lmeasure._compat import is_fit
-from pymc_lmeasure._messages import naming
-from pymc_lmeasure.data.columns import read_labels
-from pymc_lmeasure.data.nonparametric import survival_steps
+from pymc_lmeasure._messages import check_prob, naming
+from pymc_lmeasure.data.nonparametric import number_at_risk, survival_at, survival_steps
+from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.plots.common import color, dashes, line_style, new_axes, side_legend, wrapped
-from pymc_lmeasure.prediction.curves import survival_curves
-from pymc_lmeasure.reading.posterior import check_names, require_model
-from pymc_lmeasure.summary.analysis import read_analysis
-from pymc_lmeasure.summary.options import options_by_model
+from pymc_lmeasure.prediction.curves import Curves, survival_curves
+from pymc_lmeasure.prediction.lifetimes import read_lifetimes
+from pymc_lmeasure.reading.posterior import check_names
+from pymc_lmeasure.summary.options import keywords_by_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +28,7 @@ def plot_survival(
     models: Mapping[Any, Any] | None = None,
     groups: Any = None,
     prob: float = 0.9,
+    at_risk: bool = True,
     var_names: Any = None,
     marginalize: Any = None,
     response: Any = None,
@@ -37,6 +38,7 @@ def plot_survival(
     """Posterior survival curves with bands, over Kaplan-Meier (Turnbull for intervals).
 
     A group's curve is the average of its rows' curves, so it estimates what Kaplan-Meier does.
+    Ticks mark where subjects were censored.
 
     Parameters
     ----------
@@ -48,6 +50,8 @@ def plot_survival(
         One label per row, such as the treatment arm.
     prob : float, default 0.9
         Probability of the pointwise central bands.
+    at_risk : bool, default True
+        Print the numbers at risk under the axis. With interval censoring they are unknown.
     var_names, marginalize, response, random_seed
         See :func:`compute_predictive`.
     ax : matplotlib.axes.Axes, optional
@@ -63,63 +67,87 @@ def plot_survival(
     >>> frail = lm.datasets.load("veteran")["karno"] < 60
     >>> ax = lm.plot_survival(idata, model=model, groups=frail.map({True: "frail", False: "fit"}))
     """
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must be between 0 and 1, not {prob}.")
+    check_prob(prob)
     if is_fit(fits):
         fits, models = {"": fits}, {"": model}
         response = None if response is None else {"": response}
     check_names(fits, models, need_models=True)
-    options = options_by_model(
+    keywords = keywords_by_model(
         list(fits),
         var_names=var_names,
         marginalize=marginalize,
         response=response,
         random_seed=random_seed,
     )
-    codes, labels = (None, np.array([""])) if groups is None else read_labels(groups, "groups")
-    curves = {}
+    curves: dict[Any, Curves] = {}
     for name, fit in fits.items():
         with naming(name):
-            resolved = require_model((models or {})[name], "plot_survival")
-            curves[name] = survival_curves(read_analysis(fit, resolved, options[name]), codes)
-            outcome, own = next(iter(curves.values())).outcome, curves[name].outcome
-            if not np.array_equal([own.left, own.right], [outcome.left, outcome.right]):
+            own = read_lifetimes(
+                fit, (models or {})[name], "plot_survival", "ignore", **keywords[name]
+            )
+            if not curves:
+                outcome = own.outcome
+                one_group = np.zeros(len(outcome), int), np.array([""])
+                codes, labels = one_group if groups is None else own.codes_of(groups)
+            if not np.array_equal(
+                [own.outcome.left, own.outcome.right], [outcome.left, outcome.right]
+            ):
                 raise ValueError("it was fitted to other data than the first. Plot it alone.")
+            curves[name] = survival_curves(own, codes)
 
-    ax, by_group = new_axes(ax, legend=list(curves) * len(labels)), len(labels) > 1
+    arms, by_group = [outcome[codes == code] for code in range(len(labels))], len(labels) > 1
+    at_risk, is_new = at_risk and not outcome.bracketed.any(), ax is None
+    ax = new_axes(ax, legend=list(curves) * len(labels))
+    colors = [color(group) if by_group else "black" for group in range(len(labels))]
     for group, label in enumerate(labels):
-        rows = outcome if codes is None else outcome[codes == group]
-        times, steps = survival_steps(rows)
-        start = min(0.0, rows.last_seen.min())
-        steps = np.r_[1.0, steps]
-        ax.step(
-            np.r_[start, times, rows.last_follow_up],
-            np.r_[steps, steps[-1]],
-            where="post",
-            color="black",
-            linewidth=0.8,
-            zorder=3,
-        )
+        _draw_estimate(ax, arms[group], colors[group])
         for index, (name, curve) in enumerate(curves.items()):
-            by_dashes = {"color": color(group), "linestyle": dashes(index)}
             style = (
-                by_dashes
-                if by_group and len(curves) <= 4
-                else line_style(group * len(curves) + index)
+                {"color": colors[group], "linestyle": dashes(index)}
+                if by_group
+                else line_style(index)
             )
             draws = curve.survival[:, group]
             text = ", ".join(wrapped(x) for x in (label, name) if str(x)) or "posterior mean"
-            ax.plot(curve.times, draws.mean(axis=0), label=text, **style)
+            ax.plot(curve.times, draws.mean(axis=0), label=text, linewidth=2, **style)
             band = np.quantile(draws, [0.5 - prob / 2, 0.5 + prob / 2], axis=0)
-            ax.fill_between(
-                curve.times,
-                *band,
-                color=style["color"],
-                alpha=0.2 / len(curves) ** 0.5,
-                linewidth=0,
-            )
+            alpha = 0.2 / len(curves) ** 0.75
+            ax.fill_between(curve.times, *band, color=style["color"], alpha=alpha, linewidth=0)
     estimate = "Turnbull" if outcome.bracketed.any() else "Kaplan–Meier"
-    ax.plot([], [], color="black", linewidth=0.8, label=estimate)
+    ax.plot([], [], color="black", linewidth=0.9, label=estimate)
     ax.set(xlabel="time", ylabel=f"survival, with {prob:.0%} bands", ylim=(0, 1.02))
+    if at_risk:
+        _print_at_risk(ax, arms, labels, colors)
+        if is_new:
+            ax.figure.set_figheight(ax.figure.get_figheight() + 0.2 * len(arms))
     side_legend(ax)
     return ax
+
+
+def _draw_estimate(ax: Axes, seen: Outcome, shade: Any) -> None:
+    times = np.r_[min(0.0, seen.last_seen.min()), survival_steps(seen)[0], seen.last_follow_up]
+    lost = np.unique(seen.left[seen.right_censored & np.isfinite(seen.left)])
+    steps, marks = np.split(survival_at(seen, np.r_[times, lost]), [len(times)])
+    ax.step(np.r_[times[0], times], np.r_[1.0, steps], where="post", color=shade, linewidth=0.9)
+    ax.scatter(lost, marks, marker="|", color=shade, s=25, linewidth=0.7)
+
+
+def _print_at_risk(ax: Axes, arms: list[Outcome], labels: np.ndarray, colors: list[Any]) -> None:
+    low, high = ax.get_xlim()
+    ticks = np.array([tick for tick in ax.get_xticks() if low <= tick <= high])
+    ax.set_xticks(ticks)  # so that a new layout cannot move them from their numbers
+
+    def write(text: str, x: float, line: int, system: Any, shift: float = 0, **style: Any) -> None:
+        place = {"xycoords": (system, ax.xaxis.label), "textcoords": "offset fontsize"}
+        style |= {"va": "top", "fontsize": "small", "annotation_clip": False}
+        ax.annotate(text, (x, 0), (shift, -0.4 - 1.4 * line), **place, **style)
+
+    write("at risk", 0, 0, ax.transAxes, -1, ha="right")
+    for line, (seen, label, shade) in enumerate(zip(arms, labels, colors), len(arms) > 1):
+        counts = number_at_risk(seen, np.where(ticks == 0, 1e-300, ticks))
+        counts[ticks == 0] += (seen.left == 0).sum()
+        if len(arms) > 1:
+            name = wrapped(label, 12).replace("\n", " ")
+            write(name, 0, line, ax.transAxes, -1, ha="right", color=shade)
+        for tick, count in zip(ticks, counts):
+            write(str(count), tick, line, ax.transData, ha="center", color=shade)

@@ -33,3 +33,18 @@ def test_the_curve_is_the_posterior_mean_of_the_survival_function():
     assert [text.get_text() for text in ax.get_legend().texts] == ["a, m", "b, m", "Kaplan–Meier"]
     with pytest.raises(ValueError, match="models has the names"):
         lm.plot_survival({"m": fit})
+
+
+def test_each_arm_has_its_colour_its_marks_and_its_numbers_at_risk():
+    time, event = exponential_study()
+    model, fit = exponential_fit(time, event, draws=20)
+    ax = lm.plot_survival(fit, model=model, groups=["a", "b"] * 30)
+    colors = [line.get_color() for line in ax.lines[:4]]
+    assert colors[0] == colors[1] != colors[2] == colors[3]
+    marks, estimate = ax.collections[0].get_offsets(), lifelines.KaplanMeierFitter()
+    np.testing.assert_allclose(marks[:, 0], np.sort(time[::2][~event[::2]]))
+    np.testing.assert_allclose(
+        marks[:, 1], estimate.fit(time[::2], event[::2]).predict(marks[:, 0])
+    )
+    counts = [int(x.get_text()) for x in ax.texts if x.get_text().isdigit()]
+    assert counts == [(own >= t).sum() for own in (time[::2], time[1::2]) for t in ax.get_xticks()]
