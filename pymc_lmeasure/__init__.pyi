@@ -31,12 +31,18 @@ from .distributions.time_to_event import TimeToEvent
 from .examples import example_fit
 from .plots.calibration import plot_calibration
 from .plots.comparison import plot_compare, plot_cpo, plot_nu, plot_pointwise
+from .plots.contrast import plot_contrast
 from .plots.inclusion import plot_inclusion
 from .plots.power import plot_power_curve
+from .plots.prediction_error import plot_prediction_error
+from .plots.residuals import plot_prequential, plot_residuals
 from .plots.selection import plot_selection
 from .plots.survival import plot_survival
 from .prediction.frailties import posterior_frailty
 from .prediction.predict import contrast, predict
+from .prediction.prediction_error import prediction_error
+from .prediction.prequential import prequential
+from .prediction.residuals import residuals
 from .reading.response import Response
 from .summary.compute import compute_predictive
 
@@ -84,11 +90,15 @@ __all__ = [
     "model_probabilities",
     "plot_calibration",
     "plot_compare",
+    "plot_contrast",
     "plot_cpo",
     "plot_inclusion",
     "plot_nu",
     "plot_pointwise",
     "plot_power_curve",
+    "plot_prediction_error",
+    "plot_prequential",
+    "plot_residuals",
     "plot_selection",
     "plot_survival",
     "posterior_frailty",
@@ -96,6 +106,9 @@ __all__ = [
     "power_curve",
     "power_weights",
     "predict",
+    "prediction_error",
+    "prequential",
+    "residuals",
     "selection_rates",
     "subset_probabilities",
     "tipping_point",

@@ -1,0 +1,106 @@
+"""Left-out predictions beside what happened."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from pymc_lmeasure._messages import check_choice, check_count, check_prob, warn
+from pymc_lmeasure.data.nonparametric import number_at_risk, survival_at
+from pymc_lmeasure.data.outcomes import Outcome, read_outcome
+from pymc_lmeasure.plots.common import line_style, marker, new_axes, side_legend, wrapped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_prediction_error(
+    error: xr.Dataset,
+    show: str = "risk",
+    *,
+    bins: int = 5,
+    prob: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Observed against predicted risk at the last time, or the Brier score over time.
+
+    Parameters
+    ----------
+    error : xarray.Dataset
+        The result of :func:`prediction_error`.
+    show : {"risk", "brier"}
+        For "risk", subjects are grouped by predicted risk, and each group's Kaplan-Meier estimate
+        should lie on the diagonal.
+    bins : int, default 5
+        The most groups. Subjects with the same prediction stay together.
+    prob : float, default 0.95
+        Confidence level of the Kaplan-Meier intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> model, idata = lm.example_fit("weibull")
+    >>> error = lm.prediction_error({"weibull": idata}, models={"weibull": model}, times=[30, 90])
+    >>> ax = lm.plot_prediction_error(error)
+    """
+    if not isinstance(error, xr.Dataset) or "brier" not in error:
+        raise TypeError("pass the Dataset that lm.prediction_error returned.")
+    check_choice("show", show, ("risk", "brier"))
+    check_count("bins", bins)
+    check_prob(prob)
+    names, times = error["model"].to_numpy().tolist(), error["time"].to_numpy()
+    ax = new_axes(ax, legend=names)
+    for index, name in enumerate(names):
+        own = error.isel(model=index)
+        style = {"label": wrapped(name), "marker": marker(index), **line_style(index)}
+        if show == "brier":
+            ax.plot(times, own["brier"], markersize=3, **style)
+        else:
+            predicted, observed, *ends = _by_risk(own, bins, prob, name)
+            ax.errorbar(predicted, observed, np.abs(ends - observed), linewidth=1, **style)
+    if show == "brier":
+        ax.plot(times, error["brier_kaplan_meier"], color="0.3", linewidth=1, label="no covariate")
+        ax.set(xlabel="time", ylabel="left-out Brier score (smaller is better)")
+    else:
+        ax.axline((0.5, 0.5), slope=1, color="0.3", linewidth=1)
+        ax.set_xlabel(f"left-out prediction of the risk by {times[-1]:.4g}")
+        ax.set_ylabel(f"Kaplan–Meier risk, with {prob:.0%} interval")
+    side_legend(ax)
+    return ax
+
+
+def _by_risk(own: xr.Dataset, bins: int, prob: float, name: object) -> np.ndarray:
+    seen, t = read_outcome(time=own["follow_up"], event=own["event"]), float(own["time"][-1])
+    ranks, risks = own["risk_rank"].to_numpy(), own["risk"][:, -1].to_numpy()
+    codes = np.minimum((ranks * bins).astype(int), bins - 1)
+    groups = [codes == code for code in np.unique(codes)]
+    found = np.array([[risks[rows].mean(), *_risk(seen[rows], t, prob)] for rows in groups])
+    if np.isnan(found).any():
+        warn(f"a risk group is not followed up to {t:g}, so it is not drawn. Go earlier.", name)
+    return found.T
+
+
+def _risk(seen: Outcome, t: float, prob: float) -> np.ndarray:
+    """With an exact binomial interval at Greenwood's effective size, which holds at 0 and 1 too."""
+    survival, [left] = float(survival_at(seen, np.array(t))), number_at_risk(seen, np.array([t]))
+    if survival > 0 and not left:
+        return np.full(3, np.nan)
+    times, deaths = np.unique(seen.right[seen.right <= t], return_counts=True)
+    if 0 < survival < 1:
+        at_risk = number_at_risk(seen, times)
+        size = (1 - survival) / survival / (deaths / at_risk / (at_risk - deaths)).sum()
+    else:
+        size = left if survival else deaths.sum()
+    dead, alive = size * (1 - survival), size * survival
+    low, high = stats.beta.ppf(
+        [0.5 - prob / 2, 0.5 + prob / 2], [dead, dead + 1], [alive + 1, alive]
+    )
+    return np.array([1 - survival, low if dead else 0.0, high if alive else 1.0])
