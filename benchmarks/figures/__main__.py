@@ -7,11 +7,12 @@ from benchmarks.common import heading
 from benchmarks.fits import MissingData
 
 MODULES = ["cure_and_frailty", "actg", "weibull_example", "linear_models", "averaging"]
+MODULES += ["predictions", "time_varying"]
 
 for name in sys.argv[1:] or MODULES:
     for figure in importlib.import_module(f"benchmarks.figures.{name}").FIGURES:
         heading(figure.__doc__)
         try:
-            print(figure().to_string(float_format="{:.3f}".format), flush=True)
+            print(figure().to_string(float_format="{:.6g}".format), flush=True)
         except MissingData as reason:
             print(f"skipped: {reason}")
