@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 from pytensor.compile.sharedvalue import SharedVariable
@@ -21,7 +22,7 @@ def without_dims(model: pm.Model) -> pm.Model:
         return model
     values = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     originals = [*model.basic_RVs, *model.deterministics, *model.potentials, *values]
-    lowered = dict(zip(originals, _lowered(originals)))
+    lowered = dict(zip(originals, _lowered(originals, model.data_vars)))
     plain = pm.Model(coords={k: v for k, v in model.coords.items() if v is not None}, model=None)
     for rv in model.basic_RVs:
         own, transform = lowered[rv], model.rvs_to_transforms.get(rv)
@@ -49,8 +50,15 @@ def without_dims(model: pm.Model) -> pm.Model:
             own.name = variable.name
             getattr(plain, group).append(own)
             plain.add_named_variable(own)
-    for data in model.data_vars:  # a power prior records itself in some
-        if not _has_dims(data):
+    used = {x.name: x for x in graph_inputs(lowered.values()) if isinstance(x, SharedVariable)}
+    for data in model.data_vars:
+        dims = model.named_vars_to_dims.get(data.name, ())
+        if data.name in used:
+            plain.data_vars.append(used[data.name])
+            plain.add_named_variable(
+                used[data.name], dims if set(dims) <= set(plain.coords) and dims else None
+            )
+        elif not _has_dims(data):  # a power prior records itself in some
             plain.add_named_variable(data)
     return plain
 
@@ -59,13 +67,19 @@ def _has_dims(variable: Variable) -> bool:
     return hasattr(variable.type, "dims")
 
 
-def _lowered(variables: list[Variable]) -> list[Variable]:
-    tensors = [x.values if _has_dims(x) else x for x in variables]
-    data = {
-        x: x.type.constant_type(x.type, x.get_value())
-        for x in graph_inputs(tensors)
-        if isinstance(x, SharedVariable) and (_has_dims(x) or isinstance(x, pt.TensorVariable))
-    }
+def _lowered(variables: list[Variable], kept: list[Variable]) -> list[Variable]:
+    """``kept`` stay data, so that predictions can change them."""
+    tensors, data = [x.values if _has_dims(x) else x for x in variables], {}
+    for x in graph_inputs(tensors):
+        if x in kept and _has_dims(x):
+            copy = pytensor.shared(x.get_value(), x.name, shape=x.type.shape)
+            data[x] = pytensor.xtensor.as_xtensor(copy, x.type.dims)
+        elif (
+            isinstance(x, SharedVariable)
+            and x not in kept
+            and (_has_dims(x) or isinstance(x, pt.TensorVariable))
+        ):
+            data[x] = x.type.constant_type(x.type, x.get_value())
     return rewrite_graph(clone_replace(tensors, data), include=("lower_xtensor",), clone=True)
 
 
