@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_lmeasure._messages import quoted
+from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.frailty import Frailty
 from pymc_lmeasure.laws.law import Law
@@ -39,8 +39,7 @@ class Cohort:
     ) -> None:
         self._lifetimes, analysis = lifetimes, lifetimes.analysis
         self._graph, self._fresh_names = analysis.posterior.graph, analysis.options.marginalize
-        self._fresh = NewClusters(self._graph, self._fresh_names) if self._fresh_names else None
-        self.repeats = self._fresh.REPEATS if self._fresh else 1
+        self.repeats = NewClusters.REPEATS if self._fresh_names else 1
         self.labels = lifetimes.labels
         self.known_cluster: np.ndarray | None = None
         self._counts = [len(x.outcome) for x in lifetimes.endpoints]
@@ -53,11 +52,14 @@ class Cohort:
                 lifetimes.idata, self._graph, law, data, settings or {}, self._fresh_names
             )
             self._laws, self.labels = lambda *at: [rows(*at)], rows.frame.index.to_numpy()
-            return
-        if laws is None:
-            laws = self._fitted(settings or {}) if data is None else self._new(data, settings or {})
-        by_draw = LawsByDraw(self._graph, laws)
-        self._laws = lambda draws, _: by_draw(draws)[0]
+        else:
+            laws = laws or (
+                self._fitted(settings or {}) if data is None else self._new(data, settings or {})
+            )
+            by_draw = LawsByDraw(self._graph, laws)
+            self._laws = lambda draws, _: by_draw(draws)[0]
+        # By now the graph holds the new covariates, which an effect's prior may read.
+        self._fresh = NewClusters(self._graph, self._fresh_names) if self._fresh_names else None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -92,7 +94,10 @@ class Cohort:
                     f"{x.name!r} is a table. For other covariates, flatten it to rows."
                 )
             n_rows = len(x.outcome) if x.subjects is None else len(x.subjects.subject_of_row)
-            found.append(Covariates(self._graph, self._law_by_row(x), n_rows))
+            shared = self._fresh_names, self._lifetimes.typical_time
+            found.append(
+                Covariates(self._lifetimes.analysis.posterior, self._law_by_row(x), n_rows, *shared)
+            )
         known = list(dict.fromkeys(name for x in found for name in x.data))
         if unknown := [name for name in settings if name not in known]:
             raise ValueError(
@@ -113,48 +118,61 @@ class Cohort:
         endpoints = self._lifetimes.endpoints
         laws: list[Any] = [x.law for x in endpoints]
         for i, covariates in enumerate(self._covariates(settings) if settings else ()):
-            law = covariates.for_fitted_rows(
-                covariates.set_for_all(settings, {}), self._fresh_names
-            )
+            law, self._graph, _ = covariates.for_fitted_rows(settings)
             laws[i] = by_subject(law, endpoints[i].subjects)
         return [self._given_clusters(law, x, x.clusters) for law, x in zip(laws, endpoints)]
 
     def _new(self, data: Any, settings: Mapping[str, Any]) -> list[Law]:
-        lifetimes, model = self._lifetimes, self._graph.model
         columns = {name: data[name] for name in getattr(data, "columns", data)}
-        pairs = list(zip(self._covariates(settings), lifetimes.endpoints))
-        clustered = [x.law.source or "cluster" for _, x in pairs if isinstance(x.law, Frailty)]
-        known = [*(x.name for x in model.data_vars), *clustered]
-        if (unknown := [x for x in columns if x not in known]) and isinstance(data, Mapping):
-            wanted = quoted(dict.fromkeys(name for x, _ in pairs for name in x.data)) or "none"
-            raise ValueError(
-                f"data has {quoted(unknown)}, but the covariates are {wanted}. {AS_DATA}"
-            )
-        if not lifetimes.are_causes:  # one variable's covariates describe a new subject
-            pairs = [x for x in pairs if x[0].by_row.keys() <= {*columns, *settings}][:1] or pairs
-        plain = {k: x for k, x in settings.items() if np.isscalar(x)}
-        by_column = {k: x for k, x in settings.items() if k not in plain}
-        found = [
-            x.for_new_rows(columns | plain | x.set_for_all(by_column, columns), self._fresh_names)
-            for x, _ in pairs
-        ]
-        laws, counts = [law for law, _ in found], [count for _, count in found]
-        sizes = [np.size(columns[x]) for x in clustered if x in columns]
-        if not any(x.by_row for x, _ in pairs):  # a model with no covariate takes any number
-            sizes += [len(x) for x in columns.values() if np.ndim(x)]
-        count = max(*counts, *sizes, len(data) if hasattr(data, "columns") else 1)
-        if {*counts, *sizes} - {1, count}:
-            raise ValueError(f"the columns of data differ in length: {sorted({*counts, *sizes})}.")
-        is_indexed = isinstance(data, pd.DataFrame)
-        self.labels = data.index.to_numpy() if is_indexed else np.arange(count)
-        for i, (_, endpoint) in enumerate(pairs):
-            if isinstance(law := endpoint.law, Frailty):
-                labels = np.broadcast_to(
-                    np.asarray(columns.get(law.source or "cluster"), object), count
+        every = [x.before_selection() for x in self._covariates(settings)]
+        pairs = list(zip(every, self._lifetimes.endpoints))
+        if isinstance(data, Mapping):  # a data frame may have any other columns
+            self._check_names(columns, every)
+        if not self._lifetimes.are_causes:  # one variable's covariates describe a new subject
+            given = [x for x in pairs if x[0].by_row.keys() <= {*columns, *settings}]
+            pairs = [x for x in given if x[0].by_row] or given or pairs
+        found = [x.for_new_rows(columns, settings) for x, _ in pairs]
+        if len(pairs) > 1 and not self._lifetimes.are_causes:
+            first, *others = (x.probe(rows) for (x, _), rows in zip(pairs, found))
+            if not all(np.allclose(first, other, 1e-7, 0) for other in others):
+                names = quoted(x.name for _, x in pairs)
+                raise ValueError(
+                    f"{names} predict differently for these data. Name one in var_names=."
                 )
-                codes = pd.Index(law.labels.astype(object)).get_indexer(labels)
-                laws[i] = self._given_clusters(laws[i], endpoint, codes)
+            pairs, found = pairs[:1], found[:1]
+        clusters = {
+            i: _clusters_in(columns, x.law)
+            for i, (_, x) in enumerate(pairs)
+            if isinstance(x.law, Frailty)
+        }
+        sizes = [*(x.n_rows for x in found), *map(np.size, clusters.values())]
+        if not any(x.by_row for x, _ in pairs) or hasattr(data, "columns"):
+            sizes += [len(x) for x in columns.values() if np.ndim(x)]
+        if set(sizes) - {1, count := max(sizes)}:
+            raise ValueError(f"the columns of data differ in length: {sorted(set(sizes))}.")
+        self.labels = data.index.to_numpy() if isinstance(data, pd.DataFrame) else np.arange(count)
+        laws, self._graph = [x.law for x in found], found[0].graph
+        for i, codes in clusters.items():
+            laws[i] = self._given_clusters(laws[i], pairs[i][1], np.broadcast_to(codes, count))
         return laws
+
+    def _check_names(self, names: Collection[str], every: Sequence[Covariates]) -> None:
+        covariates = {name: own for x in every for name, own in x.data.items()}
+        used = [*covariates, *(label for x in covariates.values() for label in x.labels or ())]
+        for law in (x.law for x in self._lifetimes.endpoints if isinstance(x.law, Frailty)):
+            used += ["cluster", law.source]
+        unused, model = [name for name in names if name not in used], self._graph.model
+        if unknown := [name for name in unused if name not in {x.name for x in model.data_vars}]:
+            raise ValueError(
+                f"data has {quoted(unknown)}, but the covariates are "
+                f"{quoted(covariates) or 'none'}. {AS_DATA}"
+            )
+        if unused:
+            warn(
+                f"{quoted(unused)} in data is no covariate, so it is ignored. For a time already "
+                "survived, such as a time of entry, pass given=.",
+                model.name,
+            )
 
     def _given_clusters(self, law: Law, endpoint: Endpoint, codes: np.ndarray | None) -> Law:
         """A code of -1 is a new cluster."""
@@ -167,3 +185,14 @@ class Cohort:
         assert isinstance(fitted, Frailty) and isinstance(law, Frailty)
         had = fitted.by_cluster(as_float(seen.exact)), fitted.exposure(as_float(seen.left))
         return law.given_cluster(*(pt.where(is_known, x[codes], 0.0) for x in had))
+
+
+def _clusters_in(columns: Mapping[Any, Any], law: Frailty) -> np.ndarray:
+    """Their codes, with -1 for a new cluster."""
+    labels = np.atleast_1d(np.asarray(columns.get(law.source, columns.get("cluster")), object))
+    codes = pd.Index(law.labels.astype(object)).get_indexer(labels)
+    texts = {str(label).strip().casefold(): label for label in law.labels.tolist()}
+    for label in labels[codes < 0]:
+        if label is not None and (text := str(label).strip().casefold()) in texts:
+            raise ValueError(f"the cluster {label!r} was fitted as {texts[text]!r}. Write it so.")
+    return codes

@@ -17,7 +17,7 @@ from pymc_lmeasure.laws.frailty import Frailty
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import WHOLE, Law
 from pymc_lmeasure.reading.posterior import require_model
-from pymc_lmeasure.reading.response import Endpoint, find_endpoints
+from pymc_lmeasure.reading.response import Endpoint, find_endpoints, with_entry
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.likelihood import LawsAndTerms
 from pymc_lmeasure.summary.options import read_options
@@ -134,6 +134,7 @@ def read_lifetimes(
     for doubt in analysis.doubts:
         warn(doubt, model.name)
     terms = LawsAndTerms(analysis.posterior, found)
+    found = [with_entry(analysis.posterior.graph, x) for x in found]
     return Lifetimes(idata, analysis, found, are_causes, terms, is_marginal)
 
 

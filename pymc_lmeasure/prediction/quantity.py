@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_lmeasure._messages import check_choice
+from pymc_lmeasure._messages import check_choice, warn
 from pymc_lmeasure.data.columns import read_column, read_finite
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import Law
@@ -104,6 +104,12 @@ class Quantity:
     def __call__(self, cohort: Cohort) -> xr.DataArray:
         lifetimes, last = self.lifetimes, self.lifetimes.outcome.last_follow_up
         values = self.values(cohort, np.arange(lifetimes.analysis.posterior.n_draws))
+        if self.kind in ("rmst", "hazard") and np.any(cohort(np.arange(1)).support()[0] < 0):
+            warn(
+                f"its distribution is on the whole line. If the outcome is log time, this is the "
+                f"{LONG_NAMES[self.kind]} of the log and not of the time: model the time itself, "
+                "as with pm.LogNormal or pm.Weibull."
+            )
         coords: dict[str, Any] = {} if self.is_averaged else {"subject": cohort.labels}
         if self.kind == "incidence" and len(causes := self._causes(cohort)) > 1:
             coords["cause"] = causes

@@ -96,8 +96,10 @@ class BambiRows:
                 if not effects or any(x.name not in self._effects for x in effects):
                     hint = f" For a new one, pass marginalize={[x.name for x in effects]}."
                     levels = quoted(frame[name][is_unseen].unique()[:5].tolist())
+                    known = f" It has {quoted(fitted[name].drop_duplicates()[:8].tolist())}."
                     raise ValueError(
-                        f"{name!r} has levels that the fit has not: {levels}.{hint * bool(effects)}"
+                        f"{name!r} has levels that the fit has not: {levels}."
+                        f"{hint if effects else known}"
                     )
                 frame[name] = frame[name].astype(object).mask(is_unseen, fitted[name].iloc[0])
             if name in groups or isinstance(fitted[name].dtype, pd.CategoricalDtype):

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,185 +13,255 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure._messages import quoted, some_rows
-from pymc_lmeasure.data.columns import check_aligned, read_finite
+from pymc_lmeasure._graph import evaluate, substitute
+from pymc_lmeasure._graph.kernels import scalar_name
+from pymc_lmeasure._messages import quoted, some_rows, warn
+from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.reading.data_flow import Flow, follow
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.reading.new_values import FittedData
+from pymc_lmeasure.reading.posterior import Posterior
 
 AS_DATA = (
     'Write each covariate as x = pm.Data("x", values) and build the model again; the same fit '
     "serves."
 )
-_SHAPES = ("Shape", "Shape_i")
+_MIXES_ROWS = (
+    "in its graph a row depends on the other rows' covariates, or on their number, so it cannot "
+    "predict for others. Standardize or lag them before pm.Data, and build the model again."
+)
+
+
+class NewRows(NamedTuple):
+    law: Law  # detached
+    graph: ModelGraph  # with the new values in place of the fitted ones
+    n_rows: int
 
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
     """The ``pm.Data`` behind a law, which is in terms of the model's own variables."""
 
-    graph: ModelGraph
+    posterior: Posterior
     law: Law
     n_rows: int
-
-    @cached_property
-    def _nodes(self) -> list[Any]:
-        return list(toposort(self.law.parameters, blockers=self._cut))
+    fresh: Collection[str]  # effects that are drawn anew
+    typical: float  # a time at which to compare laws
 
     @property
-    def _cut(self) -> list[Variable]:
-        model = self.graph.model
-        return [*(model[name] for name in self.graph.inputs), *model.observed_RVs]
+    def _graph(self) -> ModelGraph:
+        return self.posterior.graph
 
     @cached_property
-    def _leaves(self) -> list[Variable]:
-        """Those whose values count, and not their shapes alone."""
-        shapes = [x.outputs[0] for x in self._nodes if type(x.op).__name__ in _SHAPES]
-        cut = self._cut
-        reached = ancestors(self.law.parameters, blockers=[*cut, *shapes])
-        return [x for x in reached if x.owner is None or x in cut]
+    def _flows(self) -> dict[str, Flow]:
+        flows, reached = {}, set(ancestors(self.law.parameters))
+        for data in (x for x in self._graph.model.data_vars if x in reached):
+            axis = self._unit_axis(evaluate(data).shape)
+            flows[data.name] = follow(self._graph, self.law.parameters, data, axis, self.n_rows)
+        return flows
 
     @cached_property
-    def data(self) -> dict[str, Variable]:
-        return {x.name: x for x in self.graph.model.data_vars if x in self._leaves}
+    def data(self) -> dict[str, FittedData]:
+        """Those that reach the law other than through a summary."""
+        model, found = self._graph.model, {}
+        for name, flow in self._flows.items():
+            if flow.moving.isdisjoint(self.law.parameters):
+                continue
+            values, dims = evaluate(model[name]), model.named_vars_to_dims.get(name) or ()
+            axis = values.shape.index(self.n_rows) if self.n_rows in values.shape else None
+            labels = model.coords.get(dims[int(axis != 1)]) if len(dims) == 2 else None
+            is_index = bool(self._indexed_by(name))
+            found[name] = FittedData(name, values, axis, dims, labels and list(labels), is_index)
+        return found
 
     @cached_property
     def by_row(self) -> dict[str, int]:
         """For the data that have a value for each row, the axis that runs over those."""
-        shapes = {name: evaluate(x).shape for name, x in self.data.items()}
-        return {name: x.index(self.n_rows) for name, x in shapes.items() if self.n_rows in x}
+        return {name: x.row_axis for name, x in self.data.items() if x.row_axis is not None}
 
-    def for_new_rows(self, data: Mapping[str, Any], fresh: Collection[str]) -> tuple[Law, int]:
-        """The detached law, and its number of rows. ``fresh`` effects are drawn anew."""
-        fixed = [x for x in self._leaves if isinstance(x, Constant) or x in self._cut]
-        if self.n_rows > 1 and any(self._is_fixed_by_row(x) for x in fixed):
+    def before_selection(self) -> Covariates:
+        """For a law of the form ``whole[events]``, that of all the rows."""
+        sizes = {len(x.values) for x in self.data.values() if x.values.ndim}
+        wholes = {}
+        for node in toposort(self.law.parameters) if not self.by_row else ():
+            if (
+                "Subtensor" in type(node.op).__name__
+                and node.outputs[0].ndim == node.inputs[0].ndim
+            ):
+                whole, part = self._graph.detach([node.inputs[0], node.outputs[0]])
+                is_part = whole.ndim and part.type.shape[0] in (None, self.n_rows)
+                if is_part and whole.type.shape[0] == max(sizes, default=0) > self.n_rows:
+                    wholes[node.outputs[0]] = node.inputs[0]
+        if not wholes:
+            return self
+        law = self.law.with_parameters(substitute(self.law.parameters, wholes))
+        return replace(self, law=law, n_rows=max(sizes))
+
+    def for_new_rows(self, data: Mapping[str, Any], settings: Mapping[str, Any]) -> NewRows:
+        self._check_takes_other_rows()
+        given = dict(data) | {name: x for name, x in settings.items() if name not in data}
+        for name, own in self.data.items():
+            if name not in given and own.labels and set(own.labels) <= set(data):
+                given[name] = {label: data[label] for label in own.labels}
+        if lacking := [name for name in self.by_row if name not in given]:
             raise ValueError(
-                f"some covariate is a constant in its graph, so data= cannot replace it. {AS_DATA}"
+                f"data lacks {quoted(lacking)}. New subjects need every covariate, under the name "
+                "of its pm.Data."
             )
-        if lacking := [name for name in self.by_row if name not in data]:
-            raise ValueError(f"data lacks {quoted(lacking)}. New subjects need every covariate.")
-        check_aligned(**{name: data[name] for name in self.by_row})
-        values = {name: self._read(name, data[name]) for name in self.data if name in data}
+        check_aligned(**{k: given[k] for k in self.by_row if self.data[k].values.ndim == 1})
+        values = {
+            name: x.read(given[name])
+            for name, x in self.data.items()
+            if name in given and (name in self.by_row or name in data)
+        }
         lengths = {name: values[name].shape[axis] for name, axis in self.by_row.items()}
-        columns = {name: n for name, n in lengths.items() if np.ndim(data[name])}
-        if len(set(columns.values())) > 1:
-            sizes = " and ".join(f"{name!r} has {n}" for name, n in columns.items())
-            raise ValueError(f"the covariates differ in length: {sizes}. Give one per subject.")
+        columns = {k: n for k, n in lengths.items() if k in data and not np.isscalar(data[k])}
         count = max(lengths.values(), default=1)
+        if set(columns.values()) - {count} or set(lengths.values()) - {1, count}:
+            sizes = " and ".join(f"{name!r} has {n}" for name, n in lengths.items())
+            raise ValueError(f"the covariates differ in length: {sizes}. Give one per subject.")
         for name, axis in self.by_row.items():
             values[name] = values[name].repeat(count // lengths[name], axis)
-        return self._with(values, fresh, count), count
+        return self._checked(values | self._set(settings, values), count)
 
-    def set_for_all(self, settings: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
-        """The values of some data once everyone has a setting, or has one for some columns."""
-        changed = {}
-        for name in (name for name in settings if name in self.data):
-            before = self._read(name, data[name]) if name in data else evaluate(self.data[name])
-            changed[name] = values = before.astype(float)
-            setting = settings[name]
-            parts = setting.items() if isinstance(setting, Mapping) else [(None, setting)]
-            for column, value in parts:
-                at = ... if column is None else (..., self._column(name, column))
-                if values[at].ndim > 1 and np.ndim(value) == 0 and values.shape[1] > 1:
-                    raise ValueError(
-                        f"{name!r} has several columns. Name the one to set, as in "
-                        f"{{{name!r}: {{0: {value!r}}}}}, by its position or its label."
-                    )
-                try:
-                    values[at] = value
-                except ValueError:
-                    raise ValueError(f"{name!r} cannot be set to {value!r} for everyone.") from None
-        return changed
+    def for_fitted_rows(self, settings: Mapping[str, Any]) -> NewRows:
+        values = self._set(settings, {})
+        found = self._checked(values, self.n_rows)
+        for name, new in values.items():
+            self._check_keeps_rows_apart(name, new)
+        return found
 
-    def for_fitted_rows(self, data: Mapping[str, Any], fresh: Collection[str]) -> Law:
-        values = {name: self._read(name, x) for name, x in data.items()}
-        return self._with(values, fresh, self.n_rows)
+    def probe(self, rows: NewRows) -> np.ndarray:
+        """Each row's cumulative hazard at two times, under one draw."""
+        draws = {name: values[-1:] for name, values in self.posterior.draws.items()}
+        [law], _ = LawsByDraw(rows.graph, [rows.law])(draws)
+        with np.errstate(all="ignore"):
+            found = law.cumhaz(self.typical * np.array([0.5, 2.0])[:, None, None])
+        return np.broadcast_to(found, (2, 1, rows.n_rows))[:, 0]
 
-    def _is_fixed_by_row(self, leaf: Variable) -> bool:
-        is_observed = leaf in self.graph.model.observed_RVs
-        return is_observed or (isinstance(leaf, Constant) and self.n_rows in leaf.data.shape)
-
-    def _column(self, name: str, column: Any) -> int:
-        model, width = self.graph.model, evaluate(self.data[name]).shape[1:]
-        dims = model.named_vars_to_dims.get(name) or [None]
-        labels = list(model.coords.get(dims[-1]) or range(width[-1])) if width else []
-        if column in labels:
-            return labels.index(column)
-        if column not in range(len(labels)):
-            raise ValueError(f"{name!r} has the columns {labels}, not {column!r}.")
-        return int(column)
-
-    def _read(self, name: str, given: Any) -> np.ndarray:
-        old, axis = evaluate(self.data[name]), self.by_row.get(name)
-        if hasattr(given, "columns") and self.graph.model.named_vars_to_dims.get(name):
-            labels = self.graph.model.coords.get(self.graph.model.named_vars_to_dims[name][-1])
-            given = given[list(labels)] if set(labels or ()) == set(given.columns) else given
-        flat = given if np.ndim(given) == 1 else np.ravel(given)
-        values = read_finite(flat, repr(name), "Fill it in.").reshape(np.shape(given))
-        if axis is not None and values.ndim == old.ndim - 1:
-            values = np.expand_dims(values, axis)
-        same = [a == b or i == axis for i, (a, b) in enumerate(zip(values.shape, old.shape))]
-        if values.ndim != old.ndim or not all(same):
-            raise ValueError(f"{name!r} has shape {np.shape(given)}, but had {old.shape}.")
-        if (values != values.astype(old.dtype)).any() and old.dtype.kind != "f":
-            if any(self._indexed_by(self.data[name])) or old.dtype.kind == "b":
-                raise ValueError(f"{name!r} holds codes, so it takes whole numbers like its own.")
-            return values  # ages that happened to be whole
-        return values.astype(old.dtype)
-
-    def _indexed_by(self, data: Variable) -> list[Any]:
-        """The nodes that pick one element for each row by these data."""
-        return [
-            node
-            for node in self._nodes
-            if type(node.op).__name__.startswith("AdvancedSubtensor")
-            and data in set(ancestors(node.inputs[1:], blockers=self._cut))
-        ]
-
-    def _with(self, values: dict[str, np.ndarray], fresh: Collection[str], count: int) -> Law:
-        model, new = self.graph.model, self._summaries()
-        for name, given in values.items():
-            new[self.data[name]] = pt.constant(self._with_known_levels(name, given, fresh))
-        for name, axis in self.by_row.items():
-            dim = (model.named_vars_to_dims.get(name) or [None] * (axis + 1))[axis]
-            if isinstance(length := model.dim_lengths.get(dim), SharedVariable):
-                new[length] = pt.constant(np.asarray(count, length.dtype))
-        try:
-            return self.law.with_parameters(self.graph.replacing(new).detach(self.law.parameters))
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                f"its graph does not take {count} rows ({error}). Make all that has one value per "
-                "row pm.Data, and pick effects by index, as in effect[row]."
-            ) from None
-
-    def _summaries(self) -> dict[Variable, Variable]:
-        """Such as x.mean(): these belong to the fit, and must not follow the new rows."""
-        moving = {self.data[name] for name in self.by_row}
-        for node in self._nodes:
-            if moving.intersection(node.inputs) and type(node.op).__name__ not in _SHAPES:
-                moving.update(node.outputs)
-        computed = [x for x in moving if x.owner is not None and isinstance(x, pt.TensorVariable)]
+    def _set(self, settings: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
         return {
-            original: fitted
-            for original, fitted in zip(computed, self.graph.detach(computed))
-            if self.n_rows > 1 and all(n and n % self.n_rows for n in fitted.type.shape)
+            name: x.read(x.set_for_all(values.get(name, x.values), settings[name]))
+            for name, x in self.data.items()
+            if name in settings
         }
 
-    def _with_known_levels(self, name: str, new: np.ndarray, fresh: Collection[str]) -> np.ndarray:
-        old = evaluate(self.data[name])
-        for node in self._indexed_by(self.data[name]):
-            [table] = self.graph.detach(node.inputs[:1])
-            is_direct = len(node.inputs) == 2 and node.inputs[1] is self.data[name]
+    def _unit_axis(self, shape: tuple[int, ...]) -> int | None:
+        return shape.index(self.n_rows) if self.n_rows in shape else 0 if shape else None
+
+    def _check_takes_other_rows(self) -> None:
+        """Two of the fitted rows, given as new ones, must get the laws that they had."""
+        rows = [self.n_rows - 1, 0, 0][: 2 + (self.n_rows == 2)]
+        values = {k: self.data[k].values.take(rows, axis) for k, axis in self.by_row.items()}
+        fitted = self._with({}, self.n_rows)
+        try:
+            found = self.probe(self._with(values, len(rows)))
+        except (ValueError, TypeError, IndexError, AssertionError):
+            found = None
+        if found is not None and _same(found, self.probe(fitted)[:, rows]).all():
+            return
+        used = self._graph.used_by(fitted.law.parameters)
+        if effects := [x for x in used if self.n_rows in self._graph.inputs[x].type.shape]:
+            raise ValueError(
+                f"{quoted(effects)} has a value for each fitted row, and none for a new one. Pick "
+                'it by an index that is pm.Data, as in effect[pm.Data("row", ...)], and pass '
+                "marginalize=."
+            )
+        is_constant = any(
+            isinstance(x, Constant) and self.n_rows in np.shape(x.data)
+            for x in ancestors(self.law.parameters)
+        )
+        if found is None or is_constant:
+            raise ValueError(
+                "some covariate is a constant in its graph, or is imputed, so data= cannot replace "
+                f"it. {AS_DATA} For an imputed one, leave out data=."
+            )
+        raise ValueError(_MIXES_ROWS)
+
+    def _check_keeps_rows_apart(self, name: str, new: np.ndarray) -> None:
+        """If only some units are set, each row must be as if all were, or as if none were."""
+        old = self.data[name].values
+        if (axis := self.by_row.get(name)) is None:
+            return
+        is_set = np.arange(old.shape[axis]) % 3 == 1
+        some = np.where(np.expand_dims(is_set, tuple(set(range(old.ndim)) - {axis})), new, old)
+        none, part, every = (
+            self.probe(self._with({name: x}, self.n_rows)) for x in (old, some, new)
+        )
+        if not (_same(part, none) | _same(part, every)).all():
+            raise ValueError(_MIXES_ROWS)
+
+    def _checked(self, values: dict[str, np.ndarray], count: int) -> NewRows:
+        for name, new in values.items():
+            if self.data[name].is_far(new, self._unit_axis(self.data[name].values.shape)):
+                warn(
+                    f"{name!r} lies far outside its fitted range. Check its unit, any centering "
+                    "that was done before pm.Data, and the order of its columns.",
+                    self._graph.model.name,
+                )
+            effects = [x.name for x in self._flows[name].effects if x.name not in self.fresh]
+            if effects and not np.array_equal(new, self.data[name].values):
+                raise ValueError(
+                    f"{name!r} acts through the prior of {quoted(effects)}, whose draws would stay "
+                    f"as fitted. To draw them anew, pass marginalize={effects}."
+                )
+        return self._with({k: self._with_known_levels(k, x) for k, x in values.items()}, count)
+
+    def _with(self, values: Mapping[str, np.ndarray], count: int) -> NewRows:
+        model = self._graph.model
+        new = {model[name]: pt.constant(given) for name, given in values.items()}
+        for name in values:
+            new |= self._flows[name].summaries
+        for name, axis in self.by_row.items():
+            dim = (self.data[name].dims or [None] * (axis + 1))[axis]
+            if isinstance(length := model.dim_lengths.get(dim), SharedVariable):
+                new[length] = pt.constant(np.asarray(count, length.dtype))
+        graph = self._graph.replacing(new)
+        return NewRows(self.law.with_parameters(graph.detach(self.law.parameters)), graph, count)
+
+    def _indexed_by(self, name: str) -> list[Any]:
+        """The nodes that pick one element for each row by these data."""
+        flow = self._flows[name]
+        picks = [x for x in flow.nodes if type(x.op).__name__.startswith("AdvancedSubtensor")]
+        return [
+            x for x in picks if any(i in flow.moving and i.dtype != "bool" for i in x.inputs[1:])
+        ]
+
+    def _with_known_levels(self, name: str, new: np.ndarray) -> np.ndarray:
+        old, data = self.data[name].values, self._graph.model[name]
+        tests = [x for x in self._flows[name].nodes if scalar_name(x.outputs[0]) == "EQ"]
+        is_coded = any(_is_view(x, data) for node in tests for x in node.inputs)
+        if is_coded and not np.isin(new, old).all() and len(np.unique(old)) < old.size / 2:
+            raise ValueError(
+                f"{name!r} has a level that the fit has not, in "
+                f"{some_rows(~np.isin(new, old).ravel())}: they are {np.unique(old).tolist()}."
+            )
+        for node in self._indexed_by(name):
+            [table] = self._graph.detach(node.inputs[:1])
+            is_direct = len(node.inputs) == 2 and node.inputs[1] is data
             size = table.type.shape[0] if is_direct else None
             low, high = (min(old.min(), 0), size - 1) if size else (old.min(), old.max())
             if not (unseen := (new < low) | (new > high)).any():
                 continue
             varying = [x for x in ancestors([table]) if not x.owner and x.type.shape]
-            if not all(x.name in fresh for x in varying if np.prod(x.type.shape) > 1):
+            is_fresh = all(x.name in self.fresh for x in varying if np.prod(x.type.shape) > 1)
+            priors = [x for flow in self._flows.values() for x in flow.effects]
+            if not is_fresh or any(x.name in self.fresh for x in priors):
                 raise ValueError(
                     f"{name!r} has a level that the fit has not, in {some_rows(unseen.ravel())}: "
                     f"they run from {low} to {high}. For a new cluster, name its random effect "
-                    "in marginalize=."
+                    "in marginalize=. If clusters have covariates, use the code of one like it."
                 )
             new = np.where(unseen, old.min(), new)  # any will do, as its effect is drawn anew
         return new
+
+
+def _is_view(variable: Variable, data: Variable) -> bool:
+    is_shuffle = variable.owner and type(variable.owner.op).__name__ == "DimShuffle"
+    return variable is data or bool(is_shuffle and _is_view(variable.owner.inputs[0], data))
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.isclose(first, second, 1e-7, 1e-12, equal_nan=True).all(axis=0)

@@ -271,7 +271,7 @@ def _read_endpoint(graph: ModelGraph, original: Variable) -> Endpoint:
         outcome = _censored_outcome(graph, data, bounds, law.discrete)
         outcome = outcome.on_positive_times() if law.positive else outcome
         endpoint = replace(endpoint, outcome=outcome, timed=not law.discrete, by_law=True)
-        return _with_entry(graph, endpoint)
+        return with_entry(graph, endpoint)
 
 
 def _refuse_compound(law: Law) -> None:
@@ -285,8 +285,8 @@ def _refuse_compound(law: Law) -> None:
         )
 
 
-def _with_entry(graph: ModelGraph, endpoint: Endpoint) -> Endpoint:
-    """Censored times that are truncated below at times of their own have delayed entry."""
+def with_entry(graph: ModelGraph, endpoint: Endpoint) -> Endpoint:
+    """Times that are truncated below at times of their own have delayed entry."""
     law, seen = endpoint.law, endpoint.outcome
     if not isinstance(law, Truncated) or law.discrete or graph.used_by([law.lower, law.upper]):
         return endpoint
