@@ -103,9 +103,10 @@ def test_random_times_follow_the_law():
         ({"data": NEW | {"age": [50, np.nan]}}, "'age'"),
         ({"data": NEW, "given": [1, 2, 3]}, "3 times for 2 subjects"),
         ({"data": {"age": [], "arm": [], "site": []}}, "empty|no "),
+        ({"data": NEW | {"site": ["a", "b"]}}, "holds numbers"),
         ({"times": [-1]}, "not negative"),
         (
-            {"data": {"age": np.zeros(10**5), "arm": 0, "site": 0}, "times": np.ones(10**6)},
+            {"data": {"age": np.full(10**5, 60), "arm": 0, "site": 0}, "times": np.ones(10**6)},
             "GB.*average=True",
         ),
     ],

@@ -14,6 +14,7 @@ from pymc_lmeasure.prediction.quantity import Quantity
 from tests.distributions import test_distribution_contract as contract
 from tests.helpers import fit_from
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*is no covariate")  # one case has none
 CASES = contract.CASES | {
     "weibull": (pm.Weibull.dist, lambda t, a, r: np.exp(-((t / r) ** a))),
     "inverse gamma": (
@@ -32,7 +33,7 @@ X, TIMES, Q = np.linspace(-2, 2, 90), np.array([0.05, 0.6, 1.5, 6.0]), np.array(
 @cache
 def cohort_of(case):
     with pm.Model() as model:
-        r = pm.math.exp(pm.Normal("b") * pm.Data("x", X[:4]))
+        r = pm.math.exp(pm.Normal("b") * pm.Data("x", X[::29]))
         dist = CASES[case][0](pm.HalfNormal("a"), r, *[contract.CLUSTER] * ("frailty" in case))
         lm.TimeToEvent("t", dist, time=[0.4, 0.7, 3.0, 2.0], event=[1, 0, 0, 1])
     lifetimes = read_lifetimes(fit_from(a=A, b=B), model, "predict")
