@@ -24,9 +24,9 @@ from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.reading.sampled_clusters import LEAST_CLUSTERS, sampled_effects
+from pymc_lmeasure.reading.sampled_clusters import LEAST_CLUSTERS
 from pymc_lmeasure.summary.options import keywords_by_model
-from pymc_lmeasure.summary.shifts import end_to_end, joined
+from pymc_lmeasure.summary.shifts import Dependence, joined
 
 _DEFAULT_TIMES = 20
 _PAIR_BUDGET, _LEAST_PAIR_DRAWS = 2e10, 200  # pairs times draws: all of 4,000 up to 2,200 subjects
@@ -186,14 +186,14 @@ def _leave_out(
     check_memory(4 * posterior.n_draws * count, "Check a sample of the rows")
     positions = np.arange(posterior.n_draws)
 
-    def terms_at(draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.hstack(lifetimes.terms(draws)[1])
+    def terms_at(some: np.ndarray) -> np.ndarray:
+        return np.hstack(lifetimes.terms({k: x[some] for k, x in posterior.draws.items()})[1])
 
-    terms = over_draws(
-        lambda at: terms_at({k: x[at] for k, x in posterior.draws.items()}), positions, count
+    terms = over_draws(terms_at, positions, count)
+    dependence = Dependence(posterior, endpoints, lambda draws, *_: lifetimes.terms(draws))  # type: ignore[arg-type]
+    term_of_row, clusters = (  # with a line for each cause
+        x.reshape(-1, count)[:, order] for x in (dependence.unit_of_row, dependence.cluster_of_row)
     )
-    codes = [np.arange(len(x.outcome)) if x.clusters is None else x.clusters for x in endpoints]
-    term_of_row = end_to_end(codes).reshape(-1, count)[:, order]  # a line for each cause
     units = joined([groups, *term_of_row])
     unit_of_term = np.empty(terms.shape[1], int)
     unit_of_term[term_of_row] = units
@@ -215,13 +215,10 @@ def _leave_out(
     weights = weights[:, picks] / weights[:, picks].sum(axis=1, keepdims=True)
     ranking = concordance(follow_up, last[:, picks], weights, units, times[-1])
 
-    effects = sampled_effects(posterior, lambda x: terms_at(x)[:, term_of_row].sum(axis=1))
-    sampled = [x.cluster_of_row for x in effects]
-    is_new = lifetimes.analysis.options.marginalize or any(
-        x.clusters is not None for x in endpoints
-    )
-    knows_cluster = False if is_new else True if sampled else None
-    return _LeftOut(survival, pareto_k[units], *ranking, joined([units, *sampled]), knows_cluster)
+    clusters, marginalized = joined([units, *clusters]), lifetimes.analysis.options.marginalize
+    is_new = marginalized or any(x.clusters is not None for x in endpoints)
+    knows_cluster = False if is_new else True if clusters.max() < units.max() else None
+    return _LeftOut(survival, pareto_k[units], *ranking, clusters, knows_cluster)
 
 
 def _doubt(own: _LeftOut, lifetimes: Lifetimes, follow_up: FollowUp, t: float, name: Any) -> None:

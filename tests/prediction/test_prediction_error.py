@@ -101,3 +101,17 @@ def test_a_frailty_leaves_whole_clusters_out_and_late_entry_is_refused():
     assert np.ptp(risks, axis=1).max() < 1e-12 < np.ptp(risks, axis=0).min()
     with pytest.raises(ValueError, match="use LPML"):
         errors(late=build(entry=TIME / 2))
+
+
+def test_a_sampled_effect_beside_an_integrated_one_is_warned_of():
+    site = np.arange(120) // 4
+    with pm.Model() as sampled:
+        dist = pm.Exponential.dist(pm.HalfNormal("rate") * pm.Gamma("w", 99, 99, shape=30)[site])
+        lm.TimeToEvent("t", dist, time=TIME, event=EVENT)
+    with pm.Model() as integrated:
+        dist = lm.GammaFrailty.dist(pm.Exponential.dist(pm.HalfNormal("rate")), 1 / 99, site)
+        lm.TimeToEvent("t", dist, time=TIME, event=EVENT)
+    rng = np.random.default_rng(0)
+    fit = fit_from(rate=rng.normal(0.4, 0.01, 1000), w=rng.gamma(99, 1 / 99, (1000, 30)))
+    with pytest.warns(lm.LMeasureWarning, match="own cluster and some for a new one"):
+        errors(sampled=(sampled, fit), integrated=(integrated, fit))
