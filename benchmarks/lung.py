@@ -40,8 +40,9 @@ def _distribution(kind, eta, outcome):
         return lm.ProportionalHazards.dist(base, pm.Normal("a", 1, 1) + eta)
     if kind == "Royston-Parmar":
         knots = lm.hazards.spline_knots(4, kind="royston_parmar", **outcome)
-        gammas = pm.Normal("gamma", [1, 1, 0, 0], [1, 0.3, 0.02, 0.02])
-        return lm.RoystonParmar.dist(gammas, knots, shift=eta)
+        return lm.RoystonParmar.dist(
+            lm.hazards.spline_coefficients("gamma", knots), knots, shift=eta
+        )
     shape, log_scale = pm.LogNormal("shape", 0, 0.3), pm.Normal("log_scale", -1, 0.5)
     if kind == "weibull":
         return pm.Weibull.dist(shape, pm.math.exp(log_scale - eta))

@@ -80,8 +80,8 @@ class RoystonParmar(LawDistribution):
     """Event times for which a link of survival is a natural cubic spline of log time.
 
     With two knots the three scales give the Weibull, the log-logistic and the log-normal.
-    Coefficients under which survival would rise anywhere have no density, so start the sampler
-    near a slope of 1 and inner coefficients of 0.
+    Coefficients under which survival would rise anywhere have no density, and chains that start
+    at random can stick at that wall. :func:`hazards.spline_coefficients` avoids it.
 
     Parameters
     ----------

@@ -77,6 +77,21 @@ def natural_splines(knots: tuple[float, ...]) -> _Basis:
     return _Basis(x, powers, at_first, (np.arange(1, 4) * width ** np.arange(3)) @ powers[:, -1])
 
 
+def from_slopes(knots: tuple[float, ...]) -> np.ndarray:
+    """Rows of coefficients for natural splines that rise, and are 0 at the middle knot.
+
+    Their slopes are quadratic B-splines, which sum to 1. The outer two at each end are merged,
+    since a natural spline does not bend there.
+    """
+    basis, x = natural_splines(knots), np.log(knots)
+    points = np.interp(np.arange(2 * len(x) - 1) / 2, np.arange(len(x)), x)
+    slopes = BSpline(np.r_[[x[0]] * 2, x, [x[-1]] * 2], np.eye(len(x) + 1), 2)(points)
+    merged = slopes @ np.eye(len(x) - 1)[np.arange(-1, len(x)).clip(0, len(x) - 2)]
+    rows = np.linalg.lstsq(basis(points, is_slope=True), merged)[0].T
+    rows[:, 0] = -rows[:, 1:] @ basis(np.array(np.median(x)))[1:]
+    return rows
+
+
 def _combined(basis: Array, weights: Array) -> Array:
     """The sum over their last axes, as one matrix product where they share no other."""
     if isinstance(weights, pt.TensorVariable):

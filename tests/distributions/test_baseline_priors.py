@@ -92,3 +92,13 @@ def test_breslow_matches_statsmodels_and_has_no_l_measure():
     assert model.compile_logp()({"b": -0.03}) == pytest.approx(peer.loglike(np.array([-0.03])))
     with pytest.raises(ValueError, match="partial likelihood.*no predictive distribution"):
         lm.l_measure(fit_from(b=[-0.03]), model=model)
+
+
+@pytest.mark.parametrize("knots", [[0.5, 4], [0.01, 0.3, 0.4, 2, 9]])
+def test_spline_coefficients_always_rise_and_equal_slopes_are_a_weibull(knots):
+    with pm.Model() as model:
+        coefficients = lm.hazards.spline_coefficients("g", knots, sigma=1.5)
+    lm.RoystonParmar.dist(pm.draw(coefficients, 500, random_seed=0), knots)  # refuses any that fall
+    point = {model["g_log_slope"]: np.full(len(knots) - 1, np.log(2)), model["g_level"]: 0.7}
+    expected = [0.7 - 2 * np.median(np.log(knots)), 2, *[0] * (len(knots) - 2)]
+    np.testing.assert_allclose(coefficients.eval(point), expected, atol=1e-10)

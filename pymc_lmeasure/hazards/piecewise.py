@@ -1,8 +1,4 @@
-"""Cut points and knots, and priors for piecewise and spline hazards.
-
-Each prior is called inside ``with pm.Model()``. Those with ``cuts`` return ``len(cuts) + 1``
-hazards, for a :class:`~pymc_lmeasure.PiecewiseExponential`.
-"""
+"""Cuts and priors for a piecewise-constant hazard."""
 
 from __future__ import annotations
 
@@ -13,25 +9,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._messages import check_choice, check_count, warn
+from pymc_lmeasure._messages import check_count, warn
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
-from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.piecewise import read_cuts
 from pymc_lmeasure.distributions.random_variable import check_fixed, inner_law
-from pymc_lmeasure.distributions.splines import read_knots
 from pymc_lmeasure.laws.backend import as_float
-
-__all__ = [
-    "beta_process",
-    "event_cuts",
-    "gamma_chain",
-    "gamma_process",
-    "log_random_walk",
-    "monotone",
-    "spline_knots",
-    "spline_weights",
-    "tail_smoothing",
-]
 
 
 def event_cuts(
@@ -64,7 +46,7 @@ def event_cuts(
     """
     check_count("intervals", intervals)
     outcome = read_outcome(observed, time, event, left, right).on_positive_times()
-    times = _event_times(outcome)
+    times = event_times(outcome)
     cuts = np.unique(np.quantile(times, np.arange(1, intervals) / intervals, method="inverted_cdf"))
     cuts = cuts[(cuts > 0) & (cuts < times.max())]
     if len(cuts) + 1 < intervals:
@@ -102,7 +84,7 @@ def gamma_process(
     ...     hazards = lm.hazards.gamma_process("h", [1, 2], pm.Exponential.dist(0.3), 5)
     """
     increments, widths = _increments(cuts, guess, end)
-    confidence = _positive(confidence, "confidence")
+    confidence = check_positive(confidence, "confidence")
     return pm.Gamma(name, confidence * increments, confidence * widths, dims=dims)
 
 
@@ -130,7 +112,7 @@ def beta_process(
     ...     hazards = lm.hazards.beta_process("h", [1, 2], pm.Exponential.dist(0.3), 5)
     """
     increments, widths = _increments(cuts, guess, end)
-    confidence, passing = _positive(confidence, "confidence"), pt.exp(-increments)
+    confidence, passing = check_positive(confidence, "confidence"), pt.exp(-increments)
     failing = pm.Beta(
         f"{name}_probability", confidence * (1 - passing), confidence * passing, dims=dims
     )
@@ -186,7 +168,7 @@ def monotone(name: str, cuts: Any, alpha: Any, beta: Any, *, dims: Any = None) -
     >>> with pm.Model():
     ...     hazards = lm.hazards.monotone("h", [1, 2], alpha=1, beta=10)
     """
-    shape, rate = _positive(alpha, "alpha"), _positive(beta, "beta")
+    shape, rate = check_positive(alpha, "alpha"), check_positive(beta, "beta")
     steps = pm.Gamma(f"{name}_increment", shape, rate, shape=_count(cuts), dims=dims)
     return pm.Deterministic(name, _running_sum(steps, cuts), dims=dims)
 
@@ -212,7 +194,7 @@ def gamma_chain(name: str, cuts: Any, alpha: Any, *, start: Any = 1, dims: Any =
     >>> with pm.Model():
     ...     hazards = lm.hazards.gamma_chain("h", [1, 2], alpha=4, start=0.3)
     """
-    shape, start = _positive(alpha, "alpha"), _positive(start, "start")
+    shape, start = check_positive(alpha, "alpha"), check_positive(start, "start")
     ratios = pm.Gamma(f"{name}_ratio", shape, shape, shape=_count(cuts), dims=dims)
     return pm.Deterministic(name, start * pt.exp(_running_sum(pt.log(ratios), cuts)), dims=dims)
 
@@ -241,111 +223,14 @@ def log_random_walk(
     ...     hazards = lm.hazards.log_random_walk("h", [1, 2], pm.HalfNormal("smoothness", 0.5))
     """
     first = np.arange(_count(cuts)) == 0
-    sizes = pt.where(first, _positive(start_sigma, "start_sigma"), _positive(sigma, "sigma"))
+    sizes = pt.where(
+        first, check_positive(start_sigma, "start_sigma"), check_positive(sigma, "sigma")
+    )
     walk = _running_sum(sizes * pm.Normal(f"{name}_step", shape=len(first), dims=dims), cuts)
-    return pm.Deterministic(name, _positive(start, "start") * pt.exp(walk), dims=dims)
+    return pm.Deterministic(name, check_positive(start, "start") * pt.exp(walk), dims=dims)
 
 
-def spline_knots(
-    terms: int | None = None,
-    *,
-    kind: str = "mspline",
-    observed: Any = None,
-    time: Any = None,
-    event: Any = None,
-    left: Any = None,
-    right: Any = None,
-) -> np.ndarray:
-    """Knots at equally spaced quantiles of the event times.
-
-    Parameters
-    ----------
-    terms : int, optional
-        How many weights or coefficients the spline is to have: by default 10 for an M-spline,
-        and 4 for Royston and Parmar's. Tied times can leave fewer, which warns.
-    kind : {"mspline", "royston_parmar"}
-        The outer knots are 0 and the last follow-up, or the first and the last event.
-    observed, time, event, left, right : array-like, optional
-        The outcome, as for :func:`event_cuts`.
-
-    Returns
-    -------
-    numpy.ndarray
-
-    Examples
-    --------
-    >>> lm.hazards.spline_knots(5, time=[1, 2, 3, 9], event=[1, 1, 1, 0])
-    array([0., 2., 9.])
-    """
-    check_choice("kind", kind, ("mspline", "royston_parmar"))
-    default, extra = (10, 2) if kind == "mspline" else (4, 0)
-    count = check_count("terms", default if terms is None else terms, least=2 + extra) - extra
-    outcome = read_outcome(observed, time, event, left, right).on_positive_times()
-    times, levels = _event_times(outcome), np.linspace(0, 1, count)
-    if kind == "mspline":
-        knots = np.r_[0.0, np.quantile(times, levels[1:-1]), outcome.last_follow_up]
-    else:
-        knots = np.exp(np.quantile(np.log(times[times > 0]), levels))
-    if len(knots := np.unique(knots)) < count:
-        warn(f"tied event times leave {len(knots) + extra} terms of the {count + extra} asked for.")
-    return knots
-
-
-def spline_weights(
-    name: str, knots: Any, sigma: Any = None, *, effects: Any = None, dims: Any = None
-) -> Variable:
-    """Weights for an :class:`~pymc_lmeasure.MSplineHazard`, smoothed towards a constant hazard.
-
-    Their logs are those of a constant hazard plus a random walk. They sum to 1, so give the
-    hazard its level with an intercept in :class:`~pymc_lmeasure.ProportionalHazards`: that is the
-    log cumulative hazard at the last knot.
-
-    Parameters
-    ----------
-    name : str
-        Name of the weights. The walk's standardized steps are ``{name}_step``.
-    knots : array-like
-        As for the distribution.
-    sigma : tensor_like, optional
-        The walk's standard deviation over its whole length. By default ``{name}_sigma``, with a
-        Gamma(2, 1) prior.
-    effects : tensor_like, optional
-        Covariates, as (rows,) or (rows, covariates), whose effects change with time. Each gets a
-        walk of its own, ``{name}_effect_step``, with a ``{name}_effect_sigma`` that is
-        half-normal. Keep them in the linear predictor too, and read the hazard ratio from
-        :func:`~pymc_lmeasure.contrast`.
-    dims : str, optional
-        Name of the dimension of the terms.
-
-    Returns
-    -------
-    TensorVariable
-        As (terms,), or (rows, terms) with ``effects``.
-
-    Examples
-    --------
-    >>> with pm.Model():
-    ...     base = lm.MSplineHazard.dist(lm.hazards.spline_weights("w", [0, 1, 3]), [0, 1, 3])
-    ...     dist = lm.ProportionalHazards.dist(base, pm.Normal("intercept", 0, 2))
-    """
-    points = read_knots(knots, from_zero=True)
-    padded = np.r_[[0.0] * 3, points, [points[-1]] * 3]
-    constant, steps = np.log(padded[4:] - padded[:-4]), len(points) + 1
-    walk = np.tri(steps + 1, steps, -1).T / np.sqrt(steps)
-    sigma = pm.Gamma(f"{name}_sigma", 2, 1) if sigma is None else _positive(sigma, "sigma")
-    logs = constant + sigma * pt.dot(pm.Normal(f"{name}_step", shape=steps), walk)
-    weights = pm.Deterministic(name, pt.special.softmax(logs, axis=-1), dims=dims)
-    if effects is None:
-        return weights
-    x = as_float(effects)
-    x = x[:, None] if x.ndim == 1 else x
-    count = static_shape(x)[1]
-    sizes = pm.HalfNormal(f"{name}_effect_sigma", shape=count)[:, None]
-    changes = pt.dot(sizes * pm.Normal(f"{name}_effect_step", shape=(count, steps)), walk)
-    return pt.special.softmax(logs + pt.dot(x, changes), axis=-1)
-
-
-def _event_times(outcome: Outcome) -> np.ndarray:
+def event_times(outcome: Outcome) -> np.ndarray:
     times = ((outcome.left + outcome.right) / 2)[~outcome.right_censored]
     if not len(times):
         raise ValueError("there are no events to place cuts by. Check the event flag.")
@@ -360,7 +245,7 @@ def _running_sum(steps: Variable, cuts: Any) -> Variable:
     return pt.dot(np.tri(_count(cuts)), steps)
 
 
-def _positive(value: Any, name: str) -> Variable:
+def check_positive(value: Any, name: str) -> Variable:
     return check_fixed(as_float(value), lambda x: x > 0, f"{name} must be positive")
 
 
