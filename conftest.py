@@ -1,5 +1,7 @@
 """What the docstring examples take for granted, and how the tests are kept quick."""
 
+import gc
+
 import matplotlib
 import numpy as np
 import pymc as pm
@@ -35,6 +37,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000, 20, 20)  # graphs are many small objects, which the default rescans
     if not config.getoption("--compile"):
         run_graphs_in_python()
 
@@ -53,8 +56,11 @@ def run_graphs_in_python():
 def pytest_collection_modifyitems(items):
     """One worker for each file, which shares fits, and one for all the docstrings.
 
-    Slow tests go to whichever worker is free.
+    Slow tests, such as the examples that sample, go to whichever worker is free.
     """
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and "pm.sample(" in item.dtest.docstring:
+            item.add_marker(pytest.mark.slow)
     for item in (x for x in items if not x.get_closest_marker("slow")):
         is_example = isinstance(item, pytest.DoctestItem)
         item.add_marker(pytest.mark.xdist_group("examples" if is_example else item.path.name))

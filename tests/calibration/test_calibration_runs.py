@@ -39,6 +39,7 @@ def unbroken():
     return calibrate()
 
 
+@pytest.mark.slow
 def test_local_workers_and_executors(unbroken):
     for _ in range(2):  # the second time, the workers are up from the start
         xr.testing.assert_identical(calibrate(cores=2).replicates, unbroken.replicates)
@@ -77,6 +78,7 @@ def test_a_killed_dask_worker_loses_nothing(unbroken, tmp_path):
     xr.testing.assert_identical(result.replicates, unbroken.replicates)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(unbroken, tmp_path):
     path = tmp_path / "c.nc"
     script = f"from {__name__} import calibrate; calibrate(checkpoint={str(path)!r})"
