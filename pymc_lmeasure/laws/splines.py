@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from math import factorial
 
 import numpy as np
@@ -15,6 +15,7 @@ from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.law import Law, parameter, static
 
 ERRORS = {"hazard": "extreme", "odds": "logistic", "probit": "normal"}
+_REMEMBERED = 20_000  # times whose basis is kept: at most a few MB each
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,11 @@ class _Basis:
 
     def __call__(self, x: Array, is_slope: bool = False) -> Array:
         """With the curves on a new last axis."""
+        if isinstance(x, np.ndarray) and x.dtype == float and 0 < x.size <= _REMEMBERED:
+            return _at_usual_times(self, x.tobytes(), is_slope).reshape(*x.shape, -1)
+        return self.at(x, is_slope)
+
+    def at(self, x: Array, is_slope: bool) -> Array:
         xp = pt if isinstance(x, pt.TensorVariable) else np
         x = x[..., None]
         covered = xp.clip(x - self.knots[:-1], 0, np.diff(self.knots))
@@ -51,6 +57,12 @@ class _Basis:
         for table in terms:
             total, power = total + xp.dot(power, table), power * covered
         return total
+
+
+@lru_cache(16)
+def _at_usual_times(basis: _Basis, times: bytes, is_slope: bool) -> np.ndarray:
+    """Every chunk of draws asks for the data's times again."""
+    return basis.at(np.frombuffer(times), is_slope)
 
 
 @cache
@@ -142,14 +154,21 @@ class LinkSpline(_Spline):
     shift: Array = 0.0
     error: str = static(default="extreme")
 
+    def _spline(self, t: Array) -> Array:
+        x = self.xp.log(self.xp.at_most(self.xp.at_least(self._time(t), TINY), 1e300))
+        return _combined(natural_splines(self.knots)(x), self.weights)
+
     def _standard(self, t: Array) -> tuple[Law, Array]:
         xp = self.xp
-        x = xp.log(xp.at_most(xp.at_least(self._time(t), TINY), 1e300))
         zero, one = (0.0, 1.0) if xp is NUMPY else (as_float(0), as_float(1))
-        z = _combined(natural_splines(self.knots)(x), self.weights) + self.shift
+        z = self._spline(t) + self.shift
         return LocationScale(zero, one, self.error, False), z
 
     def cumhaz(self, t: Array) -> Array:
+        if self.error == "extreme" and self.xp is NUMPY:
+            if np.ndim(t) == 3 and np.max(np.abs(self.shift)) < 100:  # on a grid, far fewer exps
+                return np.exp(self._spline(t)) * np.exp(self.shift)
+            return np.exp(self._spline(t) + self.shift)
         law, z = self._standard(t)
         return law.cumhaz(z)
 
@@ -165,7 +184,11 @@ class LinkSpline(_Spline):
         (law, z), xp = self._standard(t), self.xp
         x = xp.log(self._time(t))
         slope = _combined(natural_splines(self.knots)(x, is_slope=True), self.weights)
-        return law.log_hazard(z) + xp.log(xp.at_least(slope, TINY)) - x
+        return (
+            (z if self.error == "extreme" else law.log_hazard(z))
+            + xp.log(xp.at_least(slope, TINY))
+            - x
+        )
 
     def conditions(self) -> list[Array]:
         """The spline must rise everywhere. In each interval its slope is a parabola."""
