@@ -23,7 +23,9 @@ from pymc_lmeasure.moments.compiled.likelihood import ERRORS
 from pymc_lmeasure.moments.tails import upper_table
 from pymc_lmeasure.moments.time_grid import add_up_on_grid
 
-_MANY_ROWS = 100  # from here, interpolating across rows beats a closed form for each of them
+# From here, interpolating across rows beats a closed form for each of them. Replicates differ
+# widely, so a grid that serves several needs about three times the panels.
+_MANY_ROWS, _MANY_ROWS_OF_REPLICATES = 100, 600
 
 
 def has_pass(law: Law, transform: Transform) -> bool:
@@ -56,7 +58,7 @@ def add_up_moments(
         cases, slopes = cases._replace(origins=cases.tops[:, None] + 0 * shift), slopes.copy()
         slopes[:, :, 0] += 2 * shift[:, None] * slopes[:, :, 1]
     sums, breaks = Sums.empty(weights.repeat(repeats, axis=2), factors, slopes), np.log(law.breaks)
-    if (pieces := _closed_pieces(law)) is not None:
+    if (pieces := _closed_pieces(law, len(weights) > 1)) is not None:
         edges = np.union1d(breaks[breaks < cases.tops.max()], cases.tops)
         closed_form.location_scale(
             *(ERRORS.index(pieces.error), upper_table(pieces.error), pieces.location, pieces.scale),
@@ -76,10 +78,12 @@ def add_up_moments(
     return by_case, by_draw
 
 
-def _closed_pieces(law: Law) -> LocationScale | None:
+def _closed_pieces(law: Law, are_replicates: bool) -> LocationScale | None:
     """The law with a last axis over its pieces, if each is of a location-scale family."""
     if isinstance(law, Proportional) and isinstance(law.base, Piecewise):
-        if law.base.n_rows == 1 and law.n_rows >= _MANY_ROWS:
+        if law.base.n_rows == 1 and law.n_rows >= (
+            _MANY_ROWS_OF_REPLICATES if are_replicates else _MANY_ROWS
+        ):
             return None
         location = -np.log(np.maximum(law.base.hazards, TINY)) - law.log_ratio[..., None]
     elif isinstance(law, Piecewise):

@@ -45,7 +45,6 @@ def add_up_on_grid(law: Law, cases: Cases, seen: np.ndarray, sums: Sums) -> bool
         part = law if whole else law.take((studies[:, None] * n_draws + padded).ravel(), _ALL)
         if not grid.add_up(part, Sums(weights[studies], factors, *sums[2:4], by_draw)):
             return False
-        edges = grid.edges  # the next studies are much like these
     sums.by_draw[:] = by_draw[..., :n_draws]
     return True
 
