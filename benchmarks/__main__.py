@@ -7,6 +7,7 @@ NAMES = [
     "importing",
     "graphs",
     "scoring",
+    "prediction",
     "sampling",
     "borrowing",
     "calibration",

@@ -4,6 +4,7 @@ import json
 import resource
 import subprocess
 import sys
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -23,6 +24,11 @@ ROUNDS = 5
 
 def ours(model, fit):
     return timed(lm.compute_predictive, fit, model=model)[0]
+
+
+def without_dse(model, fit):
+    with mock.patch("pymc_lmeasure.summary.compute.Dependence", return_value=None):
+        return ours(model, fit)
 
 
 def peer(model, fit):
@@ -73,6 +79,8 @@ def main():
         label = f"{kind}, 2,000 rows: the usual route ({usual:.2f} s) over ours ({seconds:.2f} s)"
         report(label, usual / seconds, at_least=TARGETS[kind])
         report(f"{kind}, 2,000 rows: scoring over fitting", seconds / case[2], at_most=1)
+        ratios = [ours(*case[:2]) / without_dse(*case[:2]) for _ in range(ROUNDS)]
+        report(f"{kind}, 2,000 rows: with dse over without", np.median(ratios), at_most=1.3)
         model, fit, fitting = fitted(kind, 200)
         report(f"{kind}, 200 rows: scoring over fitting", ours(model, fit) / fitting, at_most=1)
     for n in (25_000, 100_000):

@@ -1,0 +1,62 @@
+"""Standardized survival and restricted means, against the NumPy that a user would write."""
+
+import tracemalloc
+
+import numpy as np
+
+import pymc_lmeasure as lm
+from benchmarks.common import heading, report, timed
+from benchmarks.fits import fit_from
+from benchmarks.lung import model_of, study
+
+ROUNDS, TIMES = 5, np.linspace(0.015, 1.5, 100)
+
+
+def posterior(n_draws):
+    noise = np.random.default_rng(0).normal(size=(n_draws, 4)) / np.sqrt(700)
+    return {"shape": 0.95 + noise[:, 0], "log_scale": noise[:, 1] - 1, "b": noise[:, 2:] - [0.6, 0]}
+
+
+def by_numpy(x, draws):
+    """One time after another, since the whole array would take 2.2 GB and be slower."""
+    scale, shape = np.exp(draws["log_scale"][:, None] - draws["b"] @ x.T), draws["shape"][:, None]
+    return np.column_stack([np.exp(-((t / scale) ** shape)).mean(axis=1) for t in TIMES])
+
+
+def ours(kind, model, draws):
+    return lm.predict(fit_from(**draws), kind, model=model, times=TIMES, average=True)[0]
+
+
+def megabytes(n, n_draws):
+    """The most that is held at once, besides the result."""
+    model, draws = model_of("weibull", n), posterior(n_draws)
+    tracemalloc.start()
+    result = ours("survival", model, draws)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return (peak - result.nbytes) / 1e6
+
+
+def main():
+    heading(f"A Weibull of 700 patients, 4,000 draws and 100 times; the median of {ROUNDS} rounds")
+    model, x, draws = model_of("weibull", 700), study(700)[0], posterior(4000)
+    report(
+        "largest difference",
+        np.abs(ours("survival", model, draws) - by_numpy(x, draws)).max().item(),
+    )
+    rounds = [
+        [
+            timed(by_numpy, x, draws)[0],
+            *(timed(ours, k, model, draws)[0] for k in ("survival", "rmst")),
+        ]
+        for _ in range(ROUNDS)
+    ]
+    plain, survival, mean = np.median(rounds, axis=0)
+    report(f"NumPy ({plain:.2f} s) over ours ({survival:.2f} s)", plain / survival, at_least=5)
+    report(f"the restricted mean ({mean:.2f} s) over survival", mean / survival, at_most=3)
+    for size in (700, 4000), (7000, 4000), (7000, 16000):
+        report("{:,} patients and {:,} draws: MB".format(*size), megabytes(*size))
+
+
+if __name__ == "__main__":
+    main()
