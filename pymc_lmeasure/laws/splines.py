@@ -45,7 +45,7 @@ class _Basis:
     def at(self, x: Array, is_slope: bool) -> Array:
         xp = pt if isinstance(x, pt.TensorVariable) else np
         x = x[..., None]
-        covered = xp.clip(x - self.knots[:-1], 0, np.diff(self.knots))
+        covered = xp.minimum(xp.maximum(x - self.knots[:-1], 0), np.diff(self.knots))
         if is_slope:
             total = self.at_first[1] + xp.zeros_like(x)
             terms = [k * table for k, table in enumerate(self.powers[1:], 2)]
@@ -181,14 +181,19 @@ class LinkSpline(_Spline):
         return law.logcdf(z)
 
     def log_hazard(self, t: Array) -> Array:
-        (law, z), xp = self._standard(t), self.xp
-        x = xp.log(self._time(t))
-        slope = _combined(natural_splines(self.knots)(x, is_slope=True), self.weights)
-        return (
-            (z if self.error == "extreme" else law.log_hazard(z))
-            + xp.log(xp.at_least(slope, TINY))
-            - x
+        law, z = self._standard(t)
+        return (z if self.error == "extreme" else law.log_hazard(z)) + self._log_slope(t)
+
+    def logpdf(self, t: Array) -> Array:
+        law, z = self._standard(t)
+        return (z - self.xp.exp(z) if self.error == "extreme" else law.logpdf(z)) + self._log_slope(
+            t
         )
+
+    def _log_slope(self, t: Array) -> Array:
+        x = self.xp.log(self._time(t))
+        slope = _combined(natural_splines(self.knots)(x, is_slope=True), self.weights)
+        return self.xp.log(self.xp.at_least(slope, TINY)) - x
 
     def conditions(self) -> list[Array]:
         """The spline must rise everywhere. In each interval its slope is a parabola."""
