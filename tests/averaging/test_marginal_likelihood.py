@@ -40,6 +40,7 @@ def gamma_fit(shape, rate):
     return fit_from(rate=np.random.default_rng(0).gamma(shape, 1 / rate, 4000))
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_the_spread_over_fits():
     scores = []
     for seed in range(40):

@@ -103,6 +103,7 @@ def test_a_fixed_weight_gives_the_conjugate_prior(family, weights):
 
 
 @every_family
+@pytest.mark.slow
 def test_log_c_with_one_study_and_with_two(family):
     with pm.Model() as model:
         dist, a0 = family.dist(), pm.Uniform("a0", shape=2)

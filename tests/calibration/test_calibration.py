@@ -118,6 +118,7 @@ def test_the_fast_route_agrees_with_nuts(kind):
     assert np.sqrt((gaps**2).mean()) < allowed
 
 
+@pytest.mark.slow
 def test_a_ring_shaped_posterior_falls_back_to_nuts():
     with pm.Model() as model:
         u = pm.Normal("u", 0, 1, shape=2)
@@ -143,6 +144,7 @@ def test_parameters_come_from_the_power_prior():
 
 
 @pytest.mark.parametrize("censoring", ["resample", "none", "impute"])
+@pytest.mark.slow
 def test_three_ways_to_write_one_model_calibrate_alike(censoring):
     plain, fit = exponential_fit(TIME, EVENT, prior=(20, 40))
     with pm.Model() as potential:

@@ -39,6 +39,7 @@ def linear():
 
 
 @pytest.mark.parametrize("draw_from", ["posterior", "prior"])
+@pytest.mark.slow
 def test_nested_known_variance_models_are_chosen_by_their_exact_law(linear, draw_from):
     rates, rng = lm.selection_rates(**linear, draw_from=draw_from), np.random.default_rng(2)
     for truth, size in SIZES.items():
@@ -61,6 +62,7 @@ def test_nested_known_variance_models_are_chosen_by_their_exact_law(linear, draw
         assert stats.ks_2samp(gains, large - small).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_on_an_executor_and_is_saved(linear, tmp_path):
     whole, work, path = lm.selection_rates(**linear, replicates=32), Job.__call__, tmp_path / "c.nc"
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
 
@@ -21,6 +22,7 @@ tempfile.TemporaryFile = refuse
 """
 
 
+@pytest.mark.slow
 def test_in_other_processes():
     expected = smooth_log_weights(np.linspace(0, 3, 200))[1]
     for setting in (NO_COMPILING, NO_WRITING):

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.figures import predictions, time_varying
 
-QUICK = predictions.new_patient, predictions.incidence, predictions.residuals, predictions.brier
+QUICK = predictions.new_patient, predictions.incidence
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,7 @@ def model_of(kind):
 
 
 @pytest.mark.parametrize("kind", OUTCOMES)
+@pytest.mark.slow
 def test_a_saved_fit_alone_is_within_a_percent_of_its_model(kind, tmp_path):
     model, fit = model_of(kind), fit_from(**DRAWS)
     options = {"extend_inferencedata": True, "progressbar": False, "model": model}
