@@ -1,6 +1,6 @@
 # The public names. __init__.py reads this file, and loads each on first use.
 
-from . import datasets, hazards, linear
+from . import datasets, design, hazards, linear
 from ._messages import LMeasureWarning
 from .averaging.average import average_models
 from .averaging.marginal import MarginalLikelihood, marginal_likelihood
@@ -82,6 +82,7 @@ __all__ = [
     "contrast",
     "cpo",
     "datasets",
+    "design",
     "example_fit",
     "hazards",
     "l_measure",

@@ -8,7 +8,7 @@ PACKAGE = Path(__file__).parents[1] / "pymc_lmeasure"
 LEVELS = [
     {"_compat", "_graph", "_messages", "_threads", "datasets"},
     {"data"},
-    {"laws", "linear"},
+    {"design", "laws", "linear"},
     {"distributions"},
     {"hazards", "reading"},
     {"moments"},

@@ -1,0 +1,1 @@
+"""Closed forms for the design of a trial."""
