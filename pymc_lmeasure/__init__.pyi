@@ -8,8 +8,11 @@ from .averaging.probabilities import average_predictive, model_probabilities
 from .averaging.result import ModelAverage
 from .averaging.subsets import subset_probabilities
 from .averaging.terms import SubsetProbabilities
+from .borrowing.commensurate import CommensuratePrior
 from .borrowing.conflict import power_conflict
 from .borrowing.curve import power_curve
+from .borrowing.meta_analytic import map_prior
+from .borrowing.mixture import MixturePrior
 from .borrowing.prior import PowerPrior
 from .borrowing.tipping import TippingPoint, tipping_point
 from .borrowing.weights import PowerWeights, power_weights
@@ -52,6 +55,7 @@ __all__ = [
     "BivariateOrderedProbit",
     "CPO",
     "Calibration",
+    "CommensuratePrior",
     "CompetingRisks",
     "CoxPartialLikelihood",
     "GammaFrailty",
@@ -61,6 +65,7 @@ __all__ = [
     "MSplineHazard",
     "MarginalLikelihood",
     "MixtureCure",
+    "MixturePrior",
     "ModelAverage",
     "PiecewiseExponential",
     "PowerPrior",
@@ -87,6 +92,7 @@ __all__ = [
     "hazards",
     "l_measure",
     "linear",
+    "map_prior",
     "marginal_likelihood",
     "model_probabilities",
     "plot_calibration",
