@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -20,10 +20,10 @@ def available_cores() -> int:
 
 
 def in_threads(
-    function: Callable[[Any], Any], items: Sequence[Any], cores: int, ahead: int = 1
+    function: Callable[[Any], Any], items: Iterable[Any], cores: int, ahead: int = 1
 ) -> Generator[Any]:
     """Results in the items' order, with at most ``ahead`` waiting beyond those in work."""
-    if min(cores, len(items)) < 2:
+    if cores < 2 or (isinstance(items, Sized) and len(items) < 2):
         yield from map(function, items)
         return
     pool, waiting = ThreadPoolExecutor(cores), deque[Any]()

@@ -9,8 +9,9 @@ from typing import Any
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import warn
 from pymc_lmeasure.calibration.result import FORMAT_VERSION, Calibration, verdicts
-from pymc_lmeasure.calibration.running import Running, announce_failures, simulate
+from pymc_lmeasure.calibration.running import announce_failures, simulate
 from pymc_lmeasure.calibration.study import Design
+from pymc_lmeasure.refit.running import Running
 
 
 def calibrate(

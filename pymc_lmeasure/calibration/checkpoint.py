@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,21 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.calibration.refitter import COLUMNS
-from pymc_lmeasure.summary.stored import check_format
+from pymc_lmeasure.refit.files import read_stored, write_atomically
 
 FORMAT_VERSION = 2
-_NEEDED = {
-    "checkpoint": ("results", "probes"),
-    "result": ("l", "difference", "observed_l", "route"),
-    "selection": ("l", "lpml", "route"),
-}
-_WRITERS = {
-    "checkpoint": "a checkpoint of lm.calibrate or lm.selection_rates",
-    "result": "a result of lm.calibrate",
-    "selection": "a result of lm.selection_rates",
-}
 
 
 @dataclass
@@ -80,36 +68,3 @@ class State:
         lacking = [(0, 0), (0, 0), (0, len(COLUMNS) - dataset.sizes["column"])]
         arrays["results"] = np.pad(arrays["results"], lacking, constant_values=np.nan)
         return cls(**header, starts=starts, **arrays)
-
-
-def write_atomically(dataset: xr.Dataset, path: Path) -> None:
-    if not path.parent.is_dir():
-        raise ValueError(f"the folder {path.parent} does not exist. Create it first.")
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        dataset.to_netcdf(partial, engine="h5netcdf")
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def read_stored(path: Path, kind: str, newest: int) -> xr.Dataset:
-    if not path.exists():
-        raise FileNotFoundError(f"there is no file {path}.")
-    try:
-        dataset = xr.load_dataset(path, engine="h5netcdf")
-    except (OSError, ValueError):
-        dataset = xr.Dataset()
-    found = str(dataset.attrs.get("kind"))
-    if found == "checkpoint" != kind:
-        raise ValueError(
-            f"{path} is a checkpoint: give it to lm.calibrate or lm.selection_rates as checkpoint=."
-        )
-    if found != kind:
-        raise ValueError(f"{path} is not {_WRITERS[kind]}. Give another path.")
-    check_format(dataset.attrs.get("format_version"), newest, str(path))
-    if lacking := [name for name in _NEEDED[kind] if name not in dataset]:
-        raise ValueError(f"{path} lacks {quoted(lacking)}, so it was changed after it was saved.")
-    return dataset

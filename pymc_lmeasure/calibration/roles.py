@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -19,11 +20,7 @@ from pymc_lmeasure.summary.analysis import (
 def kept_terms(analysis: Analysis) -> list[Variable]:
     """Power priors, declared Potentials, and observed variables that are not scored."""
     model, options = analysis.posterior.graph.model, analysis.options
-    if latent := imputed_censored(model):
-        raise ValueError(
-            f"the variable {quoted(rv.name for rv in latent)} imputes this study's censored "
-            "values, and cannot follow a replicate's. Write the outcome with lm.TimeToEvent."
-        )
+    refuse_imputed(model)
     if options.response is not None:
         if (gap := response_gap(analysis.posterior, analysis.endpoints[0], options)) >= 1e-3:
             raise ValueError(RESPONSE_MISMATCH.format(gap=gap))
@@ -36,6 +33,18 @@ def kept_terms(analysis: Analysis) -> list[Variable]:
         )
     else:
         replaced = scored_variables(model, options.var_names)
+    return terms_besides(model, replaced)
+
+
+def refuse_imputed(model: pm.Model) -> None:
+    if latent := imputed_censored(model):
+        raise ValueError(
+            f"the variable {quoted(rv.name for rv in latent)} imputes this study's censored "
+            "values, and cannot follow a replicate's. Write the outcome with lm.TimeToEvent."
+        )
+
+
+def terms_besides(model: pm.Model, replaced: list[Variable]) -> list[Variable]:
     kept = [term for term in (*model.observed_RVs, *model.potentials) if term not in replaced]
     users = [x for term in (*model.basic_RVs, *kept) for x in term.owner.inputs]
     if fed := set(replaced) & set(ancestors(users)):

@@ -2,59 +2,31 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping
-from contextlib import closing
-from dataclasses import dataclass, replace
-from os import PathLike
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import check_choice, check_count, check_nu, read_path, warn
+from pymc_lmeasure._messages import check_choice, check_count, check_nu, warn
 from pymc_lmeasure.calibration.checkpoint import State
 from pymc_lmeasure.calibration.refitter import COLUMNS, ROUTES
 from pymc_lmeasure.calibration.study import Design, Study
 from pymc_lmeasure.criteria.comparable import make_comparable
 from pymc_lmeasure.criteria.table import tabulate
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.refit.scheduling import check_executor, run
+from pymc_lmeasure.refit.running import Running
 from pymc_lmeasure.summary.options import options_by_model
 from pymc_lmeasure.summary.predictive import seed_from
 
-_SECONDS_BETWEEN_SAVES = 2.0  # the most work that a crash can lose, beyond a batch
 _REMEDIES = {
     "prior": "Make the true model's prior less vague, best with lm.PowerPrior on earlier data, or "
     'pass draw_from="posterior".',
     "posterior": "Check that the true model fits the data, with lm.plot_survival.",
 }
-
-
-@dataclass(frozen=True)
-class Running:
-    """How the work is done. Of these, only the seed bears on the result."""
-
-    executor: Any
-    cores: int | None
-    checkpoint: str | PathLike[str] | None
-    random_seed: Any
-    progressbar: bool
-
-    def checked_path(self) -> Path | None:
-        check_executor(self.executor)
-        if self.cores is not None:
-            check_count("cores", self.cores)
-        path = None if self.checkpoint is None else read_path(self.checkpoint)
-        if path is not None and not path.parent.is_dir():
-            raise ValueError(
-                f"the checkpoint's folder {path.parent} does not exist. Create it first."
-            )
-        return path
 
 
 def simulate(
@@ -87,7 +59,9 @@ def simulate(
         study.check_resumable(state, path, None if running.random_seed is None else seed)
     else:
         state = study.begin(table, seed)
-    _finish(study, state, path, running)
+    job, batches = study.work(state)
+    with running.watching(len(state.done), state.done.sum(), state.save) as watch:
+        watch.gather(job, batches, lambda found: state.fill(*found))
     return _dataset(study, state, table)
 
 
@@ -97,23 +71,6 @@ def _checked(design: Design) -> Design:
     check_choice("method", design.method, ("auto", "nuts"))
     count = check_count("replicates", design.replicates, least=2, most=1_000_000)
     return replace(design, replicates=count, nu=check_nu(design.nu))
-
-
-def _finish(study: Study, state: State, path: Path | None, running: Running) -> None:
-    job, batches = study.work(state)
-    saved, columns = -np.inf, (*Progress.get_default_columns(), MofNCompleteColumn())
-    bar = Progress(*columns, disable=not running.progressbar)
-    try:
-        with bar, closing(run(job, batches, running.executor, running.cores)) as finished:
-            task = bar.add_task("Refitting", total=len(state.done), completed=state.done.sum())
-            for numbers, results, degenerate in finished:
-                bar.advance(task, state.fill(numbers, results, degenerate))
-                if path is not None and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
-                    state.save(path)
-                    saved = time.monotonic()
-    finally:
-        if path is not None and batches:
-            state.save(path)
 
 
 def _dataset(study: Study, state: State, table: pd.DataFrame) -> xr.Dataset:

@@ -12,9 +12,10 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import check_choice, read_path, warn
-from pymc_lmeasure.calibration.checkpoint import read_stored, write_atomically
-from pymc_lmeasure.calibration.running import Running, announce_failures, simulate
+from pymc_lmeasure.calibration.running import announce_failures, simulate
 from pymc_lmeasure.calibration.study import Design
+from pymc_lmeasure.refit.files import read_stored, write_atomically
+from pymc_lmeasure.refit.running import Running
 
 FORMAT_VERSION = 1
 CRITERIA = {"l": "L", "lpml": "LPML"}

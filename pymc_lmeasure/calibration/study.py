@@ -21,6 +21,7 @@ from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters, fitted_parameters
 from pymc_lmeasure.criteria.comparable import Comparable
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
+from pymc_lmeasure.refit.files import refuse_changes
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import ScoringOptions, inherited
 from pymc_lmeasure.summary.stored import load
@@ -114,11 +115,7 @@ class Study:
             same_sizes = [len(start) for start in state.starts] == sizes
             if not (same_sizes and _alike(self._probes(state.starts), state.probes)):
                 changed = ["models, covariates or scale"]
-        if changed:
-            raise ValueError(
-                f"the checkpoint {path} was made with other {' and '.join(changed)}. It is left "
-                "as it is; give another path, or delete it to start again."
-            )
+        refuse_changes(path, changed)
 
     def work(self, state: State) -> tuple[Jobs, list[Batch]]:
         """The batches that are left. Their bounds depend on the settings only."""

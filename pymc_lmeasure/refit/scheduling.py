@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import threading
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
 from itertools import islice
 from typing import Any
@@ -14,7 +14,8 @@ import cloudpickle
 
 from pymc_lmeasure._threads import available_cores, in_threads, one_blas_thread
 
-_IN_FLIGHT = 256  # batches handed out at once: enough for a cluster, and little to hold
+_IN_FLIGHT = 256  # batches handed to an executor at once: enough for a cluster
+_AHEAD = 8  # batches for each local thread, so that one slow batch does not idle the others
 _LOADING = threading.Lock()
 _loaded: dict[bytes, Callable[[Any], Any]] = {}
 
@@ -25,7 +26,7 @@ def check_executor(executor: Any) -> None:
 
 
 def run(
-    job: Callable[[Any], Any], batches: Sequence[Any], executor: Any, cores: int | None
+    job: Callable[[Any], Any], batches: Iterable[Any], executor: Any, cores: int | None
 ) -> Generator[Any]:
     """Each batch's result, in no promised order."""
     # Libraries change the warning filters for a moment, and threads then restore each other's.
@@ -33,7 +34,8 @@ def run(
         if executor is not None:
             yield from _on_executor(cloudpickle.dumps(job), batches, executor)
         else:
-            yield from in_threads(job, batches, cores or available_cores(), _IN_FLIGHT)
+            cores = cores or available_cores()
+            yield from in_threads(job, batches, cores, _AHEAD * cores)
 
 
 def _work(payload: bytes, batch: Any) -> Any:
@@ -48,7 +50,7 @@ def _work(payload: bytes, batch: Any) -> Any:
         return job(batch)
 
 
-def _on_executor(payload: bytes, batches: Sequence[Any], executor: Any) -> Iterator[Any]:
+def _on_executor(payload: bytes, batches: Iterable[Any], executor: Any) -> Iterator[Any]:
     if hasattr(executor, "get_executor"):  # a dask Client, which reruns a lost worker's tasks
         executor = executor.get_executor(pure=False)
     waiting, running = iter(batches), set[Any]()
