@@ -1,6 +1,13 @@
 """Evaluate PyTensor graphs over many draws at once."""
 
-from pymc_lmeasure._graph.batching import Batched, by_pytensor, evaluate, stabilize, substitute
+from pymc_lmeasure._graph.batching import (
+    Batched,
+    by_pytensor,
+    evaluate,
+    stabilize,
+    substitute,
+    untraced,
+)
 from pymc_lmeasure._graph.kernels import scalar_name
 from pymc_lmeasure._graph.portable import for_many_draws
 from pymc_lmeasure._graph.program import Program
@@ -14,4 +21,5 @@ __all__ = [
     "scalar_name",
     "stabilize",
     "substitute",
+    "untraced",
 ]

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.link.vm import VMLinker
 from pytensor.tensor.rewriting.shape import ShapeFeature
@@ -41,15 +43,28 @@ def substitute(outputs: Sequence[Variable], replacements: Mapping[Any, Any]) -> 
     return [copies.get(variable, variable) for variable in outputs]
 
 
+@contextmanager
+def untraced() -> Iterator[None]:
+    """Noting where nodes are made is slow. The flag is the whole process's, hence the lock."""
+    with _REWRITING, pytensor.config.change_flags(traceback__limit=0):
+        yield
+
+
+@untraced()
 def stabilize(outputs: Sequence[Variable]) -> list[Variable]:
     """A copy after PyTensor's numerical rewrites, where invalid parameters give -inf."""
     inputs = [x for x in graph_inputs(outputs) if not hasattr(x, "data")]
     graph = FunctionGraph(inputs, list(outputs), copy_inputs=False, features=[ShapeFeature()])
-    # Noting where nodes are made is slow. The flag is the whole process's, hence the lock.
-    with _REWRITING, pytensor.config.change_flags(traceback__limit=0):
-        in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-        rewrite_graph(graph, include=("merge1", "canonicalize", "stabilize", "merge2"))
+    for rewriter in _rewriters():
+        rewriter.rewrite(graph)
     return list(graph.outputs)
+
+
+@cache
+def _rewriters() -> list[Any]:
+    """Looking them up takes a fifth as long as running them."""
+    query = RewriteDatabaseQuery(include=("merge1", "canonicalize", "stabilize", "merge2"))
+    return [in2out(local_check_parameter_to_ninf_switch), pytensor.compile.optdb.query(query)]
 
 
 def by_pytensor(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:

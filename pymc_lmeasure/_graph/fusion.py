@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
 
+from pymc_lmeasure._graph.elementwise import exp, log
 from pymc_lmeasure._graph.kernels import Kernel, scalar_name, softplus, sums_last_axis
 
 _FACTORS = 16  # of at most exp(40) each, so that their product cannot overflow
@@ -54,10 +55,10 @@ def _softplus_sum(factor: float, x: np.ndarray) -> np.ndarray:
     """Logarithms are slow, so multiply before taking them."""
     whole = x.shape[-1] // _FACTORS * _FACTORS
     if whole and x.max() < 40:
-        terms = np.exp(x)
+        terms = exp(x)
         terms += 1
         products = terms[..., :whole].reshape(*x.shape[:-1], _FACTORS, -1).prod(axis=-2)
-        total = np.log(products).sum(axis=-1) + np.log(terms[..., whole:].prod(axis=-1))
+        total = log(products).sum(axis=-1) + np.log(terms[..., whole:].prod(axis=-1))
         if total.min() > 1e-2:  # else adding 1 has cost it digits
             return factor * total
     return factor * softplus(x).sum(axis=-1)

@@ -17,6 +17,8 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.type import TensorType
 
+from pymc_lmeasure._graph.elementwise import exp, expm1, log, log1p
+
 Kernel = Callable[..., Any]
 
 _IN_PYTENSOR = threading.RLock()  # its compiled functions keep their inputs, so threads must queue
@@ -24,21 +26,19 @@ _IN_PYTENSOR = threading.RLock()  # its compiled functions keep their inputs, so
 
 def softplus(x: Any) -> Any:
     if np.ndim(x) and x.max(initial=0.0) < 700:  # no overflow, so two passes will do
-        result = np.exp(x)
-        return np.log1p(result, out=result)
-    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+        return log1p(exp(x))
+    return np.maximum(x, 0.0) + log1p(exp(-np.abs(x)))
 
 
 def log1mexp(x: Any) -> Any:
     """log(1 - exp(x)) for x <= 0."""
-    return np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+    return np.where(x < -0.7, log1p(-exp(x)), log(-expm1(x)))
 
 
 def sigmoid(x: Any) -> Any:
     if not np.ndim(x):
         return 1.0 / (1.0 + np.exp(-x))
-    result = np.negative(x)
-    np.exp(result, out=result)
+    result = exp(np.negative(x))
     result += 1.0
     return np.reciprocal(result, out=result)
 
@@ -69,7 +69,7 @@ def _first(value: Any, *_: Any) -> Any:
 # Each of these is tested against PyTensor. Any other operation is left to PyTensor itself.
 _IN_NUMPY = (
     *("Abs", "Sign", "Ceil", "Floor", "Mod", "Maximum", "Minimum", "Reciprocal", "Sqrt", "Pow"),
-    *("Exp", "Expm1", "Log", "Log1p", "Log2", "Log10", "IsInf", "IsNan", "Invert"),
+    *("Log2", "Log10", "IsInf", "IsNan", "Invert"),
     *("Sin", "Cos", "Tan", "ArcSin", "ArcCos", "ArcTan", "ArcTan2"),
     *("Sinh", "Cosh", "Tanh", "ArcSinh", "ArcTanh"),
 )
@@ -80,6 +80,7 @@ _IN_SCIPY = (
 _SCALAR: dict[str, Kernel] = {
     **{name: getattr(np, name.lower()) for name in _IN_NUMPY},
     **{name: getattr(scipy.special, name.lower()) for name in _IN_SCIPY},
+    **{"Exp": exp, "Expm1": expm1, "Log": log, "Log1p": log1p},
     **{"EQ": np.equal, "NEQ": np.not_equal, "LT": np.less, "GT": np.greater},
     **{"LE": np.less_equal, "GE": np.greater_equal},
     **{"AND": np.bitwise_and, "OR": np.bitwise_or, "XOR": np.bitwise_xor},
@@ -125,6 +126,8 @@ def kernel_for(node: Apply) -> Kernel:
         return _first
     if isinstance(op, Blockwise):
         is_matrix_product = type(op.core_op).__name__ == "Dot" and op.signature.count(",") == 4
+        if not (is_matrix_product or op.batch_ndim(node)):  # as for a multivariate prior
+            return kernel_for(op.core_op.make_node(*node.inputs))
         return _matmul if is_matrix_product else _Compiled(node)
     if _adds_along_last_axis(node):
         return _add_at

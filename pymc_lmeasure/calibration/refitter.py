@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_lmeasure._graph import untraced
 from pymc_lmeasure.calibration.lpml import Lpml
 from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicate, Replicator
@@ -61,6 +62,7 @@ class _Slot:
 class Refitter:
     """It keeps no reference to the model, and can be pickled."""
 
+    @untraced()
     def __init__(
         self,
         analysis: Analysis,

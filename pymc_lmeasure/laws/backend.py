@@ -10,26 +10,15 @@ import pytensor.tensor as pt
 import scipy.special
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._graph import kernels
+from pymc_lmeasure._graph import elementwise, kernels
 
 Array = Any  # a NumPy array or a PyTensor variable
 
 TINY = 1e-300
 LOWEST = np.float64(-1e300)  # a finite stand-in for the log of 0
 _ROOT_2 = np.sqrt(2.0)
-_SHARED = (
-    "exp",
-    "log",
-    "log1p",
-    "expm1",
-    "sqrt",
-    "where",
-    "isinf",
-    "floor",
-    "arcsin",
-    "sin",
-    "concatenate",
-)
+_COMPILED = ("exp", "log", "log1p", "expm1")
+_SHARED = ("sqrt", "where", "isinf", "floor", "arcsin", "sin", "concatenate")
 _SPECIAL = ("gammaln", "gammainc", "gammaincc", "gammainccinv")
 
 
@@ -42,10 +31,11 @@ def _symbolic_log_ndtr(z: Array) -> Array:
 
 def _logaddexp(a: Array, b: Array) -> Array:
     larger = np.maximum(a, b)
-    return np.where(np.isinf(larger), larger, larger + np.log1p(np.exp(-np.abs(a - b))))
+    return np.where(np.isinf(larger), larger, larger + kernels.softplus(-np.abs(a - b)))
 
 
 NUMPY = SimpleNamespace(
+    **{name: getattr(elementwise, name) for name in _COMPILED},
     **{name: getattr(np, name) for name in _SHARED},
     **{name: getattr(scipy.special, name) for name in _SPECIAL},
     equal=np.equal,
@@ -59,7 +49,7 @@ NUMPY = SimpleNamespace(
     ndtri_exp=scipy.special.ndtri_exp,
 )
 SYMBOLIC = SimpleNamespace(
-    **{name: getattr(pt, name) for name in (*_SHARED, *_SPECIAL)},
+    **{name: getattr(pt, name) for name in (*_COMPILED, *_SHARED, *_SPECIAL)},
     equal=pt.eq,
     at_least=lambda x, bound: pt.where(pt.lt(x, bound), bound, x),
     at_most=lambda x, bound: pt.where(pt.gt(x, bound), bound, x),

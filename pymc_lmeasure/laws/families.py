@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_lmeasure.laws.backend import TINY, Array
+from pymc_lmeasure.laws.backend import NUMPY, TINY, Array
 from pymc_lmeasure.laws.law import Law, static
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+_MOST_LOG_FACTOR = 100  # the other factor then overflows only where the product exceeds 1e260
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,13 @@ class LocationScale(Law):
         return -xp.log(self.scale) - xp.log(t) if self.log_time else -xp.log(self.scale)
 
     def cumhaz(self, t: Array) -> Array:
-        xp, z = self.xp, self.standardize(t)
+        xp = self.xp
+        if self.error == "extreme" and xp is NUMPY and np.ndim(t) == 3:
+            # On a grid of times, one factor for the times and one for the rows take far fewer exps.
+            by_row = -self.location / self.scale
+            if np.size(by_row) > np.size(self.scale) and np.abs(by_row).max() < _MOST_LOG_FACTOR:
+                return replace(self, location=0.0).cumhaz(t) * xp.exp(by_row)
+        z = self.standardize(t)
         if self.error == "normal":
             return -xp.log_ndtr(-z)
         return xp.exp(z) if self.error == "extreme" else xp.softplus(z)
@@ -41,6 +48,9 @@ class LocationScale(Law):
     def logpdf(self, t: Array) -> Array:
         if self.error == "normal":
             return self._log_slope(t) - _LOG_ROOT_2PI - self.standardize(t) ** 2 / 2
+        if self.error == "extreme":
+            z = self.standardize(t)
+            return self._log_slope(t) + z - self.xp.exp(z)
         return super().logpdf(t)
 
     def log_hazard(self, t: Array) -> Array:

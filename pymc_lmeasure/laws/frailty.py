@@ -79,7 +79,7 @@ class Frailty(Wrapper):
 class GammaShared(Frailty):
     def _log_growth(self, t: Array) -> Array:
         if self.xp is NUMPY:  # twice as quick, unless it overflows
-            growth = np.log1p(self.strength * self.base.cumhaz(t))
+            growth = NUMPY.log1p(self.strength * self.base.cumhaz(t))
             if np.max(growth) < np.inf:
                 return growth
         return self.xp.softplus(self.xp.log(self.strength) + self.base.log_cumhaz(t))

@@ -158,37 +158,27 @@ class LinkSpline(_Spline):
         x = self.xp.log(self.xp.at_most(self.xp.at_least(self._time(t), TINY), 1e300))
         return _combined(natural_splines(self.knots)(x), self.weights)
 
-    def _standard(self, t: Array) -> tuple[Law, Array]:
-        xp = self.xp
-        zero, one = (0.0, 1.0) if xp is NUMPY else (as_float(0), as_float(1))
-        z = self._spline(t) + self.shift
-        return LocationScale(zero, one, self.error, False), z
+    @property
+    def _link(self) -> Law:
+        """The law of the spline's value."""
+        return LocationScale(
+            -self.shift, 1.0 if self.xp is NUMPY else as_float(1), self.error, False
+        )
 
     def cumhaz(self, t: Array) -> Array:
-        if self.error == "extreme" and self.xp is NUMPY:
-            if np.ndim(t) == 3 and np.max(np.abs(self.shift)) < 100:  # on a grid, far fewer exps
-                return np.exp(self._spline(t)) * np.exp(self.shift)
-            return np.exp(self._spline(t) + self.shift)
-        law, z = self._standard(t)
-        return law.cumhaz(z)
+        return self._link.cumhaz(self._spline(t))
 
     def log_cumhaz(self, t: Array) -> Array:
-        law, z = self._standard(t)
-        return law.log_cumhaz(z)
+        return self._link.log_cumhaz(self._spline(t))
 
     def logcdf(self, t: Array) -> Array:
-        law, z = self._standard(t)
-        return law.logcdf(z)
+        return self._link.logcdf(self._spline(t))
 
     def log_hazard(self, t: Array) -> Array:
-        law, z = self._standard(t)
-        return (z if self.error == "extreme" else law.log_hazard(z)) + self._log_slope(t)
+        return self._link.log_hazard(self._spline(t)) + self._log_slope(t)
 
     def logpdf(self, t: Array) -> Array:
-        law, z = self._standard(t)
-        return (z - self.xp.exp(z) if self.error == "extreme" else law.logpdf(z)) + self._log_slope(
-            t
-        )
+        return self._link.logpdf(self._spline(t)) + self._log_slope(t)
 
     def _log_slope(self, t: Array) -> Array:
         x = self.xp.log(self._time(t))

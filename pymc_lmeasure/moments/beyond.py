@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_lmeasure.data.scales import Transform
-from pymc_lmeasure.laws.backend import TINY
+from pymc_lmeasure.laws.backend import NUMPY, TINY
 from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.cure import CuredShare
 from pymc_lmeasure.laws.families import Exponential, LocationScale
@@ -21,7 +21,7 @@ from pymc_lmeasure.moments.compiled import closed_form
 from pymc_lmeasure.moments.compiled.lanes import aligned_ones
 from pymc_lmeasure.moments.compiled.likelihood import ERRORS
 from pymc_lmeasure.moments.tails import upper_table
-from pymc_lmeasure.moments.time_grid import add_up_on_grid
+from pymc_lmeasure.moments.time_grid import PilotGrid, add_up_on_grid
 
 # From here, interpolating across rows beats a closed form for each of them. Replicates differ
 # widely, so a grid that serves several needs about three times the panels.
@@ -41,6 +41,7 @@ def add_up_moments(
     weights: np.ndarray,
     slopes: np.ndarray,
     repeats: int,
+    start: PilotGrid | None = None,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """``Sums.by_case`` and ``Sums.by_draw``, for a law that has ``repeats`` rows for each draw.
 
@@ -64,7 +65,7 @@ def add_up_moments(
             *(ERRORS.index(pieces.error), upper_table(pieces.error), pieces.location, pieces.scale),
             *(edges, np.searchsorted(breaks, edges), cases, aligned_ones(*closed_form.WORK), sums),
         )
-    elif not add_up_on_grid(law, cases, seen, sums):
+    elif not add_up_on_grid(law, cases, seen, sums, start):
         return None
     by_case = sums.by_case
     by_draw = sums.by_draw.reshape(*slopes.shape[:2], weights.shape[2], repeats).sum(axis=3)
@@ -125,7 +126,7 @@ def _share_not_cured(
     """Among those who outlast each start."""
     cured = np.broadcast_to(_at_cases(Atom(law.fraction), cases, shape[0]).parameters[0], shape)
     share, started = 1 - cured, np.flatnonzero(cases.starts > -np.inf)
-    survival = np.exp(_log_survival(law.base, transform, cases.take(started), shape[0]))
+    survival = NUMPY.exp(_log_survival(law.base, transform, cases.take(started), shape[0]))
     cured = np.maximum(cured[:, started], TINY)
     left = (1 - cured) * survival
     share[:, started] = left / (left + cured)

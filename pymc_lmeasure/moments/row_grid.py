@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pymc_lmeasure.laws.backend import Array
+from pymc_lmeasure.laws.backend import NUMPY, Array
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.moments.compiled.row_means import chebyshev_means
 from pymc_lmeasure.moments.partial import PartialMoments
@@ -88,7 +88,7 @@ def row_grids(law: Law, sizes: Sequence[int] = (14, 24, 40)) -> Iterator[RowGrid
     if len(first) <= min(14, len(kind) / 2) and np.array_equal(values[:, first[kind]], values):
         yield DistinctRows(law.take(slice(None), first), kind, len(first))
     on_log = bool(values.min() > 0) and not _is_log_ratio(law, values)
-    values = np.log(values) if on_log else values
+    values = NUMPY.log(values) if on_log else values
     low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
     middle, half = (low + high) / 2, np.maximum((high - low) / 2, 1e-9)
     position = (values - middle) * (1 / half)

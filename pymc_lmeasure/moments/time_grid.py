@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,14 +19,28 @@ _END_TOLERANCE = 1e-7  # this one bounds the true error
 # In sds of the log times, about their mean. Most laws fitted to such times need few more edges.
 _FIRST_EDGES = np.r_[-20, -12, -7, -4, -2.4, -1.4, -0.6, 0:2.1:0.5, 2.7, 3.6, 5, 8, 14]
 _PILOT_FROM, _PILOT_MARGIN = 40, 3.0  # with so many draws, a few of them first settle the grid
-_ROW_NODES = 12, 18, 28, 44  # each step gains about two digits where the last was too few
+_ROW_NODES = 12, 15, 18, 28, 44  # half as many again gain about two digits; splines often need 15
 _MAX_PANELS = 250  # beyond this the general route is as quick
 _LANES = 1536  # by about 150 nodes, these take 2 MB
 _LOG_TIME_LIMIT = 700.0  # exp overflows just beyond
 _ALL = slice(None)
 
 
-def add_up_on_grid(law: Law, cases: Cases, seen: np.ndarray, sums: Sums) -> bool:
+@dataclass
+class PilotGrid:
+    """The grid that served a pilot. Other draws start from it, then check and refine it.
+
+    It is closed before they do, so that no result depends on which thread came first.
+    """
+
+    edges: np.ndarray | None = None
+    row_nodes: int = 0
+    is_closed: bool = False
+
+
+def add_up_on_grid(
+    law: Law, cases: Cases, seen: np.ndarray, sums: Sums, start: PilotGrid | None = None
+) -> bool:
     """False where no grid of a fair size will do. ``seen`` are the cases' own log times."""
     assert len(cases.tops) <= 2
     n_studies, _, n_draws = sums.weights.shape
@@ -43,7 +57,15 @@ def add_up_on_grid(law: Law, cases: Cases, seen: np.ndarray, sums: Sums) -> bool
         grid = _TimeGrid(edges, own_cases, own, float(seen[own].mean()), len(studies))
         whole = n_studies == 1 and n_draws == len(padded)
         part = law if whole else law.take((studies[:, None] * n_draws + padded).ravel(), _ALL)
-        if not grid.add_up(part, Sums(weights[studies], factors, *sums[2:4], by_draw)):
+        own_sums = Sums(weights[studies], factors, *sums[2:4], by_draw)
+        if start is not None and start.edges is not None:
+            tried = replace(grid, edges=start.edges)
+            if tried.add_up_by_nodes(part, own_sums, start.row_nodes):
+                continue
+        if size := grid.add_up_by_nodes(part, own_sums):
+            if start is not None and not start.is_closed:
+                start.edges, start.row_nodes = grid.edges, size
+        elif not grid.add_up_by_row(part, own_sums):
             return False
     sums.by_draw[:] = by_draw[..., :n_draws]
     return True
@@ -79,21 +101,29 @@ class _TimeGrid:
     center: float
     n_studies: int
 
-    def add_up(self, law: Law, sums: Sums) -> bool:
-        rows, n_draws = self.cases.rows, sums.weights.shape[2]
+    def add_up_by_nodes(self, law: Law, sums: Sums, known_size: int = 0) -> int:
+        """The number of nodes that stood for the rows, or 0 if none would, and nothing was added.
+
+        With ``known_size``, that many have served other draws, on these edges.
+        """
+        n_draws = sums.weights.shape[2]
         pilot = np.arange(WIDTH) * (n_draws - 1) // (WIDTH - 1)
         pilot = (np.arange(self.n_studies)[:, None] * n_draws + pilot).ravel()
-        for grid in row_grids(law, _ROW_NODES):
-            if n_draws >= _PILOT_FROM:
+        for grid in row_grids(law, [size for size in _ROW_NODES if size >= known_size]):
+            if n_draws >= _PILOT_FROM and not known_size:
                 trial = self._settle(grid.law.take(pilot, _ALL), WIDTH, _PILOT_MARGIN)
                 if trial is not None and not self._interpolates(trial, grid):
                     continue
             if (found := self._settle(grid.law, n_draws)) is None:
                 break
             if self._interpolates(found, grid):
-                self._read(found, grid, rows, self.chosen, sums)
-                return True
-        rows, step = rows * (law.n_rows > 1), max(_LANES // n_draws // self.n_studies, 1)
+                self._read(found, grid, self.cases.rows, self.chosen, sums)
+                return grid.size
+        return 0
+
+    def add_up_by_row(self, law: Law, sums: Sums) -> bool:
+        rows, n_draws = self.cases.rows * (law.n_rows > 1), sums.weights.shape[2]
+        step = max(_LANES // n_draws // self.n_studies, 1)
         for first in range(0, law.n_rows, step):
             if (found := self._settle(law.take(_ALL, slice(first, first + step)), n_draws)) is None:
                 return False

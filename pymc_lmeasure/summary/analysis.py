@@ -10,6 +10,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._graph import untraced
 from pymc_lmeasure._messages import naming, quoted
 from pymc_lmeasure.data.outcomes import NO_EVENTS
 from pymc_lmeasure.data.scales import IDENTITY, LOG, Transform
@@ -148,6 +149,7 @@ class Analysis:
             return bool(np.all(numeric.support()[0] >= 0)) and not _has_atom(law)
 
 
+@untraced()
 def read_analysis(
     idata: Fit, model: pm.Model, options: ScoringOptions, is_checked: bool = False
 ) -> Analysis:

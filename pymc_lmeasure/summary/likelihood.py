@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_lmeasure._graph import untraced
 from pymc_lmeasure.distributions.graph_law import GraphLaw
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.combinations import Atom
@@ -49,6 +50,7 @@ def observed_likelihood(endpoint: Endpoint, graph: ModelGraph, summed: bool = Fa
 class LawsAndTerms:
     """Gives the laws and the likelihood terms by draw, once they have passed the guard."""
 
+    @untraced()
     def __init__(
         self, posterior: Posterior, endpoints: Sequence[Endpoint], laws: Sequence[Law] | None = None
     ) -> None:

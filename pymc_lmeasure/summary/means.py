@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.moments.time_grid import PilotGrid
 from pymc_lmeasure.summary.quadratic import Feature, Loss, QuadraticLoss
 
 BLOCK_ELEMENTS = 50_000  # (draw, row) elements at once, so that NumPy's temporaries stay in cache
@@ -34,12 +35,13 @@ class PosteriorMeans:
         slopes: np.ndarray | None,
         weights: np.ndarray,
         repeats: int,
+        start: PilotGrid | None = None,
     ) -> PosteriorMeans:
         """``slopes`` is the derivative of L, as (horizon, power of nu, feature, row)."""
         n_draws, n_rows = weights.shape[1], loss.n_rows(outcome)
         slopes = np.empty((0, 2, loss.n_features, n_rows)) if slopes is None else slopes
         if isinstance(loss, QuadraticLoss):
-            found = loss.compiled_sums(law, outcome, weights[None], slopes, repeats)
+            found = loss.compiled_sums(law, outcome, weights[None], slopes, repeats, start)
             if found is not None:
                 return cls(loss, outcome, found[0], [found[1]])
         sums = np.zeros((len(weights), loss.n_features, n_rows))

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_lmeasure._threads import available_cores
+from pymc_lmeasure.moments.time_grid import PilotGrid
 from pymc_lmeasure.summary.analysis import ScaledEndpoint
 from pymc_lmeasure.summary.categorical.binary import BinaryLoss
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
@@ -35,7 +36,8 @@ def summarize_fit(
     picks = np.unique(np.linspace(0, n_draws - 1, _PILOT_DRAWS).astype(int))
     if scorer.predictive.is_noisy and scorer.predictive.repeats == 1:  # one value says little
         picks = np.arange(n_draws)
-    pilots = scorer.average(draws, np.bincount(picks)[None] / len(picks), seed)
+    grids = [PilotGrid() for _ in scaled_endpoints]
+    pilots = scorer.average(draws, np.bincount(picks)[None] / len(picks), seed, grids=grids)
     for pilot, scaled in zip(pilots, scaled_endpoints):
         _check_finite(pilot.parts()[0, 0], scaled)
 
@@ -60,6 +62,7 @@ def summarize_fit(
         equal[None],
         seed,
         slopes=[pilot.slopes() for pilot in pilots],
+        grids=[replace(grid, is_closed=True) for grid in grids],
         take_chunk=take_chunk,
         cores=available_cores(),
         progressbar=progressbar,

@@ -17,6 +17,7 @@ from pymc_lmeasure.moments.beyond import add_up_moments, has_pass
 from pymc_lmeasure.moments.cases import Cases
 from pymc_lmeasure.moments.general import Rows, between
 from pymc_lmeasure.moments.partial import EMPTY, PartialMoments, merge, pool, scatter, select
+from pymc_lmeasure.moments.time_grid import PilotGrid
 
 Feature = tuple[Array, Array]  # (draw, row) values, and the rows they belong to
 ALL: Array = slice(None)
@@ -73,14 +74,19 @@ class QuadraticLoss:
         return second ** np.tile([0.5, 1.0], len(means) // 2)[:, None]
 
     def parts(self, means: np.ndarray, outcome: Outcome, nu: float) -> np.ndarray:
-        first, second, seen_first, seen_second = np.moveaxis(
-            means.reshape(-1, 4, len(outcome)), 1, 0
-        )
-        bias = first**2 - 2 * first * seen_first + seen_second
-        return np.stack([second - first**2, bias], axis=1)
+        first, second, seen_first, seen_second = means.reshape(-1, 4, len(outcome)).swapaxes(0, 1)
+        square = first * first
+        bias = square - 2 * first * seen_first + seen_second
+        return np.array([second - square, bias]).swapaxes(0, 1)
 
     def compiled_sums(
-        self, law: Law, outcome: Outcome, weights: np.ndarray, slopes: np.ndarray, repeats: int
+        self,
+        law: Law,
+        outcome: Outcome,
+        weights: np.ndarray,
+        slopes: np.ndarray,
+        repeats: int,
+        start: PilotGrid | None = None,
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """The features' weighted sums and each draw's influence, if a compiled pass gives them.
 
@@ -102,7 +108,7 @@ class QuadraticLoss:
         by_case = np.empty((n_tops, 2 * bool(len(slopes)), 2, len(rows)))
         for h, slope in enumerate(slopes):  # a horizon's parts depend on its own features only
             by_case[h] = slope[:, 4 * h : 4 * h + 4].reshape(2, -1).take(places, axis=1)
-        found = add_up_moments(law, self.transform, cases, weights, by_case, repeats)
+        found = add_up_moments(law, self.transform, cases, weights, by_case, repeats, start)
         if found is None:
             return None
         sums = np.zeros((weights.shape[1], n_tops, 4 * count))

@@ -15,6 +15,7 @@ from rich.progress import track
 
 from pymc_lmeasure._threads import in_threads
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.moments.time_grid import PilotGrid
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.means import PosteriorMeans
@@ -55,6 +56,7 @@ class Scorer:
         seed: int,
         *,
         slopes: Sequence[np.ndarray | None] | None = None,
+        grids: Sequence[PilotGrid | None] = (),
         take_chunk: Callable[[list[PosteriorMeans], list[np.ndarray]], None] | None = None,
         cores: int = 1,
         progressbar: bool = False,
@@ -71,7 +73,10 @@ class Scorer:
             laws, terms = self.predictive(draws, at, seed, take_chunk is not None)
             ends = zip(self.losses, self.outcomes, laws, slopes or [None] * len(laws))
             with np.errstate(all="ignore"):
-                return [PosteriorMeans.of(*end, weights[:, at], repeats) for end in ends], terms
+                return [
+                    PosteriorMeans.of(*end, weights[:, at], repeats, grid)
+                    for end, grid in zip(ends, grids or [None] * len(laws))
+                ], terms
 
         np.empty(_SPARE_BYTES, np.uint8)
         parts = chunks(len(used), repeats * sum(map(len, self.outcomes)))

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_lmeasure.moments.compiled.elementary import dot, exp, normal_cumhaz, softplus
-from pymc_lmeasure.moments.compiled.jit import compiled, step, use_wide_vectors
+from pymc_lmeasure._graph.elementary import dot, exp, normal_cumhaz, softplus
+from pymc_lmeasure._graph.jit import compiled, step, use_wide_vectors
 from pymc_lmeasure.moments.compiled.lanes import WIDTH, load, look_up, store
 from pymc_lmeasure.moments.compiled.likelihood import EXTREME, LOGISTIC
 from pymc_lmeasure.moments.tails import LIMIT, PER_UNIT

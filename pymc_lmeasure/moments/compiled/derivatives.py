@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_lmeasure.moments.compiled.elementary import exp, log1p, total
-from pymc_lmeasure.moments.compiled.jit import compiled, step, use_wide_vectors
+from pymc_lmeasure._graph.elementary import exp, log1p, total
+from pymc_lmeasure._graph.jit import compiled, step, use_wide_vectors
 from pymc_lmeasure.moments.compiled.likelihood import (
     BACK,
     BASE,
@@ -51,7 +51,7 @@ def derivatives(
     results: Parameters,
 ) -> None:
     """Of the sum, by each parameter. ``results`` start at 0, and have every problem and point."""
-    work, intervals, table = space
+    work, intervals, table, _ = space
     for problem in range(results[0].shape[0]):
         n_units = read_outcome_rows(form, cuts, clusters, left, right, problem, work, intervals)
         for point in range(results[0].shape[1]):

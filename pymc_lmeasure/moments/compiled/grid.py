@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial import Polynomial, chebyshev, legendre
 from scipy.special import roots_jacobi
 
-from pymc_lmeasure.moments.compiled.elementary import exp
-from pymc_lmeasure.moments.compiled.jit import compiled, inlined, step, use_wide_vectors
+from pymc_lmeasure._graph.elementary import exp
+from pymc_lmeasure._graph.jit import compiled, inlined, step, use_wide_vectors
 from pymc_lmeasure.moments.compiled.lanes import WIDTH, aligned_ones, lanes_of, load, store, sum_of
 
 DEGREE = 8  # nodes after a panel's first: its integral is exact to degree 15

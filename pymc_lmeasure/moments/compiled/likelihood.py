@@ -8,16 +8,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_lmeasure.moments.compiled.elementary import (
+from pymc_lmeasure._graph.elementary import (
     exp,
     expm1,
     log,
     log1p,
+    log_product,
     normal_cumhaz,
     softplus,
     total,
 )
-from pymc_lmeasure.moments.compiled.jit import compiled, step, use_wide_vectors
+from pymc_lmeasure._graph.jit import compiled, step, use_wide_vectors
 
 EXTREME, LOGISTIC, NORMAL, PIECEWISE = range(4)
 ERRORS = ("extreme", "logistic", "normal")  # of a location-scale law, in the same order
@@ -35,12 +36,13 @@ LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
 # Rows of the work space: the data, then each stage of the cumulative hazard, then the rest.
 TIME, Y, EVENT, STARTED, Z, SLOPE, BASE, RATIO, INNER, THETA, CUMHAZ = range(11)
-LOG_HAZARD, OUTER, TERM, BACK, SPARE, COUNT, EXPOSURE, _WORK_ROWS = range(11, 19)
+LOG_HAZARD, OUTER, TERM, BACK, SPARE, COUNT, EXPOSURE, SHARE, _WORK_ROWS = range(11, 20)
 
 
 def work_space(n_rows: int, n_cuts: int) -> tuple[np.ndarray, ...]:
     table = np.empty((2, max(n_rows, n_cuts) + 1))
-    return np.empty((_WORK_ROWS, n_rows)), np.empty(n_rows, np.intp), table
+    intervals, censored = np.empty((2, n_rows), np.intp)
+    return np.empty((_WORK_ROWS, n_rows)), intervals, table, censored
 
 
 @compiled
@@ -55,15 +57,27 @@ def log_likelihood(
     result: np.ndarray,
 ) -> None:
     """``result`` is (problem, point, unit), or has one unit for the sum of them all."""
-    work, intervals, table = space
+    use_wide_vectors()
+    work, intervals, table, censored = space
+    is_cured, share = form[4] in (CURED, CURED_BY_LOGIT), work[SHARE]
     for problem in range(result.shape[0]):
         n_units = read_outcome_rows(form, cuts, clusters, left, right, problem, work, intervals)
+        terms, n_censored = work[TERM, :n_units], 0
+        for i in range(len(censored)):
+            censored[n_censored] = i
+            n_censored += work[EVENT, i] == 0
         for point in range(result.shape[1]):
             forward(form, cuts, clusters, parameters, problem, point, work, intervals, table)
+            if is_cured:
+                _cured_terms(form[4] == CURED_BY_LOGIT, censored[:n_censored], work)
+            elif form[4] == PLAIN:
+                _plain_terms(work)
             if result.shape[2] == 1:
-                result[problem, point, 0] = total(work[TERM, :n_units])
+                result[problem, point, 0] = total(terms) + (log_product(share) if is_cured else 0)
             else:
-                spread(work[TERM, :n_units], result[problem, point])
+                for i in range(n_units if is_cured else 0):
+                    terms[i] += log(share[i])
+                spread(terms, result[problem, point])
 
 
 @step
@@ -146,25 +160,44 @@ def forward(
         _multiply(
             parameters[3][index_at(parameters[3], problem, point)], work[THETA], cumhaz, log_hazard
         )
-    event, terms, outer = work[EVENT], work[TERM], work[OUTER]
-    spread(parameters[4][index_at(parameters[4], problem, point)], outer)
+    spread(parameters[4][index_at(parameters[4], problem, point)], work[OUTER])
     if form[4] == CLUSTERED:
-        _clustered(clusters, outer[0], work, table[0])
-    elif form[4] == CURED_BY_LOGIT:
+        _clustered(clusters, work[OUTER, 0], work, table[0])
+
+
+@step
+def _plain_terms(work: np.ndarray) -> None:
+    use_wide_vectors()
+    event, terms, cumhaz, log_hazard = work[EVENT], work[TERM], work[CUMHAZ], work[LOG_HAZARD]
+    for i in range(len(terms)):
+        own = log_hazard[i]
+        terms[i] = (own if event[i] > 0 else 0.0) - cumhaz[i]
+
+
+@step
+def _cured_terms(by_logit: bool, censored: np.ndarray, work: np.ndarray) -> None:
+    """Each term still lacks the log of its ``SHARE``. Only censored rows need their survival."""
+    use_wide_vectors()
+    event, terms, cumhaz, log_hazard = work[EVENT], work[TERM], work[CUMHAZ], work[LOG_HAZARD]
+    outer, share, packed = work[OUTER], work[SHARE], work[SPARE]
+    for k in range(len(censored)):
+        packed[k] = cumhaz[np.uintp(censored[k])]
+    for k in range(len(censored)):
+        packed[k] = exp(-packed[k])
+    for i in range(len(terms)):
+        own = log_hazard[i] - cumhaz[i]
+        terms[i], share[i] = own if event[i] > 0 else 0.0, 1.0
+    for k in range(len(censored)):
+        share[np.uintp(censored[k])] = packed[k]
+    if by_logit:
         for i in range(len(terms)):
-            odds, seen, own = exp(min(outer[i], 700.0)), event[i] > 0, log_hazard[i] - cumhaz[i]
-            term = log((1.0 if seen else odds + exp(-cumhaz[i]) + TINY) / (1 + odds))
-            terms[i] = term + (own if seen else 0.0)
-    elif form[4] == CURED:
-        for i in range(len(terms)):
-            cured, seen, own = outer[i], event[i] > 0, log_hazard[i] - cumhaz[i]
-            share = max(1 - cured, TINY) if seen else cured + (1 - cured) * exp(-cumhaz[i])
-            term = log(share + TINY) + (own if seen else 0.0)
-            terms[i] = term if (cured >= 0) & (cured <= 1) else np.nan
+            odds = exp(min(outer[i], 700.0))
+            share[i] = (share[i] + (0.0 if event[i] > 0 else odds + TINY)) / (1 + odds)
     else:
         for i in range(len(terms)):
-            own = log_hazard[i]
-            terms[i] = (own if event[i] > 0 else 0.0) - cumhaz[i]
+            cured = outer[i]
+            value = (1 - cured) * share[i] + (TINY if event[i] > 0 else cured) + TINY
+            share[i] = value if (cured >= 0) & (cured <= 1) else np.nan
 
 
 @step

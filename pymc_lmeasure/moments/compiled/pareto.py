@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_lmeasure._compat import ARVIZ_0, tail_length
-from pymc_lmeasure.moments.compiled.elementary import exp, expm1, log, log1p, total
-from pymc_lmeasure.moments.compiled.jit import compiled, step, use_wide_vectors
+from pymc_lmeasure._graph.elementary import exp, expm1, log, log1p, total
+from pymc_lmeasure._graph.jit import compiled, step, use_wide_vectors
 
 _FLAT = 1e-9  # a tail of log weights with less spread than this needs no smoothing
 

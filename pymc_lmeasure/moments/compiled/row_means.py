@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymc_lmeasure.moments.compiled.elementary import total
-from pymc_lmeasure.moments.compiled.jit import compiled, use_wide_vectors
+from pymc_lmeasure._graph.elementary import total
+from pymc_lmeasure._graph.jit import compiled, use_wide_vectors
 
 
 @compiled

@@ -11,12 +11,14 @@ from numba.extending import intrinsic
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
-from pymc_lmeasure.moments.compiled.jit import inlined, summing, use_wide_vectors
+from pymc_lmeasure._graph.jit import inlined, step, summing, use_wide_vectors
 
 _LN2_HIGH = float(np.float32(np.log(2)))  # short, so that whole multiples of it are exact
 _LN2_LOW = -1.904654299957768e-09  # log(2) less the above
 _INTEGER = 2.0**52  # added to a whole number, this puts it in the last bits
 _INTEGER_BITS = int(np.float64(_INTEGER).view(np.int64))
+_ONE_BITS, _MANTISSA = 1023 << 52, (1 << 52) - 1
+_FACTORS = 1000  # each below 2, so that their product cannot overflow
 _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 
 # Highest power first. Both series end where the next term is below 2e-16.
@@ -142,3 +144,31 @@ def total(values: np.ndarray) -> float:
     for i in range(len(values)):
         result += values[i]
     return result
+
+
+@step
+def log_product(values: np.ndarray) -> float:
+    """The sum of the logs, of which it takes few: exponents are added, and mantissas multiplied."""
+    result = 0.0
+    for first in range(0, len(values), _FACTORS):
+        part = values[first : first + _FACTORS]
+        exponent, mantissa, unusual = _product(part)
+        if unusual:
+            for i in range(len(part)):
+                result += log(part[i])
+        else:
+            result += exponent * math.log(2) + log(mantissa)
+    return result
+
+
+@summing
+def _product(values: np.ndarray) -> tuple[int, float, int]:
+    """A power of 2, its factor, and the number of values that are not positive normal numbers."""
+    use_wide_vectors()
+    exponent, mantissa, unusual = 0, 1.0, 0
+    for i in range(len(values)):
+        bits = _bits_of(values[i])
+        exponent += (bits >> 52) & 2047
+        mantissa *= _from_bits(bits & _MANTISSA | _ONE_BITS)
+        unusual += not ((values[i] > 1e-307) & (values[i] < np.inf))
+    return exponent - 1023 * len(values), mantissa, unusual

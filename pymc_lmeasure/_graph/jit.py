@@ -16,7 +16,10 @@ from numba.extending import intrinsic
 # Without Numba's runtime nothing can be allocated, but counting references to views of arrays
 # took more time than the arithmetic.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_SHARED_SOURCES = ("jit.py", "elementary.py", "lanes.py", "likelihood.py", "../tails.py")
+_SHARED_SOURCES = (
+    *("_graph/jit.py", "_graph/elementary.py"),
+    *("moments/compiled/lanes.py", "moments/compiled/likelihood.py", "moments/tails.py"),
+)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -72,5 +75,5 @@ def _plain(value: Any) -> Any:
 
 
 _DIGEST = hashlib.sha256(
-    b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED_SOURCES)
+    b"".join((Path(__file__).parents[1] / name).read_bytes() for name in _SHARED_SOURCES)
 ).hexdigest()[:8]

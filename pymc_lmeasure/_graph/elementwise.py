@@ -1,0 +1,82 @@
+"""NumPy's exp, log, expm1 and log1p, by compiled loops where the array is large.
+
+Without AVX-512, NumPy takes them one number at a time, which is three to five times slower. The
+results differ from NumPy's in the last digit, and overflow raises no warning.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_lmeasure._graph import elementary
+from pymc_lmeasure._graph.jit import compiled, use_wide_vectors
+
+_LARGE = 2000  # elements; calling a loop costs as much as NumPy takes for about 700
+
+
+def exp(x: Any) -> Any:
+    return _by_loop(_exp, x) if _is_large(x) else np.exp(x)
+
+
+def expm1(x: Any) -> Any:
+    return _by_loop(_expm1, x) if _is_large(x) else np.expm1(x)
+
+
+def log(x: Any) -> Any:
+    return _by_loop(_log, x) if _is_large(x) else np.log(x)
+
+
+def log1p(x: Any) -> Any:
+    return _by_loop(_log1p, x) if _is_large(x) else np.log1p(x)
+
+
+def _is_large(x: Any) -> bool:
+    return type(x) is np.ndarray and x.size >= _LARGE and x.dtype == float and x.flags.forc
+
+
+def _by_loop(loop: Callable[..., None], x: np.ndarray) -> np.ndarray:
+    result = np.empty_like(x)
+    loop(x.ravel("K"), result.ravel("K"))
+    return result
+
+
+@compiled
+def _exp(x: np.ndarray, result: np.ndarray) -> None:
+    use_wide_vectors()
+    at_limits = False  # where the quick formula gives 0 or inf too soon
+    for i in range(len(x)):
+        result[i] = elementary.exp(x[i])
+        at_limits |= (abs(x[i]) > 708) & (abs(x[i]) < 746)
+    for i in range(len(x) if at_limits else 0):
+        if 708 < abs(x[i]) < 746:
+            result[i] = math.exp(x[i])
+
+
+@compiled
+def _expm1(x: np.ndarray, result: np.ndarray) -> None:
+    use_wide_vectors()
+    at_limit = False
+    for i in range(len(x)):
+        result[i] = elementary.expm1(x[i])
+        at_limit |= x[i] > 708
+    for i in range(len(x) if at_limit else 0):
+        if x[i] > 708:
+            result[i] = math.exp(x[i])
+
+
+@compiled
+def _log(x: np.ndarray, result: np.ndarray) -> None:
+    use_wide_vectors()
+    for i in range(len(x)):
+        result[i] = elementary.log(x[i])
+
+
+@compiled
+def _log1p(x: np.ndarray, result: np.ndarray) -> None:
+    use_wide_vectors()
+    for i in range(len(x)):
+        result[i] = elementary.log1p(x[i])
