@@ -16,7 +16,7 @@ _CLOSE_ENOUGH = 1e-5  # Kullback-Leibler divergence from a density
 _NEGLIGIBLE = 1e-3  # a loss of mean log density, worth a shift of a twentieth of an sd
 _FEWEST_DRAWS, _FEWEST_POINTS = 5, 3  # the likelihood has no bound around a single point
 _BINS = 300
-_NARROWEST = 1e-3  # of the points' spread
+_NARROWEST = 1e-5  # of the points' spread
 _LEAST_SHAPE = 1.05
 
 
