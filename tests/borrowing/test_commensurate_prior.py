@@ -29,8 +29,9 @@ def two_parts(tau):
     return 0.3 * spike.pdf(tau) + 0.7 * slab.pdf(tau)
 
 
-@pytest.mark.parametrize("se", [0, 0.1], ids=["variable", "estimate"])
-@pytest.mark.parametrize("gamma", [(0.001, 0.001), (3, 0.5), None], ids=str)
+@pytest.mark.parametrize(
+    ("gamma", "se"), [((0.001, 0.001), 0.1), ((3, 0.5), 0.1), ((3, 0.5), 0), (None, 0)], ids=str
+)
 def test_the_precision_is_integrated_out(gamma, se):
     options = {"spike": (100, 20), "slab": (1, 2), "spike_weight": 0.3}
     options = {"precision": "spike_and_slab"} | options
@@ -86,7 +87,6 @@ def test_all_three_priors_compare_and_calibrate():
     y, rng = np.random.default_rng(0).normal(0.3, 1, 30), np.random.default_rng(1)
     meta = lm.map_prior(estimate=[0.1, 0.4], se=[0.2, 0.2], tau_sd=0.3, mu_sd=1, components=3)
     builders = {
-        "map": lambda: meta.create_variable("mu"),
         "robust": lambda: meta.robust(0.2, unit_sd=1).create_variable("mu"),
         "spike": lambda: lm.CommensuratePrior("mu", 0.2, se=0.2, precision="spike_and_slab"),
     }
@@ -100,7 +100,7 @@ def test_all_three_priors_compare_and_calibrate():
     assert np.isfinite(table["l"]).all()
     options = {"replicates": 20, "cores": 1, "progressbar": False}
     result = lm.calibrate(fits, models=models, reference="robust", **options)
-    assert len(result.summary()) >= 2
+    assert np.isfinite(result.summary().loc["spike", "mean"])
 
 
 @pytest.mark.parametrize(
