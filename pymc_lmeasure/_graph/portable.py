@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
@@ -28,6 +29,11 @@ def _plain(node: Apply) -> list[Variable] | None:
     if kind == "IfElse":
         condition, *values = node.inputs
         return [pt.where(condition, *x) for x in zip(values, values[len(values) // 2 :])]
+    if kind == "LogSumExp":  # PyTensor 3 would compile it, and fuses a plain log back into one
+        [x], axis = node.inputs, node.op.axis
+        top = x.max(axis=axis, keepdims=True)
+        top = disconnected_grad(pt.where(pt.isinf(top), 0.0, top))
+        return [top.squeeze(axis) + pt.log1p(pt.exp(x - top).sum(axis=axis) - 1)]
     if not any(map(_is_sparse, node.inputs)) or any(map(_is_sparse, node.outputs)):
         return None
     if kind in (*_PRODUCTS, "DenseFromSparse"):
