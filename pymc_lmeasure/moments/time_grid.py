@@ -114,6 +114,11 @@ class _TimeGrid:
                 trial = self._settle(grid.law.take(pilot, _ALL), WIDTH, _PILOT_MARGIN)
                 if trial is not None and not self._interpolates(trial, grid):
                     continue
+            elif not (known_size or isinstance(grid, DistinctRows)):
+                # The outermost rows ask for nearly every edge, at a small part of the cost.
+                ends = replace(self)
+                if ends._settle(grid.law.take(_ALL, np.array([0, -1])), n_draws) is not None:
+                    self.edges = ends.edges
             if (found := self._settle(grid.law, n_draws)) is None:
                 break
             if self._interpolates(found, grid):

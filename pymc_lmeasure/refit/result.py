@@ -35,7 +35,8 @@ class Refit:
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         mean = self.weights @ self.points
-        return mean, (self.points - mean).T * self.weights @ (self.points - mean)
+        centred = self.points - mean
+        return mean, centred.T * self.weights @ centred
 
 
 def thinned(refits: Sequence[Refit], count: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from pytensor.graph.basic import Apply
 from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
-from pymc_lmeasure._graph import Batched, Program, kernels
+from pymc_lmeasure._graph import Batched, Program, elementwise, kernels
 
 
 @pytest.mark.parametrize("rows", [3, 16, 203])
@@ -37,6 +37,17 @@ def scalar_operation(name):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p"])
+def test_compiled_functions_equal_numpy_over_all_floats(name):
+    sizes = 10 ** np.linspace(-323, 308, 2000)
+    x = np.r_[np.linspace(-800, 800, 15_995), sizes, -sizes, np.inf, -np.inf, np.nan, 0, -1]
+    x = x.reshape(-1, 100)
+    with np.errstate(all="ignore"):
+        for laid_out in (x, x.T, x[:, ::2], np.broadcast_to(x[90], x.shape)):
+            found = getattr(elementwise, name)(laid_out)
+            np.testing.assert_allclose(found, getattr(np, name)(laid_out), 1e-15, 0)
+
+
 @pytest.mark.parametrize("name", sorted(set(kernels._SCALAR) - {"Cast"}))
 def test_each_known_operation_gives_what_pytensor_defines(name):
     operation, rng = scalar_operation(name), np.random.default_rng(0)

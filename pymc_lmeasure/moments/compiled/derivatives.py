@@ -142,6 +142,8 @@ def _back_to_family(
     use_wide_vectors()
     back, spare, event, started = work[BACK], work[SPARE], work[EVENT], work[STARTED]
     z, slope, cumhaz = work[Z], work[SLOPE], work[BASE]
+    if len(by_scale) == 1:
+        spread(slope[:1], slope)
     if family == EXTREME:
         for i in range(len(z)):
             back[i] = back[i] * cumhaz[i] + event[i]

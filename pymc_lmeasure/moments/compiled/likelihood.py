@@ -18,7 +18,7 @@ from pymc_lmeasure._graph.elementary import (
     softplus,
     total,
 )
-from pymc_lmeasure._graph.jit import compiled, step, use_wide_vectors
+from pymc_lmeasure._graph.jit import compiled, inlined, step, use_wide_vectors
 
 EXTREME, LOGISTIC, NORMAL, PIECEWISE = range(4)
 ERRORS = ("extreme", "logistic", "normal")  # of a location-scale law, in the same order
@@ -94,6 +94,15 @@ def spread(values: np.ndarray, rows: np.ndarray) -> None:
     else:
         for i in range(len(rows)):
             rows[i] = values[i]
+
+
+@inlined
+def by_row(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The values themselves if each row has one, which saves a copy."""
+    if len(values) > 1:
+        return values
+    spread(values, rows)
+    return rows
 
 
 @step
@@ -210,13 +219,16 @@ def _family(
     for i in range(len(scale)):
         slope[i] = 1 / scale[i] if scale[i] > 0 else np.nan
         log_hazard[i] = log(slope[i])
+    own = by_row(location, work[SPARE])
     if len(scale) == 1:
-        spread(slope[:1], slope)
-        spread(log_hazard[:1], log_hazard)
-    spread(location, z)
-    for i in range(len(z)):
-        z[i] = (y[i] - z[i]) * slope[i]
-        log_hazard[i] += z[i] - log_time * y[i]
+        shared, log_shared = slope[0], log_hazard[0]
+        for i in range(len(z)):
+            value = (y[i] - own[i]) * shared
+            z[i], log_hazard[i] = value, log_shared + value - log_time * y[i]
+    else:
+        for i in range(len(z)):
+            z[i] = (y[i] - own[i]) * slope[i]
+            log_hazard[i] += z[i] - log_time * y[i]
     if family == EXTREME:
         for i in range(len(z)):
             cumhaz[i] = exp(z[i]) * started[i]
