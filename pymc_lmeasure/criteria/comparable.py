@@ -26,6 +26,7 @@ from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.summary.compute import renewed, summary_for
 from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.stored import Summary
+from pymc_lmeasure.summary.telling import Teller
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Comparable:
     summaries: dict[Any, Summary]
     horizons: dict[Any, float | str | None]
     pairings: dict[Any, Pairing]
+    tellers: dict[Any, Teller]  # they know which doubts were told before the scoring
     is_refitted: bool = False
 
 
@@ -42,18 +44,20 @@ def make_comparable(
     fits: Mapping[Any, Fit],
     models: Any,
     options: Mapping[Any, ScoringOptions],
-    progressbar: bool,
+    progressbar: bool | None,
     refit: bool = False,
 ) -> Comparable:
+    tellers = {name: Teller(name, progressbar) for name in fits}
+
     def model_of(name: Any) -> pm.Model | None:
         model = (models or {}).get(name)
         return None if model is None else pymc_model_of(model)
 
     def summary_of(name: Any, wanted: ScoringOptions) -> Summary:
         with naming(name):
-            model = model_of(name)
-            summary = summary_for(fits[name], model, wanted, progressbar)
-            return summary if model is None else renewed(fits[name], model, wanted, summary)
+            fit, model, teller = fits[name], model_of(name), tellers[name]
+            summary = summary_for(fit, model, wanted, teller)
+            return summary if model is None else renewed(fit, model, wanted, summary, teller)
 
     summaries = {name: summary_of(name, options[name]) for name in fits}
     cure = any(map(has_cure, summaries.values()))
@@ -75,5 +79,5 @@ def make_comparable(
     for name, summary in summaries.items() if refit else ():
         with naming(name):
             own = fits[name], model_of(name), options[name]
-            summaries[name] = with_exact_cpo(*own, summary, progressbar or None)
-    return Comparable(summaries, horizons, pairings, refit)
+            summaries[name] = with_exact_cpo(*own, summary, progressbar)
+    return Comparable(summaries, horizons, pairings, tellers, refit)

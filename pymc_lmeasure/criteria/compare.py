@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import check_nu, warn
+from pymc_lmeasure._messages import check_nu
 from pymc_lmeasure.criteria.comparable import make_comparable
 from pymc_lmeasure.criteria.table import tabulate
 from pymc_lmeasure.reading.posterior import check_names
@@ -35,7 +35,7 @@ def compare(
     refit: bool = False,
     dic: bool = False,
     random_seed: Any = 0,
-    progressbar: bool = False,
+    progressbar: bool | None = None,
 ) -> pd.DataFrame:
     """Rank fits of the same data by the L measure, with LPML beside it.
 
@@ -106,11 +106,6 @@ def compare(
     )
     comparable = make_comparable(idata_dict, models, options, progressbar, refit)
     table = tabulate(idata_dict, comparable, nu, dic, groups)
-    announce(table)
-    return table
-
-
-def announce(table: pd.DataFrame) -> None:
     for name, doubts in table.attrs["warnings"].items():
-        for doubt in doubts:
-            warn(doubt, name)
+        comparable.tellers[name].warn(doubts)
+    return table

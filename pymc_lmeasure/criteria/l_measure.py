@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit, effective_size
-from pymc_lmeasure._messages import check_nu, naming, warn
+from pymc_lmeasure._messages import check_nu, naming
 from pymc_lmeasure.criteria.doubts import dominant_rows, extrapolation
 from pymc_lmeasure.criteria.labels import labelled
 from pymc_lmeasure.reading.posterior import resolve_model
@@ -19,6 +19,7 @@ from pymc_lmeasure.summary.categorical.binary import deviance_parts
 from pymc_lmeasure.summary.compute import summary_for
 from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary, at_nu
+from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import last_follow_up
 
 
@@ -92,7 +93,7 @@ def l_measure(
     variance_floor: float = 0.0,
     prior_potentials: str | list[str] | None = None,
     random_seed: Any = 0,
-    progressbar: bool = False,
+    progressbar: bool | None = None,
 ) -> LMeasure:
     """Predictive variance plus ``nu`` times squared bias, right under censoring.
 
@@ -148,12 +149,12 @@ def l_measure(
     nu = check_nu(nu)
     resolved = resolve_model(model)
     name = None if resolved is None else resolved.name
+    teller = Teller(name, progressbar)
     with naming(name):
-        summary = summary_for(idata, resolved, options, progressbar)
+        summary = summary_for(idata, resolved, options, teller)
         chosen = effective_horizon(summary, options.horizon, has_cure(summary))
         result = measure(idata, summary, nu, horizons_of(summary, chosen))
-    for doubt in result.warnings:
-        warn(doubt, name)
+    teller.warn(result.warnings)
     return result
 
 

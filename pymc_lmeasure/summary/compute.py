@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import naming, warn
+from pymc_lmeasure._messages import naming
 from pymc_lmeasure.reading.posterior import fingerprint, require_model
 from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, read_analysis
@@ -20,6 +20,7 @@ from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.shifts import Dependence
 from pymc_lmeasure.summary.stored import Summary, load, store
+from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import (
     SCALES_CHOSEN,
     is_piecemeal,
@@ -43,7 +44,7 @@ def compute_predictive(
     variance_floor: float = 0.0,
     prior_potentials: str | list[str] | None = None,
     random_seed: Any = 0,
-    progressbar: bool = False,
+    progressbar: bool | None = None,
 ) -> Fit:
     """Add to a fit all that ``l_measure``, ``cpo`` and ``compare`` need, so it needs no model.
 
@@ -83,8 +84,8 @@ def compute_predictive(
         Potentials that are part of the prior and hold no data.
     random_seed : int or Generator, default 0
         Used only by ``marginalize`` and by responses that must be simulated.
-    progressbar : bool
-        Show progress.
+    progressbar : bool, optional
+        Show progress. By default it appears once scoring has taken a few seconds.
 
     Returns
     -------
@@ -113,23 +114,24 @@ def compute_predictive(
         random_seed=random_seed,
     )
     resolved = require_model(model, "compute_predictive")
+    teller = Teller(resolved.name, progressbar)
     with naming(resolved.name):
-        summary = summarize(idata, resolved, options, progressbar)
+        summary = summarize(idata, resolved, options, teller)
     store(idata, summary)
-    for doubt in with_doubts_of_the_whole(summary, options).doubts:
-        warn(doubt, resolved.name)
+    teller.warn(with_doubts_of_the_whole(summary, options).doubts)
     return idata
 
 
-def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, progressbar: bool) -> Summary:
+def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, teller: Teller) -> Summary:
     analysis = read_analysis(idata, model, options)
     scaled_endpoints = analysis.scaled_endpoints
     horizons = [scaled.horizons(options.horizon) for scaled in scaled_endpoints]
     scorer, posterior = Scorer.of(analysis, horizons), analysis.posterior
     draws, seed = posterior.draws, seed_from(options.random_seed)
     dependence = Dependence(posterior, analysis.endpoints, scorer.predictive)
+    teller.warn(analysis.doubts)  # now, since the draws of stuck chains can take many minutes
     variables = summarize_fit(
-        scorer, scaled_endpoints, horizons, draws, posterior.shape, seed, progressbar, dependence
+        scorer, scaled_endpoints, horizons, draws, posterior.shape, seed, teller, dependence
     )
     if all(x.dtype.kind == "f" for x in draws.values()):  # a discrete parameter's mean is no value
         means = {name: values.mean(axis=0, keepdims=True) for name, values in draws.items()}
@@ -163,14 +165,14 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, progressbar:
 
 
 def summary_for(
-    idata: Fit, model: pm.Model | None, options: ScoringOptions, progressbar: bool = False
+    idata: Fit, model: pm.Model | None, options: ScoringOptions, teller: Teller
 ) -> Summary:
     """The stored summary if it meets the options, else a new one. The fit is not changed."""
-    return with_doubts_of_the_whole(_stored_or_new(idata, model, options, progressbar), options)
+    return with_doubts_of_the_whole(_stored_or_new(idata, model, options, teller), options)
 
 
 def _stored_or_new(
-    idata: Fit, model: pm.Model | None, options: ScoringOptions, progressbar: bool
+    idata: Fit, model: pm.Model | None, options: ScoringOptions, teller: Teller
 ) -> Summary:
     stored = load(idata)
     if stored is None and model is None:
@@ -189,26 +191,28 @@ def _stored_or_new(
                 return found
         if stored.variables[0].name == "response" and options.response is None:
             raise ValueError("the stored summary used a Response; pass response= again.")
-        return _summarize_again(idata, model, options, stored, progressbar)
-    return summarize(idata, model, options, progressbar)
+        return _summarize_again(idata, model, options, stored, teller)
+    return summarize(idata, model, options, teller)
 
 
 def _summarize_again(
-    idata: Fit, model: pm.Model, options: ScoringOptions, stored: Summary, progressbar: bool
+    idata: Fit, model: pm.Model, options: ScoringOptions, stored: Summary, teller: Teller
 ) -> Summary:
-    summary = summarize(idata, model, completed(options, stored), progressbar)
+    summary = summarize(idata, model, completed(options, stored), teller)
     if options.var_names or SCALES_CHOSEN in stored.notes:
         return summary
     # The names were the stored summary's, and not the user's choice.
     return replace(summary, notes=[x for x in summary.notes if x != SCALES_CHOSEN])
 
 
-def renewed(idata: Fit, model: pm.Model, options: ScoringOptions, summary: Summary) -> Summary:
+def renewed(
+    idata: Fit, model: pm.Model, options: ScoringOptions, summary: Summary, teller: Teller
+) -> Summary:
     """A summary of format 1 made anew, if the draws and settings that it needs are at hand."""
     if summary.variables[0].shifts is not None:
         return summary
     try:
-        again = _summarize_again(idata, model, options, summary, False)
+        again = _summarize_again(idata, model, options, summary, teller)
     except ValueError:  # the old one still serves, with a warning
         return summary
     return with_doubts_of_the_whole(again, options)

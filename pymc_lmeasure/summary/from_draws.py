@@ -27,6 +27,7 @@ from pymc_lmeasure.summary.predictive import Draws
 from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.shifts import covariances, end_to_end, shared_out
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary
+from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import common_follow_up
 
 NEEDS_MODEL = "Pass the model (model=, or models= in compare), or run lm.compute_predictive first."
@@ -169,7 +170,7 @@ def _score(
     scaled = ScaledEndpoint(endpoint, law, transform, kind, takes_horizon, None, last)
     horizons = scaled.horizons(options.horizon)
     scorer = Scorer(stored, [DrawnLoss(transform, horizons)], [stored.outcome])
-    [summary] = summarize_fit(scorer, [scaled], [horizons], {}, stored.shape, 0)
+    [summary] = summarize_fit(scorer, [scaled], [horizons], {}, stored.shape, 0, Teller())
     return replace(summary, mean_deviance=np.nan)  # with no model there is no DIC
 
 

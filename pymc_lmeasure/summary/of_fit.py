@@ -17,6 +17,7 @@ from pymc_lmeasure.summary.predictive import Draws
 from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer
 from pymc_lmeasure.summary.shifts import CovarianceStream, Dependence, shared_out
 from pymc_lmeasure.summary.stored import EndpointSummary
+from pymc_lmeasure.summary.telling import Teller
 
 _PILOT_DRAWS = 64  # they put L's slope, and so its mcse, within a few percent
 
@@ -28,7 +29,7 @@ def summarize_fit(
     draws: Draws,
     shape: tuple[int, int],
     seed: int,
-    progressbar: bool = False,
+    teller: Teller,
     dependence: Dependence | None = None,
 ) -> list[EndpointSummary]:
     n_draws = shape[0] * shape[1]
@@ -36,13 +37,9 @@ def summarize_fit(
     picks = np.unique(np.linspace(0, n_draws - 1, _PILOT_DRAWS).astype(int))
     if scorer.predictive.is_noisy and scorer.predictive.repeats == 1:  # one value says little
         picks = np.arange(n_draws)
-    grids = [PilotGrid() for _ in scaled_endpoints]
-    pilots = scorer.average(draws, np.bincount(picks)[None] / len(picks), seed, grids=grids)
-    for pilot, scaled in zip(pilots, scaled_endpoints):
-        _check_finite(pilot.parts()[0, 0], scaled)
 
     streams: dict[int, LeaveOutStream] = {}
-    deviances = np.zeros(len(pilots))
+    deviances = np.zeros(len(scaled_endpoints))
 
     equal, covariance = np.full(n_draws, 1 / n_draws), CovarianceStream()
 
@@ -57,16 +54,23 @@ def summarize_fit(
                 streams[i] = LeaveOutStream(own.shape[1], n_draws)
             streams[i].add(own)
 
-    totals = scorer.average(
-        draws,
-        equal[None],
-        seed,
-        slopes=[pilot.slopes() for pilot in pilots],
-        grids=[replace(grid, is_closed=True) for grid in grids],
-        take_chunk=take_chunk,
-        cores=available_cores(),
-        progressbar=progressbar,
-    )
+    with teller.progress(len(picks) + n_draws) as advance:
+        grids = [PilotGrid() for _ in scaled_endpoints]
+        pilots = scorer.average(
+            draws, np.bincount(picks)[None] / len(picks), seed, grids=grids, advance=advance
+        )
+        for pilot, scaled in zip(pilots, scaled_endpoints):
+            _check_finite(pilot.parts()[0, 0], scaled)
+        totals = scorer.average(
+            draws,
+            equal[None],
+            seed,
+            slopes=[pilot.slopes() for pilot in pilots],
+            grids=[replace(grid, is_closed=True) for grid in grids],
+            take_chunk=take_chunk,
+            cores=available_cores(),
+            advance=advance,
+        )
     summaries, shifts = [], [None] * len(totals)
     if dependence is not None:
         influence = np.concatenate([np.concatenate(x.influences, axis=2) for x in totals])

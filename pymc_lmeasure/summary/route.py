@@ -11,7 +11,6 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
-from rich.progress import track
 
 from pymc_lmeasure._threads import in_threads
 from pymc_lmeasure.data.outcomes import Outcome
@@ -59,12 +58,13 @@ class Scorer:
         grids: Sequence[PilotGrid | None] = (),
         take_chunk: Callable[[list[PosteriorMeans], list[np.ndarray]], None] | None = None,
         cores: int = 1,
-        progressbar: bool = False,
+        advance: Callable[[int], None] = lambda _: None,
     ) -> list[PosteriorMeans]:
         """Each endpoint's means under each row of (weighting, draw) weights.
 
         With ``slopes``, they also hold each draw's influence. ``take_chunk`` is given the
-        means and the (draw, unit) log-likelihoods of each chunk of draws, in order.
+        means and the (draw, unit) log-likelihoods of each chunk of draws, in order, and
+        ``advance`` their number.
         """
         used, repeats = np.flatnonzero(weights.max(axis=0) > 0), self.predictive.repeats
 
@@ -82,10 +82,11 @@ class Scorer:
         parts = chunks(len(used), repeats * sum(map(len, self.outcomes)))
         totals: list[PosteriorMeans] = []
         with closing(in_threads(of_chunk, parts, cores)) as results:
-            for means, terms in track(results, "Scoring", len(parts)) if progressbar else results:
+            for (means, terms), part in zip(results, parts, strict=True):
                 totals = [total.joined(more) for total, more in zip(totals, means)] or means
                 if take_chunk is not None:
                     take_chunk(means, terms)
+                advance(part.stop - part.start)
         return totals
 
     def average_studies(

@@ -1,5 +1,7 @@
 """Each way to a plausible wrong number ends in an error or a warning."""
 
+import threading
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,6 +10,8 @@ import xarray as xr
 import pymc_lmeasure as lm
 from pymc_lmeasure._compat import make_fit, set_group
 from pymc_lmeasure.distributions import as_law
+from pymc_lmeasure.summary import telling
+from pymc_lmeasure.summary.route import Scorer
 from tests.helpers import draws_dataset, exponential_fit, exponential_study, fit_from
 
 TIME, EVENT = exponential_study()
@@ -64,6 +68,28 @@ def test_divergences_and_r_hat():
     apart = fit_from(2, rate=np.sort(fit["posterior"]["rate"].to_numpy().ravel()))
     with pytest.warns(lm.LMeasureWarning, match="R-hat.*'rate'"):
         lm.l_measure(apart, model=model)
+
+
+@pytest.mark.parametrize("caller", ["l_measure", "compute_predictive", "compare"])
+def test_stuck_chains_are_told_once_and_before_the_long_work(caller, monkeypatch):
+    model, fit = exponential_fit(TIME, EVENT, chains=2)
+    apart = fit_from(2, rate=np.sort(fit["posterior"]["rate"].to_numpy().ravel()))
+    average, started, told_before = Scorer.average, threading.Event(), []
+
+    def slow(*arguments, **keywords):
+        told_before.append(len(caught))
+        assert started.wait(30)  # the bar must not wait for the first chunk to end
+        return average(*arguments, **keywords)
+
+    monkeypatch.setattr(Scorer, "average", slow)
+    monkeypatch.setattr(telling, "_PATIENCE", 0)
+    monkeypatch.setattr(telling.Progress, "start", lambda _: started.set())
+    with pytest.warns(lm.LMeasureWarning, match="R-hat") as caught:
+        if caller == "compare":
+            lm.compare({"a": apart}, models={"a": model})
+        else:
+            getattr(lm, caller)(apart, model=model)
+    assert told_before[0] == len(caught) == 1
 
 
 def test_high_pareto_k():
