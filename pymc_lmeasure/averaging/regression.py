@@ -64,7 +64,7 @@ class Regression:
         firsts = sets.events[np.unique(sets.set_of_event, return_index=True)[1]]
         self.set_times, self.set_strata = outcome.left[firsts], strata[firsts]
         self._entry_order = None if outcome.entry is None else position[sets.entry_order]
-        self._tied, self._others = sets.runs()
+        self._tied, self._others = sets.runs
 
     def log_at_risk(self, beta: np.ndarray) -> np.ndarray:
         """The log of each set's total risk, as (model, set)."""
@@ -74,16 +74,11 @@ class Regression:
         with np.errstate(all="ignore"):
             logs = np.log(self._at_risk(np.exp(eta - top))) + top
             if wide.any():
-                logs[wide] = self._log_sums(eta[wide].T).T
+                logs[wide] = self._sets.log_sums(eta[wide].T).T
         return logs
 
     def _is_wide(self, eta: np.ndarray) -> np.ndarray:
         return np.ptp(eta, axis=1) + self._base_range > _WIDEST
-
-    def _log_sums(self, logs: np.ndarray) -> np.ndarray:
-        """From (row, column) to (set, column), however far apart the terms are."""
-        tied = self._tied.log_sum_by_set(logs) + np.log1p(-self._sets.share)[:, None]
-        return np.logaddexp(tied, self._others.log_sum_by_set(logs))
 
     def _at_risk(self, values: np.ndarray) -> np.ndarray:
         """Sums over each risk set, along the last axis."""
@@ -163,10 +158,8 @@ class Regression:
     def _by_logs(self, x: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, ...]:
         """One model's log sums, means by set, and x times each row's expected events."""
         lowest = x.min(axis=1, keepdims=True) - 1
-        logs = self._log_sums(np.vstack([eta, eta + np.log(x - lowest)]).T).T
-        jumps = np.log(self.counts) - logs[0]
-        tied = self._tied.log_sum_by_row(jumps + np.log1p(-self._sets.share))
-        hazard = np.logaddexp(tied, self._others.log_sum_by_row(jumps))
+        logs = self._sets.log_sums(np.vstack([eta, eta + np.log(x - lowest)]).T).T
+        hazard = self._sets.log_baseline((np.log(self.counts) - logs[0])[:, None])[:, 0]
         return logs[0], np.exp(logs[1:] - logs[0]) + lowest, x * np.exp(eta + hazard)
 
 

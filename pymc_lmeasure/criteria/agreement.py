@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,26 +36,33 @@ def paired(summary: Summary, first: Summary) -> Pairing:
     by_row = all(len(s.left) == s.parts.shape[2] for x in both for s in x.variables)
     if not by_row or max(len(x.variables) for x in both) == 1:
         return Pairing()
+    sources = [np.repeat(range(len(x.variables)), [len(s.left) for s in x.variables]) for x in both]
+    scores = [np.concatenate([s.parts[0].sum(axis=0) for s in x.variables]) for x in both]
     for prefix in ("scaled_", ""):
-        values = [_values(x, prefix) for x in both]
-        if _close(*values):
-            break
-        if not _close(*map(_sorted, values)):
-            continue
-        sources = [
-            np.repeat(range(len(x.variables)), [len(s.left) for s in x.variables]) for x in both
-        ]
-        orders = [np.lexsort(x.T) for x in values]
-        ordered = values[1][orders[1]]
-        tie = np.r_[0, (ordered[1:] != ordered[:-1]).any(axis=1).cumsum()]
-        # Rows keep their order within a variable. Across variables, pair those that score alike.
-        moves = sum(np.diff(source[order]) != 0 for source, order in zip(sources, orders))
-        doubtful = np.isin(tie, tie[1:][(np.diff(tie) == 0) & (moves > 0)])
-        scores = [np.concatenate([s.parts[0].sum(axis=0) for s in x.variables]) for x in both]
-        own, theirs = (x[np.lexsort([s[x] * doubtful, tie])] for x, s in zip(orders, scores))
-        back = np.argsort(theirs)
-        return Pairing(own[back], np.where(doubtful, tie, -1)[back])
+        if found := paired_by_value([_values(x, prefix) for x in both], sources, scores):
+            return found
     return Pairing()
+
+
+def paired_by_value(
+    values: Sequence[np.ndarray], sources: Sequence[np.ndarray], scores: Sequence[np.ndarray]
+) -> Pairing | None:
+    """Each argument holds a model's, then the first model's. None if their rows are not the same.
+
+    Tied rows keep their order within a source. Across sources, those that score alike are paired.
+    """
+    if _close(*values):
+        return Pairing()
+    if not _close(*map(_sorted, values)):
+        return None
+    orders = [np.lexsort(x.T) for x in values]
+    ordered = values[1][orders[1]]
+    tie = np.r_[0, (ordered[1:] != ordered[:-1]).any(axis=1).cumsum()]
+    moves = sum(np.diff(source[order]) != 0 for source, order in zip(sources, orders))
+    doubtful = np.isin(tie, tie[1:][(np.diff(tie) == 0) & (moves > 0)])
+    own, theirs = (x[np.lexsort([s[x] * doubtful, tie])] for x, s in zip(orders, scores))
+    back = np.argsort(theirs)
+    return Pairing(own[back], np.where(doubtful, tie, -1)[back])
 
 
 def check_agreement(

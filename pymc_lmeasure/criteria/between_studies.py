@@ -51,13 +51,13 @@ def codes_by_variable(groups: Any, sizes: Sequence[int]) -> tuple[list[np.ndarra
     return by_variable, labels
 
 
-def few_units(units: np.ndarray) -> list[str]:
+def few_units(units: np.ndarray, errors: str, advice: str) -> list[str]:
     count = units.max() + 1
     if count == len(units) or count >= LEAST_CLUSTERS:
         return []
     return [
-        f"dse and lpml_dse rest on only {count} independent clusters, so they are rough, and "
-        "usually too small. Use lm.calibrate to judge the difference."
+        f"{errors} rest on only {count} independent clusters, so they are rough, and "
+        f"usually too small. {advice}"
     ]
 
 

@@ -101,7 +101,9 @@ def tabulate(
     for name in (name for name, x in zip(names, shifts) if x is None and len(names) > 1):
         doubts[name] += [HELD_FIXED]
     doubts[names[0]] += _disagreement(names, cpo_by_row, together)
-    doubts[names[0]] += few_units(together) if len(names) > 1 else []
+    if len(names) > 1:
+        advice = "Use lm.calibrate to judge the difference."
+        doubts[names[0]] += few_units(together, "dse and lpml_dse", advice)
     lpml = log_cpo.sum(axis=1)
     top = int(np.argmax(np.nan_to_num(lpml, nan=-np.inf)))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,7 @@ class RiskSets:
     entry_order: np.ndarray
     entry_end: np.ndarray
 
+    @cached_property
     def runs(self) -> tuple[Runs, Runs]:
         """For the rows in ``order``: the sets in which each is a tied event, then its others."""
         rows, count = np.arange(len(self.order)), len(self.end)
@@ -79,14 +81,21 @@ class RiskSets:
         last_tied = np.maximum(np.searchsorted(self.first_tied, rows, "right"), first)
         return Runs(first, last_tied, count), Runs(last_tied, last, count)
 
+    def log_sums(self, logs: np.ndarray) -> np.ndarray:
+        """From (row in ``order``, column) to (set, column), however far apart the terms are."""
+        tied, others = (runs.log_sum_by_set(logs) for runs in self.runs)
+        return np.logaddexp(tied + np.log1p(-self.share)[:, None], others)
+
+    def log_baseline(self, log_jumps: np.ndarray) -> np.ndarray:
+        """The other way: from each set's jump to the cumulative hazard that each row has met."""
+        (tied, others), kept = self.runs, np.log1p(-self.share)[:, None]
+        return np.logaddexp(tied.log_sum_by_row(log_jumps + kept), others.log_sum_by_row(log_jumps))
+
     def expected_events(self, log_ratios: np.ndarray) -> np.ndarray:
         """Each row's cumulative hazard under the estimated baseline. Both are (row, draw)."""
-        (tied, others), ordered = self.runs(), log_ratios[self.order]
-        kept = np.log1p(-self.share)[:, None]
-        at_risk = np.logaddexp(others.log_sum_by_set(ordered), kept + tied.log_sum_by_set(ordered))
-        jumps = np.log(np.bincount(self.set_of_event))[:, None] - at_risk
-        baseline = np.logaddexp(tied.log_sum_by_row(jumps + kept), others.log_sum_by_row(jumps))
-        return np.exp(baseline + ordered)[np.argsort(self.order)]
+        ordered = log_ratios[self.order]
+        jumps = np.log(np.bincount(self.set_of_event))[:, None] - self.log_sums(ordered)
+        return np.exp(self.log_baseline(jumps) + ordered)[np.argsort(self.order)]
 
 
 def risk_sets(outcome: Outcome, strata: Any, ties: str) -> RiskSets:

@@ -78,7 +78,7 @@ class CoxPartialLikelihood:
         # With the largest risk near the top of the floats, ratios to exp(1,350) keep their digits.
         eta = eta - zero_grad(pt.max(eta)) + _LOG_LARGEST
         risks = pt.exp(eta)[sets.order]
-        tied, others = (_sum_by_set(runs, risks) for runs in sets.runs())
+        tied, others = (_sum_by_set(runs, risks) for runs in sets.runs)
         at_risk = (others + (1 - sets.share) * tied)[sets.set_of_event]
         is_lost = at_risk < 1e-300
         terms = eta[sets.events] - pt.log(pt.where(is_lost, 1.0, at_risk))

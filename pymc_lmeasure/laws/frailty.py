@@ -13,6 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.backend import NUMPY, TINY, Array, as_float, random_node
 from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.hazard_operations import Proportional
@@ -42,6 +43,10 @@ class Frailty(Wrapper):
 
     def exposure(self, time: Variable) -> Variable:
         return self.by_cluster(cumhaz_from_start(self.base, time))
+
+    def events_and_exposure(self, outcome: Outcome) -> tuple[Variable, Variable]:
+        """What each cluster has had, which is all that its frailty's posterior depends on."""
+        return self.by_cluster(as_float(outcome.exact)), self.exposure(as_float(outcome.left))
 
     def cluster_log_likelihood(
         self, left: Variable, right: Variable, entry: Variable | None, kinds: Censoring

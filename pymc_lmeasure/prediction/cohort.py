@@ -10,7 +10,6 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_lmeasure._messages import quoted, warn
-from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.frailty import Frailty
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.splines import must_rise
@@ -19,9 +18,11 @@ from pymc_lmeasure.prediction.lifetimes import Lifetimes
 from pymc_lmeasure.reading.bambi_rows import BambiRows, is_from_bambi
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.new_clusters import NewClusters
-from pymc_lmeasure.reading.new_rows import AS_DATA, Covariates
+from pymc_lmeasure.reading.new_rows import AS_DATA, Covariates, NewRows
 from pymc_lmeasure.reading.response import Endpoint, law_by_row
 from pymc_lmeasure.summary.predictive import seed_from
+
+_Pair = tuple[Covariates, Endpoint]
 
 
 class Cohort:
@@ -125,20 +126,14 @@ class Cohort:
     def _new(self, data: Any, settings: Mapping[str, Any]) -> list[Law]:
         columns = {name: data[name] for name in getattr(data, "columns", data)}
         every = [x.before_selection() for x in self._covariates(settings)]
-        pairs = list(zip(every, self._lifetimes.endpoints))
         if isinstance(data, Mapping):  # a data frame may have any other columns
             self._check_names(columns, every)
-        if not self._lifetimes.are_causes:  # one variable's covariates describe a new subject
-            given = [x for x in pairs if x[0].by_row.keys() <= {*columns, *settings}]
-            pairs = [x for x in given if x[0].by_row] or given or pairs
+        pairs = list(zip(every, self._lifetimes.endpoints))
+        if not self._lifetimes.are_causes:
+            pairs = _described(pairs, {*columns, *settings})
         found = [x.for_new_rows(columns, settings) for x, _ in pairs]
         if len(pairs) > 1 and not self._lifetimes.are_causes:
-            first, *others = (x.probe(rows) for (x, _), rows in zip(pairs, found))
-            if not all(np.allclose(first, other, 1e-7, 0) for other in others):
-                names = quoted(x.name for _, x in pairs)
-                raise ValueError(
-                    f"{names} predict differently for these data. Name one in var_names=."
-                )
+            _check_alike(pairs, found)
             pairs, found = pairs[:1], found[:1]
         clusters = {
             i: _clusters_in(columns, x.law)
@@ -148,12 +143,10 @@ class Cohort:
         sizes = [*(x.n_rows for x in found), *map(np.size, clusters.values())]
         if not any(x.by_row for x, _ in pairs) or hasattr(data, "columns"):
             sizes += [len(x) for x in columns.values() if np.ndim(x)]
-        if set(sizes) - {1, count := max(sizes)}:
-            raise ValueError(f"the columns of data differ in length: {sorted(set(sizes))}.")
-        self.labels = data.index.to_numpy() if isinstance(data, pd.DataFrame) else np.arange(count)
-        laws, self._graph = [x.law for x in found], found[0].graph
+        self.labels, self._graph = _labels(data, sizes), found[0].graph
+        laws = [x.law for x in found]
         for i, codes in clusters.items():
-            laws[i] = self._given_clusters(laws[i], pairs[i][1], np.broadcast_to(codes, count))
+            laws[i] = self._given_clusters(laws[i], pairs[i][1], np.broadcast_to(codes, len(self)))
         return laws
 
     def _check_names(self, names: Collection[str], every: Sequence[Covariates]) -> None:
@@ -181,10 +174,30 @@ class Cohort:
         self.known_cluster = is_known = (codes >= 0) & (not self._lifetimes.is_marginal)
         if not is_known.any():
             return law
-        fitted, seen = endpoint.law, endpoint.outcome
+        fitted = endpoint.law
         assert isinstance(fitted, Frailty) and isinstance(law, Frailty)
-        had = fitted.by_cluster(as_float(seen.exact)), fitted.exposure(as_float(seen.left))
+        had = fitted.events_and_exposure(endpoint.outcome)
         return law.given_cluster(*(pt.where(is_known, x[codes], 0.0) for x in had))
+
+
+def _described(pairs: list[_Pair], names: set[Any]) -> list[_Pair]:
+    """Where variables share out the rows, one's covariates are enough for a new subject."""
+    given = [x for x in pairs if x[0].by_row.keys() <= names]
+    return [x for x in given if x[0].by_row] or given or pairs
+
+
+def _check_alike(pairs: Sequence[_Pair], found: Sequence[NewRows]) -> None:
+    first, *others = (x.probe(rows) for (x, _), rows in zip(pairs, found))
+    if not all(np.allclose(first, other, 1e-7, 0) for other in others):
+        names = quoted(x.name for _, x in pairs)
+        raise ValueError(f"{names} predict differently for these data. Name one in var_names=.")
+
+
+def _labels(data: Any, sizes: Sequence[int]) -> np.ndarray:
+    """Of the new subjects, if the lengths of all that describes them agree."""
+    if set(sizes) - {1, count := max(sizes)}:
+        raise ValueError(f"the columns of data differ in length: {sorted(set(sizes))}.")
+    return data.index.to_numpy() if isinstance(data, pd.DataFrame) else np.arange(count)
 
 
 def _clusters_in(columns: Mapping[Any, Any], law: Frailty) -> np.ndarray:

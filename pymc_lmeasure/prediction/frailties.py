@@ -12,7 +12,6 @@ import xarray as xr
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import as_names, naming
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.frailty import Frailty, GammaShared
 from pymc_lmeasure.reading.posterior import Posterior, read_posterior, require_model
 from pymc_lmeasure.reading.response import find_endpoints
@@ -62,7 +61,7 @@ def posterior_frailty(
                 "var_names=. Frailties that you sampled yourself are in idata.posterior."
             )
     [(law, outcome)] = found
-    count, exposure = law.by_cluster(as_float(outcome.exact)), law.exposure(as_float(outcome.left))
+    count, exposure = law.events_and_exposure(outcome)
     logs = [law.log_moment(count, exposure, extra) for extra in range(3)]
     shape = (posterior.n_draws, len(law.labels))
     first, second = (
@@ -84,7 +83,7 @@ def gamma_frailties(
     posterior: Posterior, law: GammaShared, outcome: Outcome, random_seed: Any
 ) -> np.ndarray:
     """One exact draw for each (draw, cluster)."""
-    had = law.by_cluster(as_float(outcome.exact)), law.exposure(as_float(outcome.left))
+    had = law.events_and_exposure(outcome)
     shapes, rates = posterior.evaluate([1 / law.strength + x for x in had])
     size = posterior.n_draws, len(law.labels)
     return np.random.default_rng(random_seed).gamma(shapes, 1 / rates, size)

@@ -11,7 +11,8 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, warn
-from pymc_lmeasure.criteria.between_studies import standard_error
+from pymc_lmeasure.criteria.agreement import paired_by_value
+from pymc_lmeasure.criteria.between_studies import few_units, standard_error
 from pymc_lmeasure.criteria.exact import pareto_limit
 from pymc_lmeasure.data.columns import read_finite
 from pymc_lmeasure.data.nonparametric import survival_at
@@ -24,7 +25,6 @@ from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.reading.sampled_clusters import LEAST_CLUSTERS
 from pymc_lmeasure.summary.options import keywords_by_model
 from pymc_lmeasure.summary.shifts import Dependence, joined
 
@@ -159,20 +159,21 @@ def _read_times(times: Any, seen: Outcome) -> np.ndarray:
 
 def _pairing(own: Outcome, first: Outcome, name: Any) -> np.ndarray:
     """The model's row for each of the first model's."""
-    ends = [np.array([x.right, x.left]) for x in (own, first)]
-    if len(own) == len(first) and np.allclose(ends[0], ends[1], 1e-9, 0):
-        return np.arange(len(own))
-    if len(own) == len(first):
-        order = np.lexsort(ends[0])[np.argsort(np.lexsort(ends[1]))]
-        if np.allclose(ends[0][:, order], ends[1], 1e-9, 0):
-            if np.unique(ends[1], axis=1).shape[1] < len(own):
-                warn(
-                    "its rows are in another order than the first model's, and some times are "
-                    "tied, so the errors of differences are doubtful. Order the rows alike.",
-                    name,
-                )
-            return order
-    raise ValueError("its times or events are not the first model's. Fit both to the same rows.")
+    ends = [np.column_stack([x.right, x.left]) for x in (own, first)]
+    rows = np.arange(len(own))
+    # Each row is a source of its own, since nothing says that tied rows kept their order.
+    pairing = paired_by_value(ends, [rows, rows], [0 * rows, 0 * rows])
+    if pairing is None:
+        raise ValueError(
+            "its times or events are not the first model's. Fit both to the same rows."
+        )
+    if (pairing.ties >= 0).any():
+        warn(
+            "its rows are in another order than the first model's, and some times are tied, so "
+            "the errors of differences are doubtful. Order the rows alike.",
+            name,
+        )
+    return rows[pairing.order]
 
 
 def _leave_out(
@@ -243,8 +244,8 @@ def _scores(
 ) -> xr.Dataset:
     every = list(found.values())
     units = joined([x.clusters for x in every])
-    if len(seen) > units.max() + 1 < LEAST_CLUSTERS:
-        warn(f"the errors rest on only {units.max() + 1} clusters, so they are usually too small.")
+    for doubt in few_units(units, "the standard errors", "Do not read much into a small gap."):
+        warn(doubt)
     brier = Estimate(
         *map(np.array, zip(*(brier_scores(follow_up, x.survival, times) for x in every)))
     )
