@@ -46,8 +46,8 @@ class LogConstant:
         return logsumexp(self.log_weights + a0 @ self.log_likelihoods.T, axis=-1)
 
     def expression(self, a0: Sequence[Variable]) -> Variable:
-        exponents = sum(weight * logs for weight, logs in zip(a0, self.log_likelihoods.T))
-        return pt.logsumexp(self.log_weights + exponents)
+        terms = np.column_stack([self.log_weights, self.log_likelihoods])
+        return pt.logsumexp(terms @ pt.stack([np.float64(1), *a0]))
 
 
 @dataclass(frozen=True, eq=False)

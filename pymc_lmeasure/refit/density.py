@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import compress
+from itertools import compress, product
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,10 +16,14 @@ from pytensor.graph.traversal import graph_inputs
 from pymc_lmeasure._graph import Batched, Program, stabilize, substitute
 from pymc_lmeasure.moments.likelihood import without_passes
 from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.refit.terms import prior_centres
 
 Data = tuple[np.ndarray, ...]  # one array per input; the first axis runs over problems
 
 _BLOCK_ELEMENTS = 120_000  # (point, row) elements per call: 1 MB an array, to stay in cache
+_MOST_POINTS = 2**14  # per call: a graph with no rows keeps a dozen such arrays alive at once
+_RELAXED = 0.02  # the power left to a prior: enough to give a mode where the data say nothing
+_MOST_ALONE = 8  # a longer variable is one of random effects, whose modes are too many to list
 
 
 class Density:
@@ -65,6 +69,9 @@ class Density:
         rest = substitute([pt.sum(term) for term in terms], dict(zip(self._stored, self._natural)))
         self._parts = stabilize([pt.add(*prior, 0.0), pt.add(*rest, np.float64(0))])
         self._log = pt.add(*self._parts)
+        yielding = [rv for rv in variables if prior_centres(rv)]
+        self._yielding = graph.with_values([model.logp([rv], jacobian=False) for rv in yielding])
+        self._centres = {rv.name: graph.detach(prior_centres(rv)) for rv in yielding}
         starts = make_initial_point_expression(
             free_rvs=model.free_RVs,
             rvs_to_transforms=model.rvs_to_transforms,
@@ -92,6 +99,33 @@ class Density:
     def initial_point(self) -> np.ndarray:
         return np.concatenate([np.ravel(x) for x in Program([], self._starts)()]).astype(float)
 
+    @cached_property
+    def relaxed(self) -> Density | None:
+        """With the priors that can give way to the data all but flat; None if there are none."""
+        if not self._yielding:
+            return None
+        relaxed = Density.__new__(Density)
+        vars(relaxed).update({k: x for k, x in vars(self).items() if not hasattr(Density, k)})
+        [prior] = stabilize([self._parts[0] - (1 - _RELAXED) * pt.add(*self._yielding, 0.0)])
+        relaxed._parts, relaxed._yielding = [prior, self._parts[1]], []
+        relaxed._log = pt.add(*relaxed._parts)
+        return relaxed
+
+    def at_centres(self, points: np.ndarray) -> np.ndarray:
+        """Each point with one such prior's variable at one of its peaks, as (point, start, ...)."""
+        draws, starts = self.constrain(points), []
+        centres = iter(self._centre_function(*draws.values()))
+        for name, own in self._centres.items():
+            values = draws[name]
+            size = values[0].size
+            alone = list(np.eye(size, dtype=bool)) if 1 < size <= _MOST_ALONE else []
+            for centre, moved in product(
+                [next(centres) for _ in own], [np.ones(size, bool), *alone]
+            ):
+                mixed = np.where(moved, centre.reshape(len(centre), -1), values.reshape(-1, size))
+                starts.append(self.unconstrain(draws | {name: mixed.reshape(values.shape)}))
+        return np.stack(starts, axis=1)
+
     def expression(self, point: Variable, inputs: Sequence[Variable]) -> Variable:
         """The log density as a graph of other variables."""
         parts = [point[at].reshape(shape) for at, shape in zip(self.slices.values(), self._shapes)]
@@ -103,6 +137,8 @@ class Density:
     def prepare(self) -> Density:
         """Build the functions now, so that copies of this object need not."""
         _ = self._log_functions, self._gradient_function, self._constrain
+        if self.relaxed is not None:
+            _ = self.relaxed.prepare(), self._centre_function, self._unconstrain
         return self
 
     @cached_property
@@ -119,6 +155,10 @@ class Density:
         return Batched(self._holders, self._natural)
 
     @cached_property
+    def _centre_function(self) -> Batched:
+        return Batched(self._stored, [x for own in self._centres.values() for x in own])
+
+    @cached_property
     def _unconstrain(self) -> Batched:
         return Batched(self._stored, self._free)
 
@@ -128,7 +168,7 @@ class Density:
         leaves = (x for x in graph_inputs(outputs) if isinstance(x, Constant) or x in self.inputs)
         widest = max([self.size, *(max(getattr(x.type, "shape", ()), default=1) for x in leaves)])
         function = Batched([*self._holders, *self.inputs], outputs, shapes, is_stable)  # type: ignore[arg-type]
-        return function, max(_BLOCK_ELEMENTS // widest, 4)
+        return function, min(max(_BLOCK_ELEMENTS // widest, 4), _MOST_POINTS)
 
     def _split(self, points: np.ndarray) -> list[np.ndarray]:
         pairs = zip(self.slices.values(), self._shapes)

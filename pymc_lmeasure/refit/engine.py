@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.importance import importance_sample
-from pymc_lmeasure.refit.mode import find_modes
+from pymc_lmeasure.refit.mixture import Proposal, mixture_sample
+from pymc_lmeasure.refit.mode import find_all_modes, find_modes
 from pymc_lmeasure.refit.nuts import Nuts
+from pymc_lmeasure.refit.points import keys_of
 from pymc_lmeasure.refit.result import Refit
 
 _MAX_FAST_SIZE = 150  # beyond this many parameters importance sampling is hopeless
+_MAX_MIXTURE_SIZE = 40  # and beyond this, a mixture has more covariances than its draws can fit
 
 
 class Engine:
@@ -33,15 +37,38 @@ class Engine:
 
         ``method`` is "auto", "importance" or "nuts".
         """
-        generators = [np.random.default_rng(seed) for seed in seeds]
         starts = np.broadcast_to(starts, (len(seeds), self.density.size))
         results: list[Refit | None] = [None] * len(seeds)
+        is_split = np.zeros(len(seeds), bool)
         with np.errstate(all="ignore"):
             if method != "nuts" and self.density.size <= _MAX_FAST_SIZE:
-                modes = find_modes(self.density, starts, data)
-                results = importance_sample(self.density, modes, data, generators, least_ess)
+                results, is_split = self._by_importance(starts, data, keys_of(seeds), least_ess)
             for i in [i for i, x in enumerate(results) if x is None and method != "importance"]:
                 own, seed = pick(data, [i]), int(np.random.default_rng(seeds[i]).integers(2**31))
                 if np.isfinite(self.density.log(starts[None, None, i], own)).all():
-                    results[i] = self._nuts(starts[i], own, nuts_draws or 4 * least_ess, seed)
+                    found = self._nuts(starts[i], own, nuts_draws or 4 * least_ess, seed)
+                    # One chain need not cross between modes, so none of its draws can be trusted.
+                    results[i] = replace(found, ess=1.0) if found and is_split[i] else found
         return results
+
+    def _by_importance(
+        self, starts: np.ndarray, data: Data, keys: np.ndarray, least_ess: int
+    ) -> tuple[list[Refit | None], np.ndarray]:
+        """The results, and which of the posteriors have several modes."""
+        density, results = self.density, list[Refit | None]([None] * len(starts))
+        if density.relaxed is None:
+            modes = find_modes(density, starts, data)
+            results = importance_sample(density, modes, data, keys, least_ess)
+            peaks, wide = [modes], modes._replace(covariances=4 * modes.covariances)
+        else:
+            peaks, wide = find_all_modes(density, starts, data)
+        left = np.flatnonzero([x is None for x in results] & np.any([x.found for x in peaks], 0))
+        is_split = np.zeros(len(starts), bool)
+        if len(left):
+            own, peaks = pick(data, left), [x.of(left) for x in peaks]
+            proposal, is_split[left] = Proposal.around(density, peaks, wide.of(left), own)
+            if density.size <= _MAX_MIXTURE_SIZE:
+                sampled = mixture_sample(density, proposal, own, keys[left], least_ess)
+                for i, found in zip(left, sampled):
+                    results[i] = found
+        return results, is_split

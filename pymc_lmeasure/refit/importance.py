@@ -7,20 +7,21 @@ and quasi-random, so that a hundred do the work of a thousand random ones.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
+from pymc_lmeasure._graph.elementary import log
+from pymc_lmeasure._graph.elementwise import exp
+from pymc_lmeasure._graph.jit import compiled, use_wide_vectors
 from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
 from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.mode import Modes
+from pymc_lmeasure.refit.points import even_levels, normal_quantiles
 from pymc_lmeasure.refit.result import Refit
 
 MAX_PARETO_K = 0.7  # the limit of Vehtari et al. (2024), as in ArviZ
 _MAX_SKEWNESS = 0.8  # keeps the bend increasing
-_BITS = 30  # of a Sobol point; SciPy's default
 _TAIL = 0.03  # a cubic term that thickens the tails, at a cost of about 2% of the draws
 _MEAN_ROOT = 3.155  # of z^2 + 9 for a standard normal z, so that the bend keeps the mean
 
@@ -51,61 +52,78 @@ class _Proposal(NamedTuple):
         )
 
 
-def _draw(
-    proposals: Sequence[_Proposal], count: int, generators: Sequence[np.random.Generator]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Points as (problem, point, parameter), and their log density."""
+def _draw(proposals: Sequence[_Proposal], levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two points for each level, as (problem, point, parameter), and their log density."""
     centers, factors, skewness = map(np.array, zip(*proposals))
-    size = centers.shape[1]
-    shifts = np.array([rng.integers(2**_BITS, size=(size, 1)) for rng in generators])
-    half = ndtri(((_sobol(count // 2, size).T ^ shifts) + 0.5) / 2**_BITS)
-    # Each point has its mirror image: the odd terms change sign, and the even ones stay.
-    squares, tail = half * half, _TAIL / np.sqrt(size)
-    root = np.sqrt(squares + 9)
-    odd, even = half * (1 + tail * squares), skewness[..., None] * (root - _MEAN_ROOT)
-    level, tilt = 1 + 3 * tail * squares, skewness[..., None] * half / root
-    constant = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-    shared = squares.sum(axis=1) / 2 + constant + size / 2 * np.log(2 * np.pi)
-    bent = np.concatenate([even + odd, even - odd], axis=2)
-    logs = np.hstack([-shared - np.log((level + x).prod(axis=1)) for x in (tilt, -tilt)])
-    paired = np.arange(count).reshape(2, -1).T.ravel()  # so that any run of points is balanced
-    return (centers[:, None] + bent.mT @ factors.mT)[:, paired], logs[:, paired]
+    n_problems, size, half = levels.shape
+    bent, logs = np.empty((n_problems, size, 2 * half)), np.empty((n_problems, 2 * half))
+    _bend(
+        normal_quantiles(levels), skewness, _TAIL / np.sqrt(size), bent, logs, np.empty((3, half))
+    )
+    logs -= np.log(np.diagonal(factors, axis1=1, axis2=2) * np.sqrt(2 * np.pi)).sum(axis=1)[:, None]
+    points = factors @ bent
+    points += centers[..., None]
+    return points.mT, logs
+
+
+@compiled
+def _bend(
+    normals: np.ndarray,
+    skewness: np.ndarray,
+    tail: float,
+    bent: np.ndarray,
+    logs: np.ndarray,
+    space: np.ndarray,
+) -> None:
+    """Each point has its mirror image beside it, so that any run of points is balanced."""
+    use_wide_vectors()
+    squares, slopes, mirrored = space[0], space[1], space[2]
+    for problem in range(len(normals)):
+        for i in range(len(squares)):
+            squares[i], slopes[i], mirrored[i] = 0.0, 1.0, 1.0
+        for axis in range(normals.shape[1]):
+            z, skew, own = normals[problem, axis], skewness[problem, axis], bent[problem, axis]
+            for i in range(len(z)):
+                square = z[i] * z[i]
+                root = np.sqrt(square + 9)
+                odd, even = z[i] * (1 + tail * square), skew * (root - _MEAN_ROOT)
+                level, tilt = 1 + 3 * tail * square, skew * z[i] / root
+                own[2 * i], own[2 * i + 1] = even + odd, even - odd
+                squares[i] += square / 2
+                slopes[i] *= level + tilt
+                mirrored[i] *= level - tilt
+        own = logs[problem]
+        for i in range(len(squares)):
+            own[2 * i], own[2 * i + 1] = (
+                -squares[i] - log(slopes[i]),
+                -squares[i] - log(mirrored[i]),
+            )
 
 
 def importance_sample(
     density: Density,
     modes: Modes,
     data: Data,
-    generators: Sequence[np.random.Generator],
+    keys: np.ndarray,
     least_ess: int,
 ) -> list[Refit | None]:
     """Ever larger samples from ever better proposals; None where none passes."""
-    results: list[Refit | None] = [None] * len(generators)
+    results: list[Refit | None] = [None] * len(keys)
     proposals, sound = _first_proposals(density, modes, data), dict[int, Refit]()
     first = 2 ** int(np.ceil(np.log2(1.25 * least_ess)))
     first *= 1 if density.size <= 10 or first >= 512 else 2
     # Most first samples that fall short do so by little.
-    for count in (first, max(first // 4, 128), first, 4 * first, 4 * first, 16 * first):
+    counts = first, max(first // 4, 128), first, 4 * first, 4 * first, 16 * first
+    for number, count in enumerate(counts):
         if not proposals:
             break
         count = min(count, max(8192, 4 * first))
         active = list(proposals)
-        points, log_q = _draw(list(proposals.values()), count, [generators[i] for i in active])
-        logs = density.log(points, pick(data, active))
-        # A graph that was vectorized wrongly mixes its points up. NUTS does not use it.
-        alone = density.log(points[-1:, -1:], pick(data, active[-1:]))
-        if not np.isclose(alone, logs[-1, -1], rtol=1e-7, atol=1e-7):
-            break
-        ratios = np.maximum(logs - log_q, -1e300)
-        smoothed, pareto_k = smooth_log_weights(ratios)
-        ess, top = 1 / np.exp(2 * smoothed).sum(axis=1), ratios.max(axis=1)
-        integrals = top + np.log(np.exp(ratios - top[:, None]).mean(axis=1))
-        for row, i in enumerate(active):
-            attempt = Refit(
-                "importance", points[row], smoothed[row], ess[row], pareto_k[row], integrals[row]
-            )
+        levels = even_levels(count // 2, density.size, keys[active], number)
+        points, log_q = _draw(list(proposals.values()), levels)
+        for i, attempt in zip(active, weigh(density, points, log_q, pick(data, active))):
             previous = proposals.pop(i)
-            if top[row] == -1e300:
+            if attempt is None:
                 continue
             if attempt.pareto_k < MAX_PARETO_K:
                 sound[i] = _pooled(sound[i], attempt) if i in sound else attempt
@@ -116,6 +134,23 @@ def importance_sample(
             if count <= first or attempt.ess > 0.02 * count:
                 proposals[i] = previous.adapted(attempt)
     return results
+
+
+def weigh(
+    density: Density, points: np.ndarray, log_q: np.ndarray, data: Data
+) -> list[Refit | None]:
+    """For each problem, the points with smoothed weights; None if none has any."""
+    logs = density.log(points, data)
+    # A graph that was vectorized wrongly mixes its points up. NUTS does not use it.
+    alone = density.log(points[-1:, -1:], pick(data, [-1]))
+    if not np.isclose(alone, logs[-1, -1], rtol=1e-7, atol=1e-7):
+        return [None] * len(points)
+    ratios = np.maximum(logs - log_q, -1e300)
+    smoothed, pareto_k = smooth_log_weights(ratios)
+    ess, top = 1 / exp(2 * smoothed).sum(axis=1), ratios.max(axis=1)
+    integrals = top + np.log(exp(ratios - top[:, None]).mean(axis=1))
+    rows = zip(top > -1e300, points, smoothed, ess, pareto_k, integrals)
+    return [Refit("importance", *row) if has_weight else None for has_weight, *row in rows]
 
 
 def _pooled(*attempts: Refit) -> Refit:
@@ -155,10 +190,3 @@ def _first_proposals(density: Density, modes: Modes, data: Data) -> dict[int, _P
             found, centers, factors, shifts, widths, skewness
         )
     }
-
-
-@lru_cache(maxsize=32)
-def _sobol(count: int, size: int) -> np.ndarray:
-    from scipy.stats import qmc
-
-    return (qmc.Sobol(size, bits=_BITS, rng=0).random(count) * 2**_BITS).astype(np.int64)

@@ -18,6 +18,22 @@ class Modes(NamedTuple):
     covariances: np.ndarray
     found: np.ndarray
 
+    def of(self, problems: np.ndarray) -> Modes:
+        return Modes(*(values[problems] for values in self))
+
+
+def find_all_modes(density: Density, starts: np.ndarray, data: Data) -> tuple[list[Modes], Modes]:
+    """The modes that are reached from where the data point and from each peak of the prior.
+
+    Also the mode under the relaxed prior, whose spread covers all that the data allow.
+    """
+    assert density.relaxed is not None
+    wide = find_modes(density.relaxed, starts, data)
+    first = np.where(wide.found[:, None], wide.points, starts)
+    others = density.at_centres(first)
+    others = others[:, np.sort(np.unique(others.round(9), axis=1, return_index=True)[1])]
+    return [find_modes(density, x, data) for x in (first, *others.swapaxes(0, 1))], wide
+
 
 def find_modes(density: Density, starts: np.ndarray, data: Data) -> Modes:
     points, size = np.array(starts, dtype=float), density.size

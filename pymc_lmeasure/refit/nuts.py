@@ -30,6 +30,10 @@ class Nuts:
 
     def __call__(self, start: np.ndarray, data: Data, draws: int, seed: int) -> Refit | None:
         """One chain for one problem, or None if it cannot start or move."""
+        # A parameter that nothing informs has no slope anywhere, and nutpie panics at that.
+        near = start + _JITTER * np.random.default_rng(seed).uniform(-1, 1, (1, 4, len(start)))
+        if (self._density.gradient(near, data) == 0).all(axis=1).any():
+            return None
         import nutpie  # slow to import, and often not needed
 
         values = {f"input_{i}": np.ascontiguousarray(x[0]) for i, x in enumerate(data)}
@@ -63,6 +67,10 @@ class Nuts:
                 with suppress(RuntimeError, ValueError):  # it had finished
                     sampler.cancel()
             raise
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
+                raise
+            return None
         offsets = np.array(trace.column("offset").to_pylist())
         points = start + _JITTER * offsets[-draws:]
         if not (np.isfinite(points.std(axis=0)) & (np.ptp(points, axis=0) > 0)).all():

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import substitute
-from pymc_lmeasure.distributions.as_law import family_of
+from pymc_lmeasure.distributions.as_law import family_of, static_shape
 from pymc_lmeasure.distributions.time_to_event import TimeToEventRV
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.moments.likelihood import has_likelihood_pass
@@ -46,11 +47,16 @@ class Terms:
         return cls(history, prior, [*model.observed_RVs, *unknown])
 
 
-def detached(graph: ModelGraph, terms: Iterable[Variable]) -> list[Variable]:
-    """The log density of observed variables and Potentials, on the graph's inputs."""
+def detached(
+    graph: ModelGraph, terms: Iterable[Variable], totals: Mapping[Variable, Variable] | None = None
+) -> list[Variable]:
+    """The log density of observed variables and Potentials, on the graph's inputs.
+
+    ``totals`` has detached expressions to use for some histories' log-likelihoods.
+    """
     observed = graph.model.observed_RVs
     return [
-        _observed_total(graph, term) if term in observed else _with_passes(graph, term)
+        _observed_total(graph, term) if term in observed else _with_passes(graph, term, totals)
         for term in terms
     ]
 
@@ -63,14 +69,16 @@ def _observed_total(graph: ModelGraph, rv: Variable) -> Variable:
     return graph.observed_log_density(rv)
 
 
-def _with_passes(graph: ModelGraph, expression: Variable) -> Variable:
+def _with_passes(
+    graph: ModelGraph, expression: Variable, totals: Mapping[Variable, Variable] | None
+) -> Variable:
     """A detached copy, with each history's log-likelihood by the compiled pass if it has one."""
     quicker = {
         total: total.tag.by_pass[1]
         for _, total in histories(graph.model).values()
         if getattr(total.tag, "by_pass", [None])[0] is total  # a copied model copies the tag
     }
-    return graph.detach(substitute([expression], quicker))[0]
+    return graph.detach(substitute([expression], {**quicker, **(totals or {})}))[0]
 
 
 def behind(model: pm.Model, terms: Iterable[Variable]) -> list[Variable]:
@@ -109,6 +117,20 @@ def by_density_only(variables: Iterable[Variable]) -> list[Variable]:
         if (is_custom(rv) and not getattr(rv.owner.op, "inline_logprob", False))
         or family_of(rv) in ("ICARRV", "CARRV")
     ]
+
+
+def prior_centres(rv: Variable) -> list[Variable]:
+    """The peaks of a prior that can give way to data in conflict, and so make several modes."""
+    family = family_of(rv)
+    if family in ("StudentTRV", "CauchyRV"):
+        return [support_point(rv)]
+    if family != "MixtureRV" or rv.owner.op.ndim_supp:
+        return []
+    weights, *parts = rv.owner.inputs[1:]
+    centres = [support_point(part) for part in parts]
+    if len(parts) == 1:  # its last axis runs over the components
+        return [centres[0][..., i] for i in range(static_shape(weights)[-1])]
+    return centres
 
 
 def improper(variables: Iterable[Variable]) -> list[str]:
