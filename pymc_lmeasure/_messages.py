@@ -80,6 +80,12 @@ def check_count(name: str, value: object, least: int = 1, most: float = np.inf) 
     return int(value)
 
 
+def is_number(value: object) -> bool:
+    """One finite number, and no truth value."""
+    is_real = isinstance(value, int | float | np.integer | np.floating)
+    return is_real and not isinstance(value, bool) and bool(np.isfinite(value))  # type: ignore[call-overload]
+
+
 def check_prob(prob: float) -> None:
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1, not {prob}.")

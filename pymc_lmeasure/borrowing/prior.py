@@ -112,7 +112,8 @@ class PowerPrior:
             if context.name_for(name) in model.named_vars:
                 raise ValueError("the model already has a variable of this name.")
             terms, term_of_row, by_pass = _terms(name, dist, keywords, log_likelihood)
-            by_pass = by_pass if is_random(a0) or np.ndim(evaluate(a0)) == 0 else None
+            is_by_row = not is_random(a0) and np.ndim(evaluate(a0)) > 0
+            by_pass = None if is_by_row else by_pass
             a0, total, rows = _weigh(a0, terms, term_of_row)
             check_sharing(model, total, name)
             kind = FIXED if not is_random(a0) else NORMALIZED if normalized else JOINT
@@ -138,6 +139,8 @@ class PowerPrior:
         weight, total = record(name + POWER_A0, a0), pm.Deterministic(name + POWER_LOGLIK, total)
         if by_pass is not None:  # for our own refits; PyMC's samplers compile the plain graph
             total.tag.by_pass = total, by_pass
+        if dist is not None and not is_by_row:  # so that a simulated trial can draw it anew
+            total.tag.rows = total, dist, keywords
         pm.Potential(name, pt.where(weight > 0, weight * total, 0.0))
         if self._constant:
             # C is a function of all the weights together, so undo the earlier studies' own.

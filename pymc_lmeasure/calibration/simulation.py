@@ -100,7 +100,7 @@ def _has_own_random(rv: Variable) -> bool:
     return bool(by_density_only(x for x in ancestors([rv]) if is_distribution(x)))
 
 
-class _Source:
+class Source:
     """Simulates and censors one scored variable."""
 
     def __init__(
@@ -133,6 +133,7 @@ class _Source:
         elif static_shape(latent) != endpoint.shape:
             latent = graph.resized(latent, endpoint.shape)
         self._simulate = Simulator(graph, latent)
+        self.names = self._simulate.names
         self._design, whole = None, Outcome.joined([seen, *others])
         self._others = whole.last_seen[len(seen) :]
         if rule == "resample" and not whole.exact.all():
@@ -198,7 +199,7 @@ class Replicator:
         for scaled in analysis.scaled_endpoints:
             joins = is_apart and scaled.endpoint.timed
             others = [x.outcome for x in timed if joins and x is not scaled.endpoint]
-            self._sources.append(_Source(graph, scaled, scaled.horizon(horizon), rule, others))
+            self._sources.append(Source(graph, scaled, scaled.horizon(horizon), rule, others))
 
     def check(self, parameters: Mapping[str, np.ndarray]) -> None:
         """Simulate at plausible values, so that a fault is raised and not counted as overflow."""

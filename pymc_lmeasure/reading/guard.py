@@ -42,8 +42,7 @@ def check_reading(
         if terms.shape[1] == len(outcome):  # else the rows are margins of one joint term
             with np.errstate(all="ignore"):
                 readings.append(log_likelihood_of(law, outcome))
-    rv = graph.model[endpoint.name]
-    [logp] = graph.detach([pm.logp(graph.distribution_of(rv), graph.data_of(rv), warn_rvs=False)])
+    logp = _logp(graph, graph.model[endpoint.name])
     # Rewriting takes longer than all the rest, and matters only far in the tails.
     if not _gaps(readings, _evaluate(graph, logp, draws), endpoint).any():
         return
@@ -55,6 +54,17 @@ def check_reading(
             "wrong. Write the outcome with lm.TimeToEvent, or describe it with "
             "response=lm.Response(...), and please report this model."
         )
+
+
+def model_logp(graph: ModelGraph, term: Variable, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Of an observed variable, or an expression that is a log-likelihood, as (draw, term)."""
+    return _evaluate(graph, _logp(graph, term), draws)
+
+
+def _logp(graph: ModelGraph, term: Variable) -> Variable:
+    if term in graph.model.observed_RVs:
+        term = pm.logp(graph.distribution_of(term), graph.data_of(term), warn_rvs=False)
+    return graph.detach([term])[0]
 
 
 def _evaluate(graph: ModelGraph, logp: Variable, draws: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -335,4 +335,4 @@ def flattened(law: Law, shape: tuple[int, ...]) -> Law:
         tail = tuple(value.shape)[value.ndim - core :]
         return pt.broadcast_to(value, (*shape, *tail)).reshape((int(np.prod(shape)), *tail))
 
-    return law if len(shape) == 1 else law.map(flatten)
+    return law if len(shape) <= 1 else law.map(flatten)
