@@ -16,6 +16,7 @@ LEVELS = [
     {"refit"},
     {"criteria"},
     {"averaging", "borrowing", "calibration", "prediction"},
+    {"trials"},
     {"examples", "plots"},
     {"__init__"},
     {"__main__"},

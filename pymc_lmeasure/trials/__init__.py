@@ -1,0 +1,1 @@
+"""Simulate trials and refit the analysis model to each, for power and error rates."""
