@@ -1,0 +1,195 @@
+"""How the trials of some scenarios come about: their true values, patients and histories."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_lmeasure._messages import naming, quoted
+from pymc_lmeasure.calibration.censoring import StudyDesign
+from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.laws.categories import Labelled
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.reading.response import Endpoint, find_endpoints
+from pymc_lmeasure.refit.terms import draw_forward
+from pymc_lmeasure.trials.cells import arms
+from pymc_lmeasure.trials.course import InTime, InTurn, Look, Seen, SoFar
+from pymc_lmeasure.trials.likelihoods import binomial_of, patients_of
+from pymc_lmeasure.trials.patients import Patients
+from pymc_lmeasure.trials.roles import check_simulable, history_endpoint, runs_in_time
+from pymc_lmeasure.trials.scenarios import Scenario, Values
+from pymc_lmeasure.trials.schedule import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class Protocol:
+    """What all the scenarios share."""
+
+    schedule: Schedule
+    judged: list[Variable]  # one for each rule
+    var_names: tuple[str, ...]
+    marginalize: tuple[str, ...]
+    so_far: Mapping[str, SoFar]  # by variable; empty unless the trial is under way
+
+
+class Block(NamedTuple):
+    """Some consecutive trials of one scenario."""
+
+    looks: list[Look]
+    histories: dict[str, Seen]
+    true: np.ndarray  # (trial, rule); NaN where the scenario does not say
+
+
+class World:
+    """It serves every scenario that names the same variables and data as the one given."""
+
+    def __init__(self, graph: ModelGraph, scenario: Scenario, protocol: Protocol) -> None:
+        model, self._afresh = graph.model, protocol.marginalize
+        names = protocol.var_names or [x.name for x in model.observed_RVs]
+        if not (names := [x for x in names if x not in scenario.drifts]):
+            raise ValueError("every observed variable is named as a history, so there is no trial.")
+        self.endpoints = find_endpoints(graph, names, None)
+        self.is_timed = runs_in_time(self.endpoints, protocol.schedule)
+        edges = np.cumsum([0, *(len(x.outcome) for x in self.endpoints)])
+        self.rows = [slice(*ends) for ends in zip(edges, edges[1:])]
+        self._graph, given = (
+            _cut(graph, scenario, scenario.values),
+            {*scenario.values, *self._afresh},
+        )
+        self._check_afresh(given)
+        self._patients, so_far = [], []
+        own = self.endpoints if self._graph is graph else find_endpoints(self._graph, names, None)
+        for x in own:
+            with naming(x.name, "variable"):
+                check_simulable(x)
+                so_far.append(protocol.so_far.get(x.name) or SoFar.nothing(len(x.outcome)))
+                self._patients.append(Patients(x, self._graph, so_far[-1]))
+            _check_given(x.name, self._patients[-1].names, given)
+        self._arms = [_arms_of(x, graph) for x in self.endpoints]
+        self._course = self._course_for(graph, protocol, SoFar(*map(np.concatenate, zip(*so_far))))
+        self._histories = {name: _History(graph, scenario, name, given) for name in scenario.drifts}
+        self._true = [_if_given(self._graph, x, given) for x in protocol.judged]
+
+    def _check_afresh(self, given: set[str]) -> None:
+        graph, free = self._graph, [rv.name for rv in self._graph.model.free_RVs]
+        for name in self._afresh:
+            if name not in free:
+                raise ValueError(f"marginalize names {name!r}, but the free variables are {free}.")
+            _check_given(name, graph.used_by([graph.distribution_of(graph.model[name])]), given)
+
+    def _course_for(self, graph: ModelGraph, protocol: Protocol, so_far: SoFar) -> InTime | InTurn:
+        if self.is_timed:
+            return InTime(protocol.schedule, so_far)
+        patients = np.concatenate([patients_of(x, graph) for x in self.endpoints])
+        order = [rows.start + np.lexsort(x.T[::-1]) for rows, x in zip(self.rows, self._arms)]
+        return InTurn(protocol.schedule, so_far, patients, np.concatenate(order))
+
+    def simulate(self, scenario: Scenario, draws: np.ndarray, rng: np.random.Generator) -> Block:
+        """One trial for each of the scenario's ``draws``."""
+        values, count = _picked(scenario.values, draws), len(draws)
+        if self._afresh:
+            values = {name: x.repeat(count // len(x), axis=0) for name, x in values.items()}
+            values = {name: x for name, x in values.items() if name not in self._afresh}
+            effects = [self._graph.model[name] for name in self._afresh]
+            values = draw_forward(self._graph, effects, count, rng, values)
+        streams, outcomes = rng.spawn(1 + len(self._patients) + len(self._histories)), []
+        for x, patients in zip(self.endpoints, self._patients):
+            with naming(x.name, "variable"):
+                outcomes.append(patients(values, count, streams.pop()))
+        if self.is_timed and min(x.min() for x in outcomes) < 0:
+            raise ValueError("the outcome can be negative, so it is no event time for a schedule.")
+        looks, histories = self._course(np.hstack(outcomes), streams.pop()), {}
+        for name, history in self._histories.items():
+            with naming(name, "history"):
+                own = values | _picked(scenario.drifts[name], draws)
+                histories[name] = history(own, count, streams.pop())
+        values = {"": np.empty(count)} | values
+        true = [np.nan if x is None else x(values)[1][0] for x in self._true]
+        return Block(looks, histories, np.column_stack([np.broadcast_to(x, count) for x in true]))
+
+    def events(self, seen: Seen) -> tuple[np.ndarray, np.ndarray]:
+        """By trial: their number, and whether some arm or level has none. NaN for a measurement."""
+        counts, is_lacking = np.zeros(len(seen.values)), np.zeros(len(seen.values), bool)
+        for x, rows, groups in zip(self.endpoints, self.rows, self._arms):
+            is_count = x.law is not None and x.law.discrete and not isinstance(x.law, Labelled)
+            if not (self.is_timed or is_count):
+                return counts + np.nan, is_lacking
+            totals = (seen.is_exact if self.is_timed else seen.values)[:, rows] @ (1.0 * groups)
+            counts, is_lacking = counts + totals[:, 0], is_lacking | (totals == 0).any(axis=1)
+        return counts, is_lacking
+
+
+class _History:
+    """An earlier study, drawn anew and censored as it was."""
+
+    def __init__(self, graph: ModelGraph, scenario: Scenario, name: str, given: set[str]) -> None:
+        drift = scenario.drifts[name]
+        graph = _cut(graph, scenario, scenario.values | drift)
+        with naming(name, "history"):
+            if (endpoint := history_endpoint(graph, name)) is None:
+                raise ValueError(
+                    "it can only be drawn anew if lm.PowerPrior has its dist, one column of "
+                    "outcomes and one a0."
+                )
+            check_simulable(endpoint)
+            seen = endpoint.outcome
+            self._patients = Patients(endpoint, graph, SoFar.nothing(len(seen)))
+            if idle := [x for x in drift if x not in self._patients.names]:
+                raise ValueError(
+                    f"its distribution follows from {quoted(self._patients.names)}, so "
+                    f"{quoted(idle)} would change nothing."
+                )
+        _check_given(name, self._patients.names, given | set(drift))
+        self._seen, self._designs = seen, dict[int, StudyDesign]()
+        self._counts = patients_of(endpoint, graph)
+
+    def __call__(self, values: Values, count: int, rng: np.random.Generator) -> Seen:
+        outcomes = seen = self._patients(values, count, rng)
+        if not self._seen.exact.all():
+            if count not in self._designs:  # copies of a study, end to end, are censored as it is
+                self._designs[count] = StudyDesign(Outcome.joined([self._seen] * count), True)
+            seen = self._designs[count].censor(outcomes.ravel(), rng)[0].reshape(outcomes.shape)
+        if np.isinf(seen).any():
+            raise ValueError("it has no censored row to show when follow-up ends for the cured.")
+        return Seen(seen, seen == outcomes, np.broadcast_to(self._counts, seen.shape))
+
+
+def _cut(graph: ModelGraph, scenario: Scenario, values: Values) -> ModelGraph:
+    """The graph, with an input for each Deterministic that has a true value of its own."""
+    if made := [name for name in values if name not in graph.inputs]:
+        return with_data(ModelGraph(graph.model, made), scenario)
+    return graph
+
+
+def with_data(graph: ModelGraph, scenario: Scenario) -> ModelGraph:
+    return graph.replacing({graph.model[n]: pt.constant(x) for n, x in scenario.data.items()})
+
+
+def _picked(values: Values, draws: np.ndarray) -> Values:
+    return {name: x[draws] if len(x) > 1 else x for name, x in values.items()}
+
+
+def _check_given(name: str, needed: Sequence[str], given: set[str]) -> None:
+    if missing := [x for x in needed if x not in given]:
+        raise ValueError(
+            f"truth omits {quoted(missing)}, on which {name!r} depends. Give a true value. To draw "
+            "a random effect anew in each trial, name it in marginalize=. To keep historical data "
+            "as they are, name only the trial's own in var_names=."
+        )
+
+
+def _if_given(graph: ModelGraph, expression: Variable, given: set[str]) -> LawsByDraw | None:
+    detached = graph.detach([expression])
+    return LawsByDraw(graph, [], detached) if set(graph.used_by(detached)) <= given else None
+
+
+def _arms_of(endpoint: Endpoint, graph: ModelGraph) -> np.ndarray:
+    binary = binomial_of(endpoint, graph)
+    parameters = [binary[0]] if binary else endpoint.law.parameters if endpoint.law else []
+    return arms(parameters, len(endpoint.outcome))
