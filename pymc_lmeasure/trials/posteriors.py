@@ -1,0 +1,164 @@
+"""What the rules need of each trial's posterior, more precisely the nearer it is to a threshold."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_lmeasure._graph.elementwise import exp
+from pymc_lmeasure.calibration.refitter import ROUTES
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.refit.density import Data, Density, pick
+from pymc_lmeasure.refit.engine import Engine
+from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.trials.rules import Rules
+
+# Each rule's probability follows these.
+COLUMNS = ("route", "ess", "doubtful", "borderline", "estimate", "sd", "lower", "upper")
+INTERVAL = 0.95
+# Effective draws. With 3,200, a probability near 0.975 has an error under 0.003, which moves a
+# rate by under 0.0003, since errors to either side cancel. A discrete outcome repeats its data
+# sets, and the errors with them, so it goes on until nothing is left to cancel.
+_EFFORTS, _DISCRETE_EFFORTS = (200, 800, 3200), (800, 3200, 12_800, 51_200, 204_800)
+_MOST_NUTS_DRAWS = 12_800
+_CLEAR = 3.0  # standard errors
+_RUNS = 16  # of points: they give a standard error to about a fifth
+_LEAST_RATIO = 0.3  # to that of independent draws, in case the runs agree by chance
+_POINTS_AT_ONCE = 2**16  # times the number of parameters: a few MB
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some trials of one scenario, at one look."""
+
+    analysis: int  # which of the posteriors it is for
+    look: int
+    places: np.ndarray  # among the trials of all the scenarios
+    seeds: Sequence[tuple[int, ...]]
+    data: Data
+    start: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    analyses: list[Posteriors]
+
+    def __call__(self, batch: Batch) -> tuple[np.ndarray, int, np.ndarray]:
+        return batch.places, batch.look, self.analyses[batch.analysis](batch)
+
+
+class Posteriors:
+    """It keeps no reference to the model, and can be pickled."""
+
+    def __init__(
+        self,
+        graph: ModelGraph,
+        density: Density,
+        judged: Sequence[Variable],
+        rules: Rules,
+        method: str,
+        is_discrete: bool,
+    ) -> None:
+        self.density, self._engine = density.prepare(), Engine(density)
+        self._judged = LawsByDraw(graph, [], [pt.cast(x, "float64") for x in graph.detach(judged)])
+        self._rules, self._method = rules, method
+        self._efforts = _DISCRETE_EFFORTS if is_discrete else _EFFORTS
+
+    def __call__(self, batch: Batch) -> np.ndarray:
+        """As (trial, column)."""
+        count, thresholds = len(batch.seeds), self._rules.thresholds[batch.look]
+        rows = np.full((count, len(COLUMNS) + len(thresholds)), np.nan)
+        rows[:, :4] = ROUTES.index("failed"), 0, 0, 0
+        wanted = np.arange(count)
+        distances = np.full(count, np.inf)  # to the nearest threshold, in standard errors
+        for effort in self._efforts:
+            step = max(_POINTS_AT_ONCE // (effort * max(self.density.size // 4, 1)), 1)
+            for some in (wanted[i : i + step] for i in range(0, len(wanted), step)):
+                for trials, refits in self._solve(batch, some, effort):
+                    found = self._describe(refits, thresholds, rows[trials], effort)
+                    rows[trials], distances[trials] = found
+            route, _, is_doubtful = rows[:, :3].T
+            is_spent = (route == ROUTES.index("nuts")) & (4 * effort >= _MOST_NUTS_DRAWS)
+            wanted = np.flatnonzero((distances < _CLEAR) & ~is_spent & (is_doubtful == 0))
+        rows[:, COLUMNS.index("borderline")] = distances < 1
+        return rows
+
+    def _solve(
+        self, batch: Batch, trials: np.ndarray, effort: int
+    ) -> list[tuple[list[int], list[Refit]]]:
+        """The trials whose refit works, in groups with as many points each."""
+        seeds, alike = [(*batch.seeds[i], effort) for i in trials], defaultdict[int, dict](dict)
+        data, draws = pick(batch.data, trials), min(4 * effort, _MOST_NUTS_DRAWS)
+        found = self._engine.solve(batch.start, data, seeds, effort, self._method, draws)
+        for i, refit in zip(trials, found):
+            if refit is not None:
+                alike[len(refit.points)][i] = refit
+        return [(list(group), list(group.values())) for group in alike.values()]
+
+    def _describe(
+        self, refits: list[Refit], thresholds: np.ndarray, rows: np.ndarray, effort: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows brought up to date, and their distances from a threshold."""
+        points = np.stack([x.points.T for x in refits], axis=1)  # (parameter, trial, point)
+        weights = exp(np.array([x.log_weights for x in refits]))
+        judged = self._judged(self.density.constrain(points.reshape(len(points), -1).T))[1]
+        judged = [x.reshape(weights.shape) for x in judged]
+        rows[:, :3] = [(ROUTES.index(x.route), x.ess, x.doubtful) for x in refits]
+        bounds = zip(judged, self._rules.lowest, self._rules.highest)
+        holds = np.stack([(x > low) & (x < high) for x, low, high in bounds], axis=1)
+        shares, errors = _shares(holds, weights)
+        rows[:, len(COLUMNS) :] = shares
+        # Only the decision needs more draws, unless they show that the first ones misled.
+        if effort == self._efforts[0] or any(x.route == "nuts" for x in refits):
+            rows[:, 4 : len(COLUMNS)] = _estimates(np.where(weights > 0, judged[0], 0.0), weights)
+        used = thresholds < 1
+        distances = _distances(shares[:, used], errors[:, used], thresholds[used], rows[:, 1:2])
+        return rows, distances.min(axis=1, initial=np.inf)
+
+
+def _shares(holds: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By trial and rule, with errors from runs of points, which are safe for quasi-random ones."""
+    starts = np.arange(_RUNS) * weights.shape[1] // _RUNS
+    sums, totals = (
+        np.add.reduceat(x, starts, axis=-1) for x in (holds * weights[:, None], weights)
+    )
+    shares = sums.sum(axis=-1).clip(0, 1)
+    gaps = sums - shares[..., None] * totals[:, None]
+    return shares, np.sqrt((gaps**2).sum(axis=-1) * _RUNS / (_RUNS - 1))
+
+
+def _distances(
+    shares: np.ndarray, errors: np.ndarray, thresholds: np.ndarray, ess: np.ndarray
+) -> np.ndarray:
+    """In standard errors, on the scale where those do not depend on the share."""
+    gaps = 2 * np.sqrt(ess) * np.abs(np.arcsin(np.sqrt(shares)) - np.arcsin(np.sqrt(thresholds)))
+    variances = shares * (1 - shares) / ess  # of independent draws
+    with np.errstate(all="ignore"):
+        ratios = np.maximum(errors / np.sqrt(variances), _LEAST_RATIO)
+    return gaps / np.where(variances * ess**2 > _RUNS / 2, ratios, 1.0)  # else most runs are empty
+
+
+def _estimates(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        mean = np.vecdot(weights, values)
+        sd = np.sqrt(np.vecdot(weights, (values - mean[:, None]) ** 2))
+        return np.column_stack([mean, sd, *_interval(values, weights)])
+
+
+def _interval(values: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    """By row. NumPy's weighted quantile loops over the rows, and steps where this interpolates."""
+    rows, order = np.arange(len(values)), np.argsort(values, axis=1)
+    weights = np.take_along_axis(weights, order, axis=1)
+    levels, ends = weights.cumsum(axis=1) - weights / 2, []
+    for level in (0.5 - INTERVAL / 2, 0.5 + INTERVAL / 2):
+        after = (levels < level).sum(axis=1).clip(1, values.shape[1] - 1)
+        low, high = (values[rows, order[rows, at]] for at in (after - 1, after))
+        first, second = levels[rows, after - 1], levels[rows, after]
+        ends.append(low + (high - low) * ((level - first) / (second - first)).clip(0, 1))
+    return ends
