@@ -41,6 +41,7 @@ from .plots.prediction_error import plot_prediction_error
 from .plots.residuals import plot_prequential, plot_residuals
 from .plots.selection import plot_selection
 from .plots.survival import plot_survival
+from .plots.trials import plot_trials
 from .prediction.frailties import posterior_frailty
 from .prediction.predict import contrast, predict
 from .prediction.prediction_error import prediction_error
@@ -48,6 +49,12 @@ from .prediction.prequential import prequential
 from .prediction.residuals import residuals
 from .reading.response import Response
 from .summary.compute import compute_predictive
+from .trials.interim import predictive_success
+from .trials.result import Trials
+from .trials.rules import Success
+from .trials.sample_size import SampleSize, sample_size
+from .trials.schedule import Schedule
+from .trials.simulate import simulate_trials
 
 __version__: str
 
@@ -74,11 +81,15 @@ __all__ = [
     "ProportionalHazards",
     "Response",
     "RoystonParmar",
+    "SampleSize",
+    "Schedule",
     "SelectionRates",
     "StableFrailty",
     "SubsetProbabilities",
+    "Success",
     "TimeToEvent",
     "TippingPoint",
+    "Trials",
     "average_models",
     "average_predictive",
     "calibrate",
@@ -108,15 +119,19 @@ __all__ = [
     "plot_residuals",
     "plot_selection",
     "plot_survival",
+    "plot_trials",
     "posterior_frailty",
     "power_conflict",
     "power_curve",
     "power_weights",
     "predict",
     "prediction_error",
+    "predictive_success",
     "prequential",
     "residuals",
+    "sample_size",
     "selection_rates",
+    "simulate_trials",
     "subset_probabilities",
     "tipping_point",
 ]

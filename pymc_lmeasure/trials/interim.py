@@ -1,0 +1,181 @@
+"""At an interim look, the chance that the finished trial succeeds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_lmeasure._compat import Fit, get_group
+from pymc_lmeasure._messages import as_names, naming, some_rows
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.reading.response import Endpoint, find_endpoints
+from pymc_lmeasure.refit.running import Running
+from pymc_lmeasure.trials.course import SoFar
+from pymc_lmeasure.trials.likelihoods import binomial_of, patients_of
+from pymc_lmeasure.trials.roles import analysis_model, check_simulable
+from pymc_lmeasure.trials.rules import Success
+from pymc_lmeasure.trials.scenarios import Values, read_scenarios
+from pymc_lmeasure.trials.schedule import Schedule
+from pymc_lmeasure.trials.simulate import run_trials
+
+_RUNS = 20  # of consecutive draws: they give the Monte Carlo error to about a sixth
+
+
+def predictive_success(
+    idata: Fit,
+    *,
+    model: Any,
+    success: Success | Sequence[Success],
+    final: Any = None,
+    schedule: Schedule | None = None,
+    dropped: Any = None,
+    futility: Success | Sequence[Success] | None = None,
+    replicates: int = 10_000,
+    var_names: Any = None,
+    marginalize: Any = None,
+    prior_potentials: Any = None,
+    method: str = "auto",
+    executor: Any = None,
+    cores: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    random_seed: Any = 0,
+    progressbar: bool = True,
+) -> pd.Series:
+    """The predictive probability that a trial under way will end in success.
+
+    What has been seen stays. The rest is drawn from the fit, and the final analysis is run on
+    both. A censored patient is followed on from the time of censoring.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or dict
+        The interim fit. It may have another prior than the analysis has. A dict of true values
+        gives the conditional power at them.
+    model : pymc.Model
+        The model that holds the interim data.
+    success : Success or list of Success
+        The final rule.
+    final : pymc.Model, optional
+        The same model for the finished trial: the interim rows first and in their order, then
+        those to come; or binomial rows with their final sizes. Its observed values only give the
+        shape. By default no more patients enter.
+    schedule : Schedule, optional
+        ``accrual``, ``duration`` and looks in time count from **now**. Events and patients count
+        from the trial's start. With no schedule, everyone is followed until the event.
+    dropped : array-like of bool, or dict of them by variable, optional
+        For each interim row, whether the patient is lost to follow-up. By default none is.
+    futility, replicates, var_names, marginalize, prior_potentials
+        See :func:`simulate_trials`.
+    method, executor, cores, checkpoint, random_seed, progressbar
+        See :func:`calibrate`.
+
+    Returns
+    -------
+    pandas.Series
+        ``success``; its ``mcse``, which covers the fit's draws too; the mean final ``size``,
+        ``events`` and further ``duration``; and the number of refits that ``failed``.
+
+    Examples
+    --------
+    >>> def trial(n, responders):
+    ...     with pm.Model() as model:
+    ...         pm.Binomial("y", n, pm.Beta("p", 0.6, 0.4), observed=responders)
+    ...     return model
+    >>> draws = {"p": np.random.default_rng(0).beta(0.6 + 16, 0.4 + 7, 4000)}  # or the fit
+    >>> rule = lm.Success("p", above=0.6, probability=0.9)
+    >>> chance = lm.predictive_success(
+    ...     draws, model=trial(23, 16), final=trial(40, 0), success=rule, progressbar=False
+    ... )
+    >>> round(float(chance["success"]), 1)
+    0.6
+    """
+    names = as_names(var_names), as_names(marginalize), as_names(prior_potentials)
+    model = analysis_model(model, names[2])
+    final = model if final is None else analysis_model(final, names[2])
+    scenarios = read_scenarios(idata, final)[0]
+    if len(scenarios) > 1 or scenarios[0].drifts:
+        raise ValueError("give one fit, or one dict of true values.")
+    graphs = ModelGraph(model), ModelGraph(final)
+    earlier, later = (find_endpoints(graph, names[0], None) for graph in graphs)
+    if [x.name for x in earlier] != [x.name for x in later]:
+        raise ValueError("model and final must have the same observed variables.")
+    if dropped is not None and not isinstance(dropped, Mapping):
+        if len(earlier) > 1:
+            raise ValueError("there are several outcomes, so give dropped= as a dict by variable.")
+        dropped = {earlier[0].name: dropped}
+    if unknown := set(dropped or {}) - {x.name for x in earlier}:
+        raise ValueError(f"dropped names {sorted(unknown)}, which the trial does not observe.")
+    so_far = {}
+    for seen, whole in zip(earlier, later):
+        with naming(seen.name, "variable"):
+            _check_fit(idata, seen)
+            so_far[seen.name] = _so_far(seen, whole, graphs, (dropped or {}).get(seen.name))
+            _check_same_rows(seen, whole, graphs, scenarios[0].values)
+    running = Running(executor, cores, checkpoint, random_seed, progressbar)
+    rules = success, futility, schedule
+    trials, study = run_trials(final, idata, *rules, replicates, *names, method, running, so_far)
+    row = trials.summary().iloc[0][["success", "mcse", "size", "events", "duration", "failed"]]
+    runs = study.draws(0)[:replicates] * _RUNS // scenarios[0].n_draws
+    shares = pd.Series(trials.replicates["success"].to_numpy()[0]).groupby(runs).mean()
+    row["mcse"] = np.fmax(row["mcse"], shares.sem())
+    return row.rename(None)
+
+
+def _check_fit(idata: Any, seen: Endpoint) -> None:
+    if isinstance(idata, Mapping | xr.Dataset | pd.DataFrame) and not hasattr(idata, "posterior"):
+        return
+    observed = get_group(idata, "observed_data")
+    if observed is not None and seen.name in observed:
+        values = observed[seen.name].to_numpy().ravel()
+        if values.shape != seen.outcome.left.shape or not np.allclose(values, seen.outcome.left):
+            raise ValueError(
+                "the fit is of other data than model= holds. Pass the interim model as model=, "
+                "and the finished trial's as final=."
+            )
+
+
+def _so_far(seen: Endpoint, whole: Endpoint, graphs: Sequence[ModelGraph], dropped: Any) -> SoFar:
+    check_simulable(seen)
+    outcome, extra = seen.outcome, len(whole.outcome) - len(seen.outcome)
+    patients = patients_of(seen, graphs[0])
+    if extra < 0 or (patients > patients_of(whole, graphs[1])[: len(outcome)]).any():
+        raise ValueError("final= has fewer patients than have been seen. It needs those too.")
+    has_left = np.zeros(len(outcome), bool) if dropped is None else np.asarray(dropped)
+    if has_left.shape != (len(outcome),) or not np.isin(has_left, (0, 1)).all():
+        raise ValueError(f"dropped must be True or False for each of {len(outcome)} interim rows.")
+    if (both := (has_left := has_left.astype(bool)) & outcome.exact).any():
+        raise ValueError(f"dropped marks {some_rows(both)} whose outcome is known.")
+    return SoFar(
+        *(np.pad(x, (0, extra)) for x in (outcome.left, outcome.exact, has_left, patients))
+    )
+
+
+def _check_same_rows(
+    seen: Endpoint, whole: Endpoint, graphs: Sequence[ModelGraph], values: Values
+) -> None:
+    """At one draw, each interim row must have the same distribution in both models."""
+    found, draw = [], {name: x[:1] for name, x in values.items()}
+    for endpoint, graph in zip((seen, whole), graphs):
+        if endpoint.law is None:
+            return
+        binary = binomial_of(endpoint, graph)
+        by_draw = LawsByDraw(graph, *(([], [binary[0]]) if binary else ([endpoint.law], [])))
+        shapes = {name: (1, *graph.inputs[name].type.shape) for name in by_draw.names}
+        if any(name not in draw or draw[name].shape != shape for name, shape in shapes.items()):
+            return  # the fit lacks a variable, which is refused or drawn anew later
+        laws, probabilities = by_draw({"": np.empty(1)} | draw)
+        with np.errstate(all="ignore"):
+            times = np.resize(seen.outcome.left, (1, len(endpoint.outcome)))
+            own = probabilities[0] if binary else laws[0].logpdf(times)
+        found.append(np.broadcast_to(own, times.shape)[0, : len(seen.outcome)])
+    if (differs := ~np.isclose(found[0], found[1], rtol=1e-5, equal_nan=True)).any():
+        raise ValueError(
+            f"final= gives {some_rows(differs)} another distribution than model= does. Put the "
+            "interim patients first, in the same order, and scale covariates alike in both."
+        )

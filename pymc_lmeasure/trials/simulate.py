@@ -1,0 +1,134 @@
+"""The power and type I error of a design, by refitting the analysis model to simulated trials."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+from pymc_lmeasure._messages import as_names, check_choice, check_count
+from pymc_lmeasure.refit.running import Running
+from pymc_lmeasure.trials.course import SoFar
+from pymc_lmeasure.trials.report import announce, as_result
+from pymc_lmeasure.trials.result import Trials
+from pymc_lmeasure.trials.roles import analysis_model
+from pymc_lmeasure.trials.rules import Rules, Success, rule_variable
+from pymc_lmeasure.trials.scenarios import read_scenarios
+from pymc_lmeasure.trials.schedule import Schedule
+from pymc_lmeasure.trials.study import Study
+from pymc_lmeasure.trials.world import Protocol
+
+_MOST_ANALYSES = 20_000_000  # their results take 2 GB
+
+
+def simulate_trials(
+    model: Any,
+    *,
+    truth: Any,
+    success: Success | Sequence[Success],
+    futility: Success | Sequence[Success] | None = None,
+    schedule: Schedule | None = None,
+    replicates: int = 10_000,
+    var_names: Any = None,
+    marginalize: Any = None,
+    prior_potentials: Any = None,
+    method: str = "auto",
+    executor: Any = None,
+    cores: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    random_seed: Any = 0,
+    progressbar: bool = True,
+) -> Trials:
+    """How often a trial succeeds, and how well it estimates, under each of some truths.
+
+    Trials are drawn from the model's own likelihood at the true values, and the model, with its
+    priors and its history, is refitted to each. Trials near a threshold get more draws.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        The analysis model, with a row for each patient, or binomial rows for each arm. Its
+        observed values only give the shape. Covariates stay as they are.
+    truth : pandas.DataFrame, dict, xarray.Dataset or fit
+        A data frame has one scenario in each row; labels go in its index. A dict is one scenario.
+        A Dataset, a fit, or a value with one more axis than its variable holds draws to average
+        over: a sampling prior. A dict of these holds several scenarios. Columns can name:
+
+        - the free variables that the outcome depends on, their elements (``"beta[age]"``), or
+          Deterministics in their place;
+        - a ``pm.Data``, or ``"a0"`` for every power prior's fixed weight, to vary the analysis;
+        - ``"rate@earlier"``, the true ``rate`` in the power prior or observed variable
+          ``earlier``. That study is then drawn anew in each trial, and censored as it was.
+          Otherwise a power prior's data stay as observed.
+    success : Success or list of Success
+        The trial succeeds at the first analysis where all of them hold.
+    futility : Success or list of Success, optional
+        The trial stops at an interim look where all of them hold. The rates take this as binding.
+    schedule : Schedule, optional
+        Accrual, dropout and the analyses. With none, every event is seen.
+    replicates : int, default 10000
+        Trials in each scenario.
+    var_names : str or list of str, optional
+        The observed variables that are the trial; by default all. The others stay as observed.
+        Each row of each is a patient of its own.
+    marginalize : str or list of str, optional
+        Random effects to draw anew in each trial, from their prior given the true values.
+    prior_potentials : list of str, optional
+        Potentials that are part of the prior.
+    method, executor, cores, checkpoint, random_seed, progressbar
+        See :func:`calibrate`.
+
+    Returns
+    -------
+    Trials
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> with pm.Model() as model:
+    ...     control, treated = pm.Beta("control", 1, 1), pm.Beta("treated", 1, 1)
+    ...     _ = pm.Deterministic("gain", treated - control)
+    ...     _ = pm.Binomial("responders", [20, 40], [control, treated], observed=[0, 0])
+    ...     _ = lm.PowerPrior("earlier", pm.Binomial.dist(100, control), a0=0.5, observed=25)
+    >>> truth = pd.DataFrame({"control": [0.25, 0.4, 0.25], "treated": [0.25, 0.4, 0.55]})
+    >>> trials = lm.simulate_trials(
+    ...     model, truth=truth, success=lm.Success("gain", above=0), progressbar=False
+    ... )
+    >>> trials.scenarios["meaning"].tolist(), trials.summary()["success"].round(1).tolist()
+    (['type I error', 'type I error', 'power'], [0.0, 0.2, 0.9])
+    """
+    running = Running(executor, cores, checkpoint, random_seed, progressbar)
+    names = as_names(var_names), as_names(marginalize), as_names(prior_potentials)
+    rules = success, futility, schedule
+    return run_trials(model, truth, *rules, replicates, *names, method, running, {})[0]
+
+
+def run_trials(
+    model: Any,
+    truth: Any,
+    success: Any,
+    futility: Any,
+    schedule: Schedule | None,
+    replicates: int,
+    var_names: tuple[str, ...],
+    marginalize: tuple[str, ...],
+    prior_potentials: tuple[str, ...],
+    method: str,
+    running: Running,
+    so_far: Mapping[str, SoFar],
+) -> tuple[Trials, Study]:
+    if not isinstance(schedule := Schedule() if schedule is None else schedule, Schedule):
+        raise TypeError(f"schedule must be an lm.Schedule, not {type(schedule).__name__}.")
+    check_choice("method", method, ("auto", "nuts"))
+    running.checked_path()
+    model = analysis_model(model, prior_potentials)
+    rules = Rules(success, futility, len(schedule.looks) + 1)
+    judged = [rule_variable(model, rule.var_name) for rule in rules.every]
+    scenarios, index = read_scenarios(truth, model)
+    most = _MOST_ANALYSES // (len(scenarios) * len(rules.thresholds))
+    replicates = check_count("replicates", replicates, least=2, most=most)
+    protocol = Protocol(schedule, judged, var_names, marginalize, so_far)
+    study = Study(model, scenarios, protocol, rules, method, replicates)
+    trials = as_result(study, study.run(running), index)
+    announce(study, trials)
+    return trials, study
