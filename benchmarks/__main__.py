@@ -8,6 +8,7 @@ NAMES = [
     "graphs",
     "scoring",
     "prediction",
+    "trials",
     "sampling",
     "borrowing",
     "calibration",
