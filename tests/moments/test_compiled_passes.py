@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
 from pymc_lmeasure._graph import Program
+from pymc_lmeasure._graph.elementary import log_product
+from pymc_lmeasure._graph.jit import compiled
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.scales import IDENTITY, LOG
 from pymc_lmeasure.laws.backend import as_float
@@ -22,6 +24,7 @@ from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.laws.piecewise import Piecewise
 from pymc_lmeasure.laws.splines import LinkSpline, MSpline
 from pymc_lmeasure.moments.likelihood import fast_log_likelihood, without_passes
+from pymc_lmeasure.moments.time_grid import PilotGrid
 from pymc_lmeasure.summary import quadratic
 from pymc_lmeasure.summary.means import PosteriorMeans
 from pymc_lmeasure.summary.quadratic import QuadraticLoss
@@ -139,11 +142,16 @@ def test_moments(name, extreme, entry, draws):
     outcome, weights = p.outcome(law, entry), p.rng.dirichlet(np.ones(draws[0]), 2)
     loss = loss_for(law, outcome)
     with np.errstate(all="ignore"), pytest.MonkeyPatch.context() as patch:
+        if "lognormal" in name and "hazards" in name and p.spread > 1:
+            # Under hazard ratios of 5,000 the grid may decline, for want of panels or of range.
+            assume(loss.compiled_sums(law, outcome, weights[None], np.empty(0), draws[1]))
         slopes = PosteriorMeans.of(loss, outcome, law, None, weights, draws[1]).slopes()
         assert loss.compiled_sums(law, outcome, weights[None], slopes, draws[1]) is not None
         fast = PosteriorMeans.of(loss, outcome, law, slopes, weights, draws[1])
         patch.setattr(quadratic, "has_pass", lambda *_: False)
         general = PosteriorMeans.of(loss, outcome, law, slopes, weights, draws[1])
+    if p.shape < 1 < p.spread:  # times can pass 1e200, and the general route then declines
+        assume(np.isfinite(general.parts()).all())
     typical = general.parts().sum(axis=2).mean(axis=2)[..., None, None]
     np.testing.assert_allclose(fast.parts() / typical, general.parts() / typical, 1e-5, 1e-5)
     size = np.abs(general.influences).max()
@@ -212,3 +220,33 @@ def test_an_invalid_parameter_has_no_likelihood(law):
         [x], [fast_log_likelihood(law(x), *ends, Censoring(True, True, False), True)]
     )
     assert np.isfinite(function(np.array(0.1))[0]) and np.isnan(function(np.array(-0.1))[0])
+
+
+@pytest.mark.parametrize("unusual", [1.0, 0.0, 1e-320, -1.0, np.inf, np.nan])
+def test_the_log_of_a_long_product(unusual):
+    values = np.append(10 ** np.random.default_rng(0).uniform(-300, 300, 2500), unusual)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(_log_product(values), np.log(values).sum(), 1e-12)
+
+
+@compiled
+def _log_product(values):
+    return log_product(values)
+
+
+def test_a_pilots_grid_that_does_not_suit_changes_no_result():
+    grid = PilotGrid()
+
+    def parts(p, start):
+        law = LAWS["frailty"](p)
+        outcome = p.outcome(law, False)
+        weights, loss = np.full((1, 5), 0.2), QuadraticLoss(LOG, (np.inf,))
+        with np.errstate(all="ignore"):
+            return PosteriorMeans.of(loss, outcome, law, None, weights, 1, start).parts()
+
+    parts(Parts(0, 0, 3, 0.1), grid)
+    assert grid.edges is not None
+    for unlike in ((1, 25, 0, 1), (2, -25, 3, 1), (3, 0, -1, 2.5)):
+        alone = parts(Parts(*unlike), None)
+        found = parts(Parts(*unlike), replace(grid, is_closed=True))
+        np.testing.assert_allclose(found, alone, 1e-5, 1e-5 * alone.mean())
