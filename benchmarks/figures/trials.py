@@ -1,6 +1,5 @@
 """Operating characteristics of designs that borrow, from BayesPPD, RBesT and psborrow2."""
 
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -10,6 +9,10 @@ from scipy import stats
 import pymc_lmeasure as lm
 from benchmarks.figures.reference import Table
 from benchmarks.fits import trial_data
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.refit.density import Density
+from pymc_lmeasure.refit.engine import Engine
+from pymc_lmeasure.refit.terms import detached
 
 QUIET = {"progressbar": False}
 
@@ -277,6 +280,30 @@ def historical_effect():
     return grid, np.exp(logs - logs.max())
 
 
+def melanoma_posterior(_=None):
+    """A5: the log hazard ratio in E1684 alone, and in E1690 at a0 = 0, 0.5 and 1"""
+    table, cases = (
+        Table(),
+        {
+            ("e1684", None): ("-0.262 0.192", None),
+            ("e1690", None): ("-0.269 0.177", "0.936"),
+            ("e1690", 0.5): ("-0.267 0.148", "0.964"),
+            ("e1690", 1): ("-0.265 0.130", "0.980"),
+        },
+    )
+    for (study, a0), (moments, below) in cases.items():
+        model = melanoma_model(melanoma(study), a0)
+        graph, terms = ModelGraph(model), [*model.observed_RVs, *model.potentials]
+        density = Density(graph, model.free_RVs, detached(graph, terms))
+        [refit] = Engine(density).solve(density.initial_point(), (), [(1,)], 50_000, "importance")
+        b, name = density.constrain(refit.points)["b"], f"{study}, a0 {a0 or 0}"
+        mean = refit.weights @ b
+        table.exact(name, moments, [mean, np.sqrt(refit.weights @ (b - mean) ** 2)])
+        if below:
+            table.exact(f"{name}: P(b < 0)", below, refit.weights @ (b < 0))
+    return table.frame()
+
+
 def event_driven(replicates=10_000, weights=(0, 0.2, 0.6, 1)):
     """A5: event-driven melanoma trial at b = 0 and -0.3, and with b drawn above and below 0"""
     grid, density = historical_effect()
@@ -300,4 +327,5 @@ def event_driven(replicates=10_000, weights=(0, 0.2, 0.6, 1)):
     return table.frame()
 
 
-FIGURES = [non_inferiority, robust_map, interim, external_controls, commensurate, event_driven]
+FIGURES = [non_inferiority, robust_map, interim, external_controls, commensurate]
+FIGURES += [melanoma_posterior, event_driven]

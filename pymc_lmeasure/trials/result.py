@@ -93,7 +93,9 @@ class Trials:
                 "coverage": _mean(np.where(np.isnan(errors), np.nan, is_covered)),
                 **{name: _mean(data[name]) for name in ("size", "events", "duration")},
             }
-        success, mcse = found.pop("success")
+        success, count = found.pop("success")[0], self.replicates.sizes["trial"]
+        inner = success.clip(1 / count, 1 - 1 / count)  # none in 1,000 is no proof of a rate of 0
+        mcse = np.sqrt(inner * (1 - inner) / count)
         data["failed"] = data["route"] == "failed"
         columns = {
             "success": success,
@@ -123,7 +125,8 @@ class Trials:
         shown += ["bias", "rmse", "coverage", "size", "duration"]
         shown += [name for name in _COUNTS[:3] if summary[name].any()]
         scenarios = self.scenarios
-        varies = (scenarios.nunique(dropna=False) > 1).to_numpy(copy=True)
+        varies = (scenarios.nunique(dropna=False) > 1).to_numpy()
+        varies = varies & ~scenarios.columns.isin(scenarios.index.names)
         varies[-1] = True
         parts = [scenarios.loc[:, varies], summary[shown].dropna(axis=1, how="all")]
         table = pd.concat([x.reset_index(drop=True) for x in parts], axis=1).set_axis(summary.index)

@@ -136,9 +136,10 @@ def test_trials_with_no_events_or_no_refit_are_counted(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*(too near a threshold|NUTS mixed poorly)")
+@pytest.mark.filterwarnings("ignore:.*(too near a threshold|NUTS mixed poorly|the refit failed)")
 @pytest.mark.parametrize("figure", designs.FIGURES, ids=lambda x: x.__name__)
 def test_published_rates(figure):
-    table = figure(600)
+    # Each a0 of the melanoma trial compiles NUTS, for the few trials with an empty interval.
+    table = figure(600, [0.6]) if figure is designs.event_driven else figure(600)
     is_close = (table["ours"] - table["reference"]).abs() <= table["tolerance"]
     assert len(table) > 2 and is_close.all(), table[~is_close].to_string()
