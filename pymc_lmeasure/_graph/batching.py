@@ -25,6 +25,9 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 from pymc_lmeasure._graph.program import Program
 
 _REWRITING = threading.RLock()
+# The slowest rewrites that do nothing for us. Vectorizing leaves no new algebra to simplify.
+_MATRIX_STRUCTURE = "dot_diag_to_elemwise", "selection_dot_to_indexing"
+_ALGEBRA = "local_mul_canonizer", "local_add_canonizer", "local_greedy_distributor"
 
 
 def substitute(outputs: Sequence[Variable], replacements: Mapping[Any, Any]) -> list[Variable]:
@@ -50,20 +53,24 @@ def untraced() -> Iterator[None]:
         yield
 
 
-@untraced()
 def stabilize(outputs: Sequence[Variable]) -> list[Variable]:
     """A copy after PyTensor's numerical rewrites, where invalid parameters give -inf."""
+    return _rewritten(outputs, _MATRIX_STRUCTURE)
+
+
+@untraced()
+def _rewritten(outputs: Sequence[Variable], excluded: tuple[str, ...]) -> list[Variable]:
     inputs = [x for x in graph_inputs(outputs) if not hasattr(x, "data")]
     graph = FunctionGraph(inputs, list(outputs), copy_inputs=False, features=[ShapeFeature()])
-    for rewriter in _rewriters():
+    for rewriter in _rewriters(excluded):
         rewriter.rewrite(graph)
     return list(graph.outputs)
 
 
 @cache
-def _rewriters() -> list[Any]:
+def _rewriters(excluded: tuple[str, ...]) -> list[Any]:
     """Looking them up takes a fifth as long as running them."""
-    query = RewriteDatabaseQuery(include=("merge1", "canonicalize", "stabilize", "merge2"))
+    query = RewriteDatabaseQuery(("merge1", "canonicalize", "stabilize", "merge2"), (), excluded)
     return [in2out(local_check_parameter_to_ninf_switch), pytensor.compile.optdb.query(query)]
 
 
@@ -103,7 +110,7 @@ class Batched:
         vectorized = vectorize_graph(
             outputs if is_stable else stabilize(outputs), dict(zip(inputs, batched))
         )
-        self._program = Program(batched, stabilize(vectorized))
+        self._program = Program(batched, _rewritten(vectorized, _MATRIX_STRUCTURE + _ALGEBRA))
 
     def first(self, count: int) -> Batched:
         shorter = copy(self)

@@ -54,7 +54,7 @@ _from_bits = _reinterpretation(types.int64, types.float64)
 
 
 @intrinsic
-def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
+def polynomial(context: Any, coefficients: Any, x: Any) -> Any:
     """Estrin's scheme, written out: a loop would keep the caller's own loop from SIMD."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -78,7 +78,7 @@ def _power_and_rest(x: float) -> tuple[float, float]:
     x = 709.9 if x > 709.9 else x
     whole = np.rint(x * (1 / math.log(2)))
     r = x - whole * _LN2_HIGH - whole * _LN2_LOW
-    return _from_bits(_bits_of(whole + (_INTEGER + 1023)) << 52), r * _polynomial(_EXPM1, r)
+    return _from_bits(_bits_of(whole + (_INTEGER + 1023)) << 52), r * polynomial(_EXPM1, r)
 
 
 @inlined
@@ -102,7 +102,7 @@ def log(x: float) -> float:
     mantissa = _from_bits(bits - ((exponent - 1023) << 52))
     whole = _from_bits(exponent | _INTEGER_BITS) - (_INTEGER + 1023) - (64.0 if tiny else 0.0)
     ratio = (mantissa - 1) / (mantissa + 1)
-    value = whole * math.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
+    value = whole * math.log(2) + ratio * polynomial(_ATANH, ratio * ratio)
     value = value if x > 0 else (-np.inf if x == 0 else np.nan)
     return x if x == np.inf else value
 
@@ -123,7 +123,7 @@ def softplus(x: float) -> float:
 def normal_cumhaz(z: float) -> float:
     """-log P(Z > z)."""
     t = 3 / (3 + abs(z))
-    smooth = _polynomial(_NORMAL_TAIL, 2 * t - 1) - z * z / 2
+    smooth = polynomial(_NORMAL_TAIL, 2 * t - 1) - z * z / 2
     logarithm = log1p(-t * exp(smooth)) if z < 0 else log(t) + smooth
     return -logarithm
 

@@ -194,10 +194,14 @@ class Refitter:
             if (refit.route != "nuts" or method == "nuts") and refit.ess > 2 * count
             if not self._scorer.predictive.is_noisy
         }
-        groups = [([i], x.points[None], x.weights[None]) for i, x in made.items() if i not in thin]
+        groups = []
         if thin:
             equal = np.full((len(thin), count), 1 / count)
-            groups.append((list(thin), thinned(list(thin.values()), count), equal))
+            try:
+                groups.append((list(thin), thinned(list(thin.values()), count), equal))
+            except np.linalg.LinAlgError:  # an absurd replicate's covariance is lost to rounding
+                thin = {}
+        groups += [([i], x.points[None], x.weights[None]) for i, x in made.items() if i not in thin]
         for members, points, weights in groups:
             own = [outcomes[i] for i in members], [hash(seeds[i]) % 2**62 for i in members]
             for i, value in zip(members, self._l_values(points, weights, *own)):

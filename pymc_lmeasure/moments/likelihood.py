@@ -142,14 +142,13 @@ class _Pass(Op):
 
     def arguments(self, inputs: Sequence[np.ndarray]) -> tuple[tuple[int, ...], tuple[Any, ...]]:
         """The batch shape as (problem, point), and the pass's arguments."""
-        left, right, *parameters = (
-            np.ascontiguousarray(x, float).reshape((1,) * (3 - x.ndim) + x.shape) for x in inputs
-        )
+        arrays = [np.array(x, float, copy=None, order="C", ndmin=3) for x in inputs]
+        left, right, *parameters = arrays
         n_rows, size = left.shape[2], len(self.shape.cuts) + 1
         widths = [x.shape[2] / (1 if i else size) for i, x in enumerate(parameters)]
         if {right.shape[2], *widths} - {1, n_rows} or max(left.shape[1], right.shape[1]) > 1:
             raise ValueError(f"the distribution does not have the outcome's {n_rows} rows.")
-        batch = tuple(max(x.shape[i] for x in (left, right, *parameters)) for i in range(2))
+        batch = tuple(map(max, *(x.shape[:2] for x in arrays)))
         shape, space = self.shape, passes.work_space(n_rows, size)
         data = shape.form, shape.cuts, shape.clusters, left[:, 0], right[:, 0]
         return batch, (*data, tuple(parameters), space)

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import ndtri
 
-from pymc_lmeasure._graph.elementary import _polynomial, log
+from pymc_lmeasure._graph.elementary import log, polynomial
 from pymc_lmeasure._graph.jit import compiled, use_wide_vectors
 
 _BITS = 30  # of a Sobol point; SciPy's default
-_DEGREE = 16  # gives the normal quantile to 1e-7 of itself, in a tenth of SciPy's time
+_DEGREE = 16  # gives the normal quantile to 1e-7 of itself, in half of SciPy's time
 _OFFSET = 4.0  # under the root below; of 1, 2 and 4 it needs the lowest degree
 
 
@@ -72,4 +72,4 @@ def _quantiles(levels: np.ndarray, series: tuple[float, ...], result: np.ndarray
     use_wide_vectors()
     for i in range(len(levels)):
         root = np.sqrt(_OFFSET - log(4 * levels[i] * (1 - levels[i])))
-        result[i] = (2 * levels[i] - 1) * _polynomial(series, root - 4)
+        result[i] = (2 * levels[i] - 1) * polynomial(series, root - 4)

@@ -44,13 +44,20 @@ def thinned(refits: Sequence[Refit], count: int) -> np.ndarray:
 
     They average any quadratic exactly, and keep the draws' shape for what lies beyond that.
     """
-    levels, chosen, means, covariances = (np.arange(count) + 0.5) / count, [], [], []
-    for refit in refits:
-        mean, covariance = refit.moments()
-        chosen.append(refit.points[np.searchsorted(refit.weights.cumsum(), levels)])
-        means.append(mean)
-        covariances.append(covariance)
-    factors, points = np.linalg.cholesky(covariances), np.array(chosen)
+    size, lengths = refits[0].points.shape[1], np.array([len(x.points) for x in refits])
+    levels, points = (np.arange(count) + 0.5) / count, np.empty((len(refits), count, size))
+    means, covariances = np.empty((len(refits), 1, size)), np.empty((len(refits), size, size))
+    for length in np.unique(lengths):  # there are only a few
+        own = np.flatnonzero(lengths == length)
+        draws = np.array([refits[i].points for i in own])
+        weights = np.exp([refits[i].log_weights for i in own])[:, None]
+        means[own] = weights @ draws
+        centred = draws - means[own]
+        covariances[own] = centred.mT * weights @ centred
+        offsets = 2 * np.arange(len(own))[:, None]  # so that one search serves them all
+        places = np.searchsorted((weights[:, 0].cumsum(axis=1) + offsets).ravel(), levels + offsets)
+        points[own] = draws.reshape(-1, size)[places]
+    factors = np.linalg.cholesky(covariances)
     standard = np.linalg.solve(factors, (points - points.mean(axis=1, keepdims=True)).mT)
     turn, _, axes = np.linalg.svd(standard, full_matrices=False)  # the nearest white points
-    return np.array(means)[:, None] + count**0.5 * (factors @ turn @ axes).mT
+    return means + count**0.5 * (factors @ turn @ axes).mT
