@@ -53,8 +53,7 @@ def simulate(
     truths = [reference] if design.task == "calibrate" else list(fits)
     study = Study(fits, models, options, comparable, truths, design)
     for name, summary in comparable.summaries.items():
-        for doubt in summary.doubts:
-            warn(doubt, name)
+        comparable.tellers[name].warn(summary.doubts)
     if path is not None and state is not None:
         study.check_resumable(state, path, None if running.random_seed is None else seed)
     else:

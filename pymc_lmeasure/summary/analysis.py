@@ -86,7 +86,12 @@ class Analysis:
     posterior: Posterior
     options: ScoringOptions
     endpoints: list[Endpoint]
-    doubts: list[str]
+    chain_doubts: list[str]
+    likelihood_doubts: list[str]
+
+    @property
+    def doubts(self) -> list[str]:
+        return self.chain_doubts + self.likelihood_doubts
 
     @property
     def horizon(self) -> float | str | None:
@@ -160,8 +165,8 @@ def read_analysis(
     for name in posterior.graph.used_by(endpoint.latent for endpoint in endpoints):
         posterior.values(name)
     stored = [rv.name for rv in model.free_RVs if rv.name in posterior.draws]
-    doubts = sampling_doubts(idata, stored) + _likelihood_doubts(posterior, endpoints, options)
-    return Analysis(posterior, options, endpoints, doubts)
+    doubts = sampling_doubts(idata, stored), _likelihood_doubts(posterior, endpoints, options)
+    return Analysis(posterior, options, endpoints, *doubts)
 
 
 def _has_atom(law: Law) -> bool:

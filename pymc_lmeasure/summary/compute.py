@@ -129,7 +129,7 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, teller: Tell
     scorer, posterior = Scorer.of(analysis, horizons), analysis.posterior
     draws, seed = posterior.draws, seed_from(options.random_seed)
     dependence = Dependence(posterior, analysis.endpoints, scorer.predictive)
-    teller.warn(analysis.doubts)  # now, since the draws of stuck chains can take many minutes
+    teller.warn(analysis.chain_doubts)  # now, since stuck chains can take many minutes to score
     variables = summarize_fit(
         scorer, scaled_endpoints, horizons, draws, posterior.shape, seed, teller, dependence
     )
