@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._messages import quoted
+from pymc_lmeasure._printing import Parts, Printed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SubsetProbabilities:
+class SubsetProbabilities(Printed):
     """Posterior probabilities of subsets of terms.
 
     Attributes
@@ -34,6 +35,7 @@ class SubsetProbabilities:
 
     models: pd.DataFrame
     included: pd.DataFrame
+    _FLOATS = "{:.3f}"
 
     @property
     def inclusion(self) -> pd.Series:
@@ -41,12 +43,10 @@ class SubsetProbabilities:
         shares = self.models["probability"].to_numpy() @ self.included.to_numpy()
         return pd.Series(np.minimum(shares, 1.0), self.included.columns, name="inclusion")
 
-    def __repr__(self) -> str:
+    def _parts(self) -> Parts:
         count = len(self.models)
         heading = f"{count} models" + (", the best 5" if count > 5 else "")
-        inclusion = self.inclusion.to_string(float_format="{:.3f}".format)
-        table = self.models.head().to_string(float_format="{:.3f}".format)
-        return f"{heading}\n{table}\n\nInclusion probabilities\n{inclusion}"
+        return [heading, self.models.head(), "Inclusion probabilities", self.inclusion.to_frame()]
 
 
 def all_subsets(count: int) -> np.ndarray:

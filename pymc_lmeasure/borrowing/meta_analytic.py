@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._messages import check_choice, check_count, warn
+from pymc_lmeasure._printing import Parts
 from pymc_lmeasure.borrowing.conjugate import FAMILIES, Conjugate
 from pymc_lmeasure.borrowing.hierarchy import Curve, Hierarchy
 from pymc_lmeasure.borrowing.mixture import LEVELS, MixturePrior
@@ -47,8 +48,8 @@ class MapPrior(MixturePrior):
             )
         return size
 
-    def _tables(self) -> list[pd.DataFrame]:
-        return [self.to_frame(), self.meta_analysis]
+    def _parts(self) -> Parts:
+        return [*super()._parts(), self.meta_analysis]
 
 
 def map_prior(

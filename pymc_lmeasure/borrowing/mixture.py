@@ -14,6 +14,7 @@ from scipy import optimize, special
 
 from pymc_lmeasure._compat import is_fit
 from pymc_lmeasure._messages import check_choice, check_count, warn
+from pymc_lmeasure._printing import Parts, Printed
 from pymc_lmeasure.borrowing.conjugate import FAMILIES, Conjugate
 from pymc_lmeasure.borrowing.effective_size import elir
 from pymc_lmeasure.borrowing.mixture_fit import MOST_COMPONENTS, fit_draws
@@ -27,7 +28,7 @@ _ROUNDING = 0.02  # that printed weights can add up to
 
 
 @dataclass(frozen=True, repr=False)
-class MixturePrior:
+class MixturePrior(Printed):
     """A mixture of normal, beta or gamma distributions, as the prior of one parameter.
 
     Make one with :meth:`normal`, :meth:`beta`, :meth:`gamma`, :meth:`from_draws` or
@@ -344,21 +345,11 @@ class MixturePrior:
         distribution, arguments = self._in_pymc()
         return distribution(name, **arguments, **options)
 
-    def __repr__(self) -> str:
-        tables = (table.to_string(float_format="{:.4g}".format) for table in self._tables())
-        return "\n".join([self._headline(), *tables])
-
-    def _repr_html_(self) -> str:
-        tables = (table.to_html(float_format="{:.4g}".format) for table in self._tables())
-        return "".join([f"<p>{self._headline()}</p>", *tables])
-
-    def _tables(self) -> list[pd.DataFrame]:
-        return [self.to_frame()]
-
-    def _headline(self) -> str:
+    def _parts(self) -> Parts:
         count, (mean, sd, low, _, high) = len(self.components), self.summary()
         what = f"Mixture of {count} {self.family} distribution{'s' * (count > 1)}"
-        return f"{what}: mean {mean:.4g}, sd {sd:.4g}, 95% from {low:.4g} to {high:.4g}"
+        headline = f"{what}: mean {mean:.4g}, sd {sd:.4g}, 95% from {low:.4g} to {high:.4g}"
+        return [headline, self.to_frame()]
 
     @property
     def _kind(self) -> Conjugate:

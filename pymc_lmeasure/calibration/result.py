@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import xarray as xr
 
 from pymc_lmeasure._compat import hdi
 from pymc_lmeasure._messages import read_path
+from pymc_lmeasure._printing import Parts, Printed
 from pymc_lmeasure.calibration.refitter import ROUTES
 from pymc_lmeasure.refit.files import read_stored, write_atomically
 
@@ -35,7 +35,7 @@ _RESAMPLES = 100  # gives a standard error to about 7% of itself
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Printed):
     """The result of :func:`calibrate`.
 
     Attributes
@@ -121,15 +121,14 @@ class Calibration:
         """Open what :meth:`to_netcdf` saved."""
         return cls(read_stored(read_path(path), "result", FORMAT_VERSION))
 
-    def __repr__(self) -> str:
+    def _parts(self) -> Parts:
         shown = ["l", "l_diff", "mean", "mcse_mean", "hdi_95_lower", "hdi_95_upper", "p_value"]
-        table = self.summary()[shown].join(self.routes).to_string(float_format="{:.4g}".format)
+        table = self.summary()[shown].join(self.routes)
         count = self.replicates.sizes["replicate"]
         source = self.replicates.attrs.get("draw_from", "prior")  # format 1 had no other
         found = [f"{name!r}: {verdict.sentence}" for name, verdict in verdicts(self).items()]
-        lines = [textwrap.fill(line, 100) for line in [*found, _NOT_SHOWN] if found]
         title = f"Calibration by {count} replicates from {self.reference!r} (its {source})"
-        return "\n".join([title, table, *lines])
+        return [title, table, *found, *[_NOT_SHOWN] * bool(found)]
 
 
 class Verdict(NamedTuple):

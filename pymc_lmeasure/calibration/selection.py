@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import check_choice, read_path, warn
+from pymc_lmeasure._printing import Parts, Printed
 from pymc_lmeasure.calibration.running import announce_failures, simulate
 from pymc_lmeasure.calibration.study import Design
 from pymc_lmeasure.refit.files import read_stored, write_atomically
@@ -22,7 +23,7 @@ CRITERIA = {"l": "L", "lpml": "LPML"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SelectionRates:
+class SelectionRates(Printed):
     """The result of :func:`selection_rates`.
 
     Attributes
@@ -91,17 +92,19 @@ class SelectionRates:
         is_best = values == values.min("model")
         return is_best / is_best.sum("model").where(values.notnull().all("model"))
 
-    def __repr__(self) -> str:
+    def _parts(self) -> Parts:
         count, source = self.replicates.sizes["replicate"], self.replicates.attrs["draw_from"]
-        lines = [f"Percent chosen (and mcse), in {count} replicates from each model's {source}"]
+        lines: Parts = [
+            f"Percent chosen (and mcse), in {count} replicates from each model's {source}"
+        ]
         for criterion, label in CRITERIA.items():
             rates, errors = (100 * x(criterion) for x in (self.summary, self.mcse))
             cells = rates.map("{:.0f}".format) + errors.map(" ({:.1f})".format)
-            lines.append(cells.rename_axis(columns=f"by {label}").to_string())
+            lines.append(cells.rename_axis(columns=f"by {label}"))
         if self.failed.any():
             lines.append(f"Left out, since a refit failed: {self.failed.to_dict()}")
         lines.append("A win says little if the model wins nearly as often when another is true.")
-        return "\n".join(lines)
+        return lines
 
 
 def _as_table(values: xr.DataArray) -> pd.DataFrame:

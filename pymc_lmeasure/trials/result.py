@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import textwrap
 from dataclasses import dataclass
 from os import PathLike
 
@@ -12,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._messages import read_path
+from pymc_lmeasure._printing import Parts, Printed
 from pymc_lmeasure.refit.files import read_stored, write_atomically
 
 FORMAT_VERSION = 1
@@ -19,7 +19,7 @@ _COUNTS = ("no_events", "failed", "doubtful", "borderline")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trials:
+class Trials(Printed):
     """The result of :func:`simulate_trials`.
 
     Attributes
@@ -42,6 +42,7 @@ class Trials:
     """
 
     replicates: xr.Dataset
+    _FLOATS = "{:.3g}"
 
     @property
     def scenarios(self) -> pd.DataFrame:
@@ -119,7 +120,7 @@ class Trials:
     def _n_looks(self) -> int:
         return self.replicates.sizes["analysis"]
 
-    def __repr__(self) -> str:
+    def _parts(self) -> Parts:
         summary, attrs = self.summary(), self.replicates.attrs
         shown = ["success", "mcse", *["early_success", "futility"] * (self._n_looks > 1)]
         shown += ["bias", "rmse", "coverage", "size", "duration"]
@@ -131,7 +132,7 @@ class Trials:
         parts = [scenarios.loc[:, varies], summary[shown].dropna(axis=1, how="all")]
         table = pd.concat([x.reset_index(drop=True) for x in parts], axis=1).set_axis(summary.index)
         title = f"{self.replicates.sizes['trial']:,} trials in each scenario. {attrs['design']}"
-        return f"{textwrap.fill(title, 100)}\n{table.to_string(float_format='{:.3g}'.format)}"
+        return [title, table]
 
 
 def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

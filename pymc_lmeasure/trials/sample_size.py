@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._messages import is_number, naming, read_path, warn
+from pymc_lmeasure._printing import Parts, Printed
 from pymc_lmeasure.trials.result import Trials
 from pymc_lmeasure.trials.rules import Success
 from pymc_lmeasure.trials.schedule import Schedule
@@ -18,7 +18,7 @@ from pymc_lmeasure.trials.simulate import simulate_trials
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SampleSize:
+class SampleSize(Printed):
     """The result of :func:`sample_size`.
 
     Attributes
@@ -51,8 +51,9 @@ class SampleSize:
     trials: dict[Any, Trials]
     power: float
     alpha: float
+    _FLOATS = "{:.3g}"
 
-    def __repr__(self) -> str:
+    def _parts(self) -> Parts:
         goal = f"a power of {self.power:g} and a type I error of {self.alpha:g}"
         if self.size is None:
             words = f"None of these sizes gives {goal}."
@@ -62,7 +63,7 @@ class SampleSize:
                 words += " Monte Carlo error could change that: see 'clear', or raise replicates=."
             if not self.table.loc[self.size :, "meets"].all():
                 words += " Not every larger size does."
-        return f"{textwrap.fill(words, 100)}\n{self.table.to_string(float_format='{:.3g}'.format)}"
+        return [words, self.table]
 
 
 def sample_size(
