@@ -17,7 +17,7 @@ from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import check_choice, naming, warn
 from pymc_lmeasure.criteria.between_studies import codes_by_variable, standard_error
 from pymc_lmeasure.criteria.exact import NEEDS_MODEL_TO_REFIT, mended, pareto_doubts, with_exact_cpo
-from pymc_lmeasure.criteria.labels import labelled
+from pymc_lmeasure.criteria.labels import joined_labels, labelled
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.posterior import resolve_model
@@ -87,6 +87,7 @@ class _Terms:
     name: str
     unit_of_row: np.ndarray
     censored: np.ndarray | None = None
+    cluster_labels: list[Any] | None = None
 
 
 def cpo(
@@ -168,7 +169,7 @@ def cpo(
 
 def _of_summary(idata: Fit, summary: Summary, method: str, refit: bool) -> CPO:
     variables = summary.variables
-    terms = [_Terms(s.name, s.unit_of_row, ~s.outcome.exact) for s in variables]
+    terms = [_Terms(s.name, s.unit_of_row, ~s.outcome.exact, s.cluster_labels) for s in variables]
     left_out = [LeftOut(s.log_cpo, s.log_cpo_harmonic, s.pareto_k) for s in variables]
     return _result(
         idata, terms, left_out, variables[0].influence[0, 0].size, method, summary.doubts, refit
@@ -201,6 +202,9 @@ def _result(
     names = [t.name if unit == "row" else f"clusters of {t.name}" for t in terms]
     pointwise = labelled(idata, names, [getattr(x, method) for x in left_out], censored, "log_cpo")
     pareto_k = labelled(idata, names, [x.pareto_k for x in left_out], censored, "pareto_k")
+    if unit == "cluster" and (labels := joined_labels(terms)):
+        named = {"cluster": ("observation", labels)}
+        pointwise, pareto_k = pointwise.assign_coords(named), pareto_k.assign_coords(named)
     values = pointwise.to_numpy()
     lpml, n_rows = float(values.sum()), sum(len(t.unit_of_row) for t in terms)
     doubts = [*doubts, *pareto_doubts(pareto_k.to_numpy(), n_draws, unit, refit)]
@@ -231,7 +235,7 @@ def _computed(
         first = next(source)
         source = chain([first], source)
         terms = [
-            _Terms(t.name, t.unit_of_row(x.shape[1]), ~t.outcome.exact)
+            _Terms(t.name, t.unit_of_row(x.shape[1]), ~t.outcome.exact, t.cluster_labels)
             for t, x in zip(analysis.endpoints, first)
         ]
     repeats, group_of_term = _EFFECT_DRAWS if options.marginalize else 1, None

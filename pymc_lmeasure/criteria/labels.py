@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit, get_group
@@ -61,3 +63,28 @@ def row_names(pointwise: xr.DataArray, rows: np.ndarray) -> str:
         return some_rows(rows)
     shown = quoted(labels[rows][:5].tolist()) + ", ..." * int(rows.sum() > 5)
     return f"{rows.sum()} row{'s' * int(rows.sum() > 1)} ({shown})"
+
+
+def joined_labels(variables: Sequence[Any]) -> list[Any]:
+    """Those of the clusters of several variables, end to end; none unless all have them."""
+    labels = [variable.cluster_labels for variable in variables]
+    return [] if None in labels else [label for own in labels for label in own]
+
+
+def axis_of(pointwise: xr.DataArray, unit: str = "row") -> tuple[str, list[Any]]:
+    """A name for the axis of the units, and their labels."""
+    if unit == "cluster" and "cluster" in pointwise.coords:
+        return unit, pointwise["cluster"].to_numpy().tolist()
+    if all(re.fullmatch(r"observation|.*_dim_\d+|__obs__", str(x)) for x in pointwise.dims):
+        return by_position(unit, pointwise.size)
+    indexes = [pointwise.get_index(dim) for dim in pointwise.dims]
+    labels = indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_product(indexes)
+    if isinstance(labels, pd.MultiIndex):
+        labels = labels.map(lambda levels: ", ".join(map(str, levels)))
+    elif not pd.api.types.is_numeric_dtype(labels):
+        labels = labels.astype(str)
+    return ", ".join(map(str, pointwise.dims)), labels.tolist()
+
+
+def by_position(unit: str, count: int) -> tuple[str, list[Any]]:
+    return f"{unit}, counted from 0", list(range(count))

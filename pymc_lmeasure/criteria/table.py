@@ -30,7 +30,7 @@ from pymc_lmeasure.criteria.l_measure import (
     parts_at,
     shifts_at,
 )
-from pymc_lmeasure.criteria.labels import censoring_flags
+from pymc_lmeasure.criteria.labels import axis_of, by_position, censoring_flags, joined_labels
 from pymc_lmeasure.criteria.stacking import stacking_weights
 from pymc_lmeasure.summary.shifts import end_to_end, shared_out
 from pymc_lmeasure.summary.stored import Summary
@@ -61,9 +61,10 @@ def tabulate(
         [results[n].pointwise.to_numpy().ravel()[o] for n, o in zip(names, orders)]
     )
     corrections = jacobian_corrections(summaries, comparable.pairings)
-    cpo_by_row, log_cpo, units = _common_log_cpo(
+    cpo_by_row, log_cpo, clusters = _common_log_cpo(
         [(summaries[n], o, corrections[n]) for n, o in zip(names, orders)]
     )
+    units = "row" if clusters is None else "cluster"
     together = independent_units(
         [(s, comparable.pairings[n].order) for n, s in summaries.items()], groups
     )
@@ -154,6 +155,7 @@ def tabulate(
             censored=censoring_flags(first).tolist(),
             log_cpo=log_cpo.tolist(),
             unit=units,
+            axes={"l": axis_of(first), "log_cpo": clusters or axis_of(first)},
             is_held_fixed=any(x is None for x in shifts),
             l_by_nu=np.array(curves).tolist(),
         ),
@@ -167,8 +169,11 @@ def _plain_weight(weight: list[float] | None) -> float | str | None:
 
 def _common_log_cpo(
     models: list[tuple[Summary, Any, np.ndarray]],
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """Log CPO as (model, row), and by the coarsest units that any model leaves out."""
+) -> tuple[np.ndarray, np.ndarray, tuple[str, list[Any]] | None]:
+    """Log CPO as (model, row), and by the coarsest units that any model leaves out.
+
+    If those are clusters, their axis comes last.
+    """
     shares, partitions = [], []
     for summary, order, correction in models:
         units = end_to_end([scored.unit_of_row for scored in summary.variables])
@@ -176,10 +181,13 @@ def _common_log_cpo(
         shares.append(own + correction if correction.any() else own)
         partitions.append(units[order])
     by_row = np.array(shares)
-    coarsest = min(partitions, key=np.max)
+    coarsest, (summary, *_) = min(zip(partitions, models), key=lambda pair: pair[0].max())
     if coarsest.max() + 1 == len(coarsest):
-        return by_row, by_row, "row"
-    return by_row, np.array([np.bincount(coarsest, own) for own in by_row]), "cluster"
+        return by_row, by_row, None
+    by_cluster = np.array([np.bincount(coarsest, own) for own in by_row])
+    labels = joined_labels(summary.variables)
+    axis = ("cluster", labels) if labels else by_position("cluster", by_cluster.shape[1])
+    return by_row, by_cluster, axis
 
 
 def _knows_its_cluster(fit: Fit, summary: Summary, n_clusters: int) -> list[str]:

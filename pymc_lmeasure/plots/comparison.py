@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pymc_lmeasure.criteria.labels import axis_of, by_position, censoring_flags
 from pymc_lmeasure.plots.common import (
     color,
     comparison_table,
@@ -163,11 +164,14 @@ def _by_row(
     if hasattr(comparison, "pointwise"):
         pointwise, unit = comparison.pointwise, getattr(comparison, "unit", "row")
         names, values, label = [alone], pointwise.to_numpy().reshape(1, -1), alone
-        censored = np.ravel(pointwise.coords.get("censored", np.zeros(pointwise.size, bool)))
+        axis, ticks = axis_of(pointwise, unit)
+        censored = censoring_flags(pointwise) if unit == "row" else np.zeros(len(ticks), bool)
     else:
         table = comparison_table(comparison)
         names, values, label = list(table.index), _detail(table, key), alone
         unit = "row" if key == "l" else table.attrs["details"]["unit"]
+        positions = by_position(unit, values.shape[1])  # for a table that an older release made
+        axis, ticks = table.attrs["details"].get("axes", {}).get(key, positions)
         censored = np.array(table.attrs["details"]["censored"] if unit == "row" else False)
         censored = np.broadcast_to(censored, values.shape[1])
         if np.isnan(values).any():
@@ -175,7 +179,8 @@ def _by_row(
         if len(names) > 1:
             label, reference = relative, names[0]
             names, values = names[1:], sign * (values[1:] - values[0])
-    ax, rows = new_axes(ax, legend=names), np.arange(values.shape[1])
+    ax = new_axes(ax, legend=names)
+    rows = _places(ax, pd.Index(ticks), values)
     for index, (name, row) in enumerate(zip(names, values), start=label != alone):
         shade = color(index)
         ax.scatter(
@@ -194,6 +199,26 @@ def _by_row(
     if label != alone:
         ax.axhline(0, color="0.3", linewidth=1)
         name_reference(ax, reference)
-    ax.set(xlabel=unit, ylabel=label)
+    ax.set(xlabel=wrapped(axis, 60), ylabel=label)
     side_legend(ax)
     return ax
+
+
+def _places(ax: Axes, labels: pd.Index, values: np.ndarray) -> np.ndarray:
+    """Where each unit goes. Ticks show only some labels, so the furthest points get theirs."""
+    from matplotlib.ticker import MaxNLocator
+
+    is_numeric, distances = pd.api.types.is_numeric_dtype(labels), abs(values - np.median(values))
+    places = labels.to_numpy(float) if is_numeric else np.arange(len(labels))
+    if not is_numeric:
+        ticks = np.unique(np.linspace(0, len(labels) - 1, 12).round().astype(int))
+        ax.set_xticks(ticks, [wrapped(x, 16) for x in labels[ticks]], rotation=45, ha="right")
+    elif pd.api.types.is_integer_dtype(labels):
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    for unit in np.argsort(-distances.max(axis=0))[:3]:
+        point = places[unit], values[distances[:, unit].argmax(), unit]
+        text = f"{labels[unit]:.4g}" if isinstance(labels[unit], float) else wrapped(labels[unit])
+        is_left = places[unit] < (places.min() + places.max()) / 2
+        style = {"ha": "left" if is_left else "right", "va": "center", "fontsize": "x-small"}
+        ax.annotate(text, point, (5 if is_left else -5, 0), textcoords="offset points", **style)
+    return places

@@ -27,7 +27,7 @@ def plot_survival(
     model: Any = None,
     models: Mapping[Any, Any] | None = None,
     groups: Any = None,
-    prob: float = 0.9,
+    prob: float = 0.95,
     at_risk: bool = True,
     var_names: Any = None,
     marginalize: Any = None,
@@ -48,7 +48,7 @@ def plot_survival(
         The model, by default that of the enclosing ``with`` block; or the models by name.
     groups : array-like, optional
         One label per row, such as the treatment arm.
-    prob : float, default 0.9
+    prob : float, default 0.95
         Probability of the pointwise central bands.
     at_risk : bool, default True
         Print the numbers at risk under the axis. With interval censoring they are unknown.

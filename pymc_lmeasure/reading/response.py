@@ -97,6 +97,13 @@ class Endpoint:
         return getattr(self.law, "codes", None)
 
     @property
+    def cluster_labels(self) -> list[Any] | None:
+        """As numbers or text, which can be stored."""
+        if (labels := getattr(self.law, "labels", None)) is None:
+            return None
+        return (labels if labels.dtype.kind in "iuf" else labels.astype(str)).tolist()
+
+    @property
     def n_rows(self) -> int:
         """A row is one value, or all the counts of a multinomial, or a pair of categories."""
         return len(self.outcome) // getattr(self.law, "width", 1)

@@ -136,6 +136,7 @@ def _describe(
         *left_out,
         _binary_means(means),
         None if shifts is None else shifts[kept],
+        cluster_labels=endpoint.cluster_labels,
     )
 
 

@@ -70,6 +70,7 @@ class EndpointSummary:
     shifts: np.ndarray | None = None
     first_row: int = 0
     cluster_of_row: np.ndarray | None = None  # rows that go together, numbered across variables
+    cluster_labels: list[Any] | None = None  # of the units, where they are a frailty's clusters
 
     @property
     def outcome(self) -> Outcome:

@@ -1,9 +1,14 @@
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import pytest
+import xarray as xr
 
 import pymc_lmeasure as lm
-from tests.helpers import exponential_fit, exponential_study
+from pymc_lmeasure._compat import set_group
+from tests.helpers import exponential_fit, exponential_study, fit_from
 
 
 @pytest.fixture(scope="module")
@@ -48,3 +53,40 @@ def test_points_add_up_and_censored_rows_stand_apart(fits, plot, column, sign):
         sign * table[column].diff().iloc[1]
     )
     np.testing.assert_array_equal(censored[:, 0], np.flatnonzero(~exponential_study()[1]))
+
+
+@pytest.mark.parametrize("plot", [lm.plot_pointwise, lm.plot_cpo])
+@pytest.mark.parametrize("labels", [np.arange(60) * 3 + 101, [f"p{i}" for i in range(60)]])
+def test_rows_are_shown_by_the_models_own_coordinates(plot, labels):
+    (time, event), fits = exponential_study(), {}
+    time[17], event[17] = 30, True
+    for shape in (2, 20):
+        with pm.Model(coords={"patient": labels}) as model:
+            dist = pm.Exponential.dist(pm.Gamma("rate", shape, 2))
+            lm.TimeToEvent("t", dist, time=time, event=event, dims="patient")
+        rates = np.random.default_rng(0).gamma(shape + event.sum(), 1 / (2 + time.sum()), 2000)
+        fits[shape] = fit_from(rate=rates)
+        observed = xr.Dataset({"t": ("patient", time)}, {"patient": labels})
+        set_group(fits[shape], "observed_data", observed)
+        lm.compute_predictive(fits[shape], model=model)
+    with warnings.catch_warnings(action="ignore", category=lm.LMeasureWarning):  # of the outlier
+        ax = plot(lm.compare(fits))
+    assert ax.get_xlabel() == "patient" and ax.texts[0].get_text() == str(labels[17])
+    if isinstance(labels, list):
+        assert all(x.get_text() == labels[x.get_position()[0]] for x in ax.get_xticklabels())
+    else:
+        np.testing.assert_array_equal(ax.collections[0].get_offsets()[:, 0], labels[event])
+
+
+def test_clusters_are_shown_by_their_labels():
+    (time, event), centres = exponential_study(), np.arange(60) % 30 * 10 + 5
+    with pm.Model() as model:
+        dist = lm.GammaFrailty.dist(pm.Exponential.dist(pm.Gamma("rate", 2, 2)), 0.1, centres)
+        lm.TimeToEvent("t", dist, time=time, event=event)
+    fit = fit_from(rate=np.random.default_rng(0).gamma(50, 0.01, 1000))
+    computed = lm.cpo(fit, model=model)
+    lm.compute_predictive(fit, model=model)
+    for result in (computed, lm.cpo(fit), lm.compare({"frailty": fit})):
+        ax = lm.plot_cpo(result)
+        assert ax.get_xlabel() == "cluster"
+        np.testing.assert_array_equal(ax.collections[0].get_offsets()[:, 0], centres[:30])
