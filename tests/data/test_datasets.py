@@ -6,6 +6,7 @@ import pymc_lmeasure as lm
 KNOWN = {
     "veteran": (137, "status == 1", 128),
     "pbc": (418, "status == 2", 161),
+    "pbcseq": (1945, "day == 0 and status == 2", 140),
     "bcdeter": (95, "upper == upper", 58),
     "kidney": (76, "status == 1", 58),
     "rats": (150, "tumor == 1", 40),
