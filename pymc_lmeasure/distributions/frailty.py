@@ -16,7 +16,7 @@ from pymc_lmeasure.distributions.random_variable import (
     inner_law,
 )
 from pymc_lmeasure.laws.backend import as_float
-from pymc_lmeasure.laws.frailty import Frailty, GammaShared, StableShared
+from pymc_lmeasure.laws.frailty import Frailty, GammaShared, LogNormalShared, StableShared
 
 
 class _SharedFrailty(LawDistribution):
@@ -43,7 +43,9 @@ class GammaFrailty(_SharedFrailty):
 
     The likelihood has one term per cluster, in the order of the sorted labels. So CPO and
     ``az.loo`` leave out whole clusters, and L scores the prediction for a new cluster. It takes
-    right censoring and delayed entry, and must be the outermost distribution.
+    any censoring, and must be the outermost distribution. With delayed entry, a cluster is in the
+    data because all its rows lived to enter. Over a cure model, the frailty also changes the
+    chance of cure: that of ``dist`` holds at a frailty of 1.
 
     Parameters
     ----------
@@ -65,6 +67,37 @@ class GammaFrailty(_SharedFrailty):
     def dist(cls, dist: Variable, variance: Any, cluster: Any, **options: Any) -> Variable:
         strength = check_fixed(as_float(variance), lambda x: x > 0, "variance must be positive")
         return cls.from_parts(GammaShared, dist, strength, cluster, **options)
+
+
+class LogNormalFrailty(_SharedFrailty):
+    """Rows of a cluster share a normal effect on their log hazard, which is integrated out.
+
+    Each cluster has its own quadrature, which is good to about 1e-9. It takes the same data as
+    :class:`GammaFrailty`, and is scored in the same way. The multiplier of the hazard has a
+    median of 1 and a mean of exp(sd^2 / 2), so ``dist`` describes the median cluster.
+
+    Parameters
+    ----------
+    dist : TensorVariable
+        Each row's distribution at an effect of 0, made with ``.dist()``.
+    sd : tensor_like
+        Standard deviation of the effect, whose mean is 0.
+    cluster : array-like
+        One label per row, of any type and in any order.
+
+    Examples
+    --------
+    >>> kidney = lm.datasets.load("kidney")
+    >>> with pm.Model():
+    ...     base = pm.Weibull.dist(pm.LogNormal("shape"), pm.LogNormal("scale", 5, 1))
+    ...     dist = lm.LogNormalFrailty.dist(base, pm.HalfNormal("sd"), kidney["id"])
+    ...     days = lm.TimeToEvent("days", dist, time=kidney["time"], event=kidney["status"])
+    """
+
+    @classmethod
+    def dist(cls, dist: Variable, sd: Any, cluster: Any, **options: Any) -> Variable:
+        strength = check_fixed(as_float(sd), lambda x: x > 0, "sd must be positive")
+        return cls.from_parts(LogNormalShared, dist, strength, cluster, **options)
 
 
 class StableFrailty(_SharedFrailty):

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 
 from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.laws.frailty import Frailty
@@ -176,8 +175,7 @@ class Cohort:
             return law
         fitted = endpoint.law
         assert isinstance(fitted, Frailty) and isinstance(law, Frailty)
-        had = fitted.events_and_exposure(endpoint.outcome)
-        return law.given_cluster(*(pt.where(is_known, x[codes], 0.0) for x in had))
+        return law.given_cluster(fitted.experience(endpoint.outcome).by_row(codes, is_known))
 
 
 def _described(pairs: list[_Pair], names: set[Any]) -> list[_Pair]:

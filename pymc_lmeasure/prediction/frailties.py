@@ -12,7 +12,9 @@ import xarray as xr
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import as_names, naming
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.laws.frailty import Frailty, GammaShared
+from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.frailty import Frailty, GammaShared, IntegratedFrailty
+from pymc_lmeasure.laws.frailty_integral import frailty_quantile
 from pymc_lmeasure.reading.posterior import Posterior, read_posterior, require_model
 from pymc_lmeasure.reading.response import find_endpoints
 
@@ -20,7 +22,7 @@ from pymc_lmeasure.reading.response import find_endpoints
 def posterior_frailty(
     idata: Fit, *, model: pm.Model | None = None, var_names: Any = None, random_seed: Any = 0
 ) -> xr.Dataset:
-    """Each cluster's frailty under a :class:`GammaFrailty` or :class:`StableFrailty`.
+    """Each cluster's multiplier of the hazard, under a frailty that was integrated out.
 
     Parameters
     ----------
@@ -36,8 +38,9 @@ def posterior_frailty(
     Returns
     -------
     xarray.Dataset
-        ``mean`` and ``sd`` by ``cluster``. A gamma frailty also has ``frailty``, one exact draw
-        for each posterior draw.
+        ``mean`` and ``sd`` by ``cluster``. Under :class:`GammaFrailty` and
+        :class:`LogNormalFrailty` there is also ``frailty``, one exact draw for each posterior
+        draw. All are of the multiplier itself, and not of its log.
 
     Examples
     --------
@@ -50,19 +53,9 @@ def posterior_frailty(
     ...     lm.posterior_frailty(idata)["mean"].shape
     (50,)
     """
-    resolved = require_model(model, "posterior_frailty")
-    with naming(resolved.name):
-        posterior = read_posterior(idata, resolved)
-        endpoints = find_endpoints(posterior.graph, as_names(var_names), None)
-        found = [(t.law, t.outcome) for t in endpoints if isinstance(t.law, Frailty)]
-        if len(found) != 1:
-            raise ValueError(
-                f"{len(found)} variables have a GammaFrailty or StableFrailty; name one with "
-                "var_names=. Frailties that you sampled yourself are in idata.posterior."
-            )
-    [(law, outcome)] = found
-    count, exposure = law.events_and_exposure(outcome)
-    logs = [law.log_moment(count, exposure, extra) for extra in range(3)]
+    posterior, law, outcome = read_frailty(idata, model, var_names, "posterior_frailty")
+    had = law.experience(outcome)
+    logs = [law.log_moment(had, extra) for extra in range(3)]
     shape = (posterior.n_draws, len(law.labels))
     first, second = (
         np.broadcast_to(x, shape)
@@ -73,17 +66,38 @@ def posterior_frailty(
         {"mean": ("cluster", mean), "sd": ("cluster", np.sqrt(second.mean(axis=0) - mean**2))},
         {"cluster": law.labels},
     )
-    if isinstance(law, GammaShared):
-        draws = gamma_frailties(posterior, law, outcome, random_seed)
+    if isinstance(law, IntegratedFrailty):
+        draws = draw_frailties(posterior, law, outcome, random_seed)
         result["frailty"] = ("chain", "draw", "cluster"), draws.reshape(*posterior.shape, -1)
     return result
 
 
-def gamma_frailties(
-    posterior: Posterior, law: GammaShared, outcome: Outcome, random_seed: Any
+def read_frailty(
+    idata: Fit, model: pm.Model | None, var_names: Any, caller: str
+) -> tuple[Posterior, Frailty, Outcome]:
+    resolved = require_model(model, caller)
+    with naming(resolved.name):
+        posterior = read_posterior(idata, resolved)
+        endpoints = find_endpoints(posterior.graph, as_names(var_names), None)
+        found = [(t.law, t.outcome) for t in endpoints if isinstance(t.law, Frailty)]
+        if len(found) != 1:
+            raise ValueError(
+                f"{len(found)} variables have a GammaFrailty, LogNormalFrailty or StableFrailty, "
+                f"and {caller} needs one; name it with var_names=. Frailties that you sampled "
+                "yourself are in idata.posterior."
+            )
+    return posterior, *found[0]
+
+
+def draw_frailties(
+    posterior: Posterior, law: IntegratedFrailty, outcome: Outcome, random_seed: Any
 ) -> np.ndarray:
     """One exact draw for each (draw, cluster)."""
-    had = law.events_and_exposure(outcome)
-    shapes, rates = posterior.evaluate([1 / law.strength + x for x in had])
+    had, rng = law.experience(outcome), np.random.default_rng(random_seed)
     size = posterior.n_draws, len(law.labels)
-    return np.random.default_rng(random_seed).gamma(shapes, 1 / rates, size)
+    if isinstance(law, GammaShared) and had.log_widths is None:
+        shapes, rates = posterior.evaluate([1 / law.strength + x for x in had[:2]])
+        return rng.gamma(shapes, 1 / rates, size)
+    widths = as_float(np.empty((1, 0))) if had.log_widths is None else had.log_widths
+    inputs = posterior.evaluate([law.strength[None], had.count, had.log_exposure, widths])
+    return frailty_quantile(law.family, rng.random(size), *inputs)

@@ -15,10 +15,10 @@ from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import as_names, check_choice, naming, some_rows, warn
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.distributions.cox import read_partial_likelihood
-from pymc_lmeasure.laws.frailty import Frailty, GammaShared
+from pymc_lmeasure.laws.frailty import Frailty, IntegratedFrailty
 from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
 from pymc_lmeasure.prediction.cohort import Cohort
-from pymc_lmeasure.prediction.frailties import gamma_frailties
+from pymc_lmeasure.prediction.frailties import draw_frailties
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
 from pymc_lmeasure.prediction.population import Population
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
@@ -77,7 +77,7 @@ def residuals(
           at random where censored. Standard normal under any censoring; positive for an early
           event.
         - "latent": that probability itself, which is uniform. Only this kind is conditional on a
-          draw of an integrated :class:`GammaFrailty`.
+          draw of a :class:`GammaFrailty` or :class:`LogNormalFrailty`.
     model : pymc.Model or bambi.Model, optional
         By default that of the enclosing ``with`` block. It may hold a
         :class:`CoxPartialLikelihood`, whose baseline is estimated as in R's ``coxph``.
@@ -134,12 +134,13 @@ def _of_lifetimes(lifetimes: Lifetimes, draws_frailties: bool, seed: int) -> _Ha
     posterior, seen, laws = lifetimes.analysis.posterior, lifetimes.outcome, lifetimes.marginal_laws
     check_memory(posterior.n_draws * len(seen), "Check a sample of the rows")
     factors = np.ones((posterior.n_draws, 1))
-    if draws_frailties and any(isinstance(law, Frailty) for law in laws):
-        if len(laws) > 1 or not isinstance(law := lifetimes.endpoints[0].law, GammaShared):
+    if draws_frailties and any(isinstance(x.law, Frailty) for x in lifetimes.endpoints):
+        if len(laws) > 1 or not isinstance(law := lifetimes.endpoints[0].law, IntegratedFrailty):
             raise ValueError(
-                'latent residuals draw the frailties of one GammaFrailty. Use "normal" here.'
+                "latent residuals draw the frailties of one GammaFrailty or LogNormalFrailty. "
+                'Use "normal" here.'
             )
-        laws, factors = [law.base], gamma_frailties(posterior, law, seen, (seed, 2))[:, law.codes]
+        laws, factors = [law.base], draw_frailties(posterior, law, seen, (seed, 2))[:, law.codes]
     cohort = Cohort(lifetimes, laws=laws)
     ends = np.array([seen.left, seen.last_seen][: 1 + seen.bracketed.any()])[:, None]
 

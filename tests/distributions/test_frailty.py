@@ -39,6 +39,7 @@ def terms(model):
 # The positive stable law with index 1/2 is Levy's with scale 1/2.
 LAWS = [
     (lm.GammaFrailty, 0.6, stats.gamma(1 / 0.6, scale=0.6).logpdf),
+    (lm.LogNormalFrailty, 2.0, stats.lognorm(2.0).logpdf),
     (lm.StableFrailty, 0.5, stats.levy(scale=0.5).logpdf),
 ]
 
@@ -61,7 +62,7 @@ def test_likelihood_and_posterior_match_integration(kind, strength, log_density)
         [result["mean"], result["sd"] ** 2], [first, second - first**2], rtol=1e-5
     )
     assert list(result["cluster"]) == sorted(SIZES)
-    if kind is lm.GammaFrailty:
+    if kind is not lm.StableFrailty:
         assert (abs(result["frailty"].mean(["chain", "draw"]) - first) < 0.1 * result["sd"]).all()
 
 
@@ -111,7 +112,7 @@ def test_draws_have_the_right_dependence(kind, strength, tau):
 def test_censoring_that_cannot_be_handled_is_refused_by_name():
     with pytest.raises(ValueError, match="StableFrailty cannot take delayed entry"):
         frailty_model(lm.StableFrailty, 0.5, entry=TIME / 2)
-    dist = lm.GammaFrailty.dist(pm.Exponential.dist(1.0), 1, [1, 1])
+    dist = lm.StableFrailty.dist(pm.Exponential.dist(1.0), 0.5, [1, 1])
     with pm.Model(), pytest.raises(ValueError, match="left or interval censoring"):
         lm.TimeToEvent("t", dist, left=[0, 1], right=[1, 2])
     with pytest.raises(ValueError, match="cannot wrap it"):
