@@ -15,10 +15,12 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.traversal import toposort
 
 from pymc_lmeasure._graph import scalar_name, substitute
-from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.backend import NUMPY, TINY, as_float
 from pymc_lmeasure.laws.cure import CuredShare, Promotion
 from pymc_lmeasure.laws.families import Exponential, LocationScale
-from pymc_lmeasure.laws.frailty import GammaShared
+from pymc_lmeasure.laws.frailty import GammaShared, LogNormalShared
+from pymc_lmeasure.laws.frailty_integral import integral_slopes
+from pymc_lmeasure.laws.frailty_table import log_normal_moment
 from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
@@ -26,6 +28,8 @@ from pymc_lmeasure.laws.piecewise import Piecewise
 from pymc_lmeasure.laws.splines import must_rise
 from pymc_lmeasure.moments.compiled import likelihood as passes
 from pymc_lmeasure.moments.compiled.derivatives import derivatives
+
+_FRAILTIES = {passes.CLUSTERED: GammaShared, passes.EXPOSED: LogNormalShared}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +52,8 @@ class _Shape:
             law = LocationScale(first, scale, passes.ERRORS[family], bool(log_time))
         law = Proportional(law, log_ratio) if has_ratio else law
         law = Promotion(law, pt.exp(log_theta)) if promoted else law
-        if outermost == passes.CLUSTERED:
-            return GammaShared(law, outer[0], self.clusters, np.unique(self.clusters))
+        if outermost in _FRAILTIES:
+            return _FRAILTIES[outermost](law, outer[0], self.clusters, np.unique(self.clusters))
         outer = pt.sigmoid(outer) if outermost == passes.CURED_BY_LOGIT else outer
         return law if outermost == passes.PLAIN else CuredShare(law, outer)
 
@@ -92,8 +96,9 @@ def without_passes(expression: Variable) -> Variable:
 def _in_form(law: Law) -> tuple[_Shape, list[Variable]] | None:
     zero = as_float(0)
     outermost, outer, clusters = passes.PLAIN, zero, np.empty(0, np.intp)
-    if isinstance(law, GammaShared):
-        outermost, outer, clusters, law = passes.CLUSTERED, law.strength, law.codes, law.base
+    if isinstance(law, GammaShared | LogNormalShared):
+        outermost = passes.CLUSTERED if isinstance(law, GammaShared) else passes.EXPOSED
+        outer, clusters, law = law.strength, law.codes, law.base
     elif isinstance(law, CuredShare):
         outermost, outer, law = passes.CURED, law.fraction, law.base
         if scalar_name(outer) == "Sigmoid":
@@ -153,6 +158,13 @@ class _Pass(Op):
         data = shape.form, shape.cuts, shape.clusters, left[:, 0], right[:, 0]
         return batch, (*data, tuple(parameters), space)
 
+    def by_cluster(self, batch: tuple[int, ...], arguments: tuple[Any, ...]) -> list[np.ndarray]:
+        """Under a log-normal frailty: the log hazards, then the sd, counts and log exposures."""
+        sums = np.empty((*batch, 3 * (self.shape.clusters.max() + 1)))
+        passes.log_likelihood(*arguments, sums)
+        log_hazards, count, exposure = np.split(sums, 3, axis=2)
+        return [log_hazards, arguments[-2][-1], count, NUMPY.log(np.maximum(exposure, TINY))]
+
 
 class _LogLikelihood(_Pass):
     def cores(self, inputs: Sequence[Variable]) -> list[tuple[int | None, ...]]:
@@ -163,8 +175,13 @@ class _LogLikelihood(_Pass):
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         batch, arguments = self.arguments(inputs)
-        result = np.empty((*batch, 1 if self.summed else self._n_units(inputs[0].shape[-1])))
-        passes.log_likelihood(*arguments, result)
+        if self.shape.form[-1] == passes.EXPOSED:
+            log_hazards, *had = self.by_cluster(batch, arguments)
+            result = log_hazards + log_normal_moment(*had)
+            result = result.sum(axis=2, keepdims=True) if self.summed else result
+        else:
+            result = np.empty((*batch, 1 if self.summed else self._n_units(inputs[0].shape[-1])))
+            passes.log_likelihood(*arguments, result)
         result = result[..., 0] if self.summed else result
         outputs[0][0] = result.reshape(result.shape[result.ndim - node.outputs[0].ndim :])
 
@@ -191,7 +208,15 @@ class _Derivatives(_Pass):
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         batch, arguments = self.arguments(inputs)
         results = tuple(np.zeros((*batch, x.shape[-1])) for x in inputs[2:])
-        derivatives(*arguments, results)
+        if self.shape.form[-1] == passes.EXPOSED:
+            *data, parameters, space = arguments
+            _, *had = self.by_cluster(batch, arguments)
+            by_sd, by_log_exposure = integral_slopes(LogNormalShared.family, *had)
+            by_row = (by_log_exposure * NUMPY.exp(-had[-1])).take(self.shape.clusters, axis=2)
+            derivatives(*data, (*parameters[:-1], by_row), space, results)
+            results[-1][..., 0] = by_sd.sum(axis=2)
+        else:
+            derivatives(*arguments, results)
         for cell, result in zip(outputs, results):
             cell[0] = result.reshape(result.shape[3 - node.outputs[0].ndim :])
 

@@ -18,7 +18,7 @@ from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.combinations import Mixture
 from pymc_lmeasure.laws.cure import CuredShare, Promotion
 from pymc_lmeasure.laws.families import Exponential, LocationScale
-from pymc_lmeasure.laws.frailty import GammaShared, StableShared
+from pymc_lmeasure.laws.frailty import GammaShared, LogNormalShared, StableShared
 from pymc_lmeasure.laws.hazard_operations import Earliest, Proportional
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.laws.piecewise import Piecewise
@@ -109,6 +109,7 @@ WITH_LIKELIHOOD = {
     "promotion by row": lambda p: Promotion(hazards(p, p.family("logistic")), np.exp(p.eta())),
     "promotion piecewise": lambda p: hazards(p, Promotion(p.piecewise(), p.near(2.0))),
     "frailty": lambda p: p.frailty(GammaShared, hazards(p, p.family("extreme")), 1.5),
+    "normal frailty": lambda p: p.frailty(LogNormalShared, hazards(p, p.piecewise()), 1.5),
     "frailty cure": lambda p: p.frailty(
         GammaShared, Promotion(p.family("extreme"), np.exp(p.eta())), 0.01
     ),
@@ -212,6 +213,7 @@ def test_likelihood_and_derivatives(name, entry):
         lambda x: Piecewise(pt.stack([1.0, x]), (9.0,)),
         lambda x: CuredShare(Exponential(as_float(1), as_float(0)), x),
         lambda x: GammaShared(Exponential(as_float(1), as_float(0)), x, np.arange(2), np.arange(2)),
+        lambda x: LogNormalShared(Exponential(as_float(1), as_float(0)), x, *[np.arange(2)] * 2),
     ],
 )
 def test_an_invalid_parameter_has_no_likelihood(law):

@@ -14,6 +14,7 @@ from pymc_lmeasure.moments.compiled.likelihood import (
     CUMHAZ,
     CURED_BY_LOGIT,
     EVENT,
+    EXPOSED,
     EXPOSURE,
     EXTREME,
     INNER,
@@ -98,6 +99,8 @@ def _back_through_outermost(
                 by_outer[0] += earlier / (1 + earlier * variance)
         for i in range(len(back)):
             back[i] = spare[clusters[i]]
+    elif kind == EXPOSED:  # the caller has put it in the place of the frailty's parameter
+        spread(outer, back)
     elif kind != PLAIN:
         cumhaz = work[CUMHAZ]
         for i in range(len(back) if kind == CURED_BY_LOGIT else 0):

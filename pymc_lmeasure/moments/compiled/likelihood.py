@@ -1,7 +1,8 @@
 """The log-likelihood of exact and right-censored rows, in one pass.
 
 It covers every law of the form: a family, times a hazard ratio, perhaps as a promotion time
-with a second ratio, perhaps under a cured share or a gamma frailty.
+with a second ratio, perhaps under a cured share or a gamma frailty. For a log-normal
+frailty it stops at the sums by cluster, so that no other model waits for that integral to compile.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from pymc_lmeasure._graph.jit import compiled, inlined, step, use_wide_vectors
 
 EXTREME, LOGISTIC, NORMAL, PIECEWISE = range(4)
 ERRORS = ("extreme", "logistic", "normal")  # of a location-scale law, in the same order
-PLAIN, CURED, CURED_BY_LOGIT, CLUSTERED = range(4)
+PLAIN, CURED, CURED_BY_LOGIT, CLUSTERED, EXPOSED = range(5)
 
 # The form is (family, whether on log time, has a ratio, is a promotion time, outermost step).
 Form = tuple[int, int, int, int, int]
@@ -56,7 +57,10 @@ def log_likelihood(
     space: tuple[np.ndarray, ...],
     result: np.ndarray,
 ) -> None:
-    """``result`` is (problem, point, unit), or has one unit for the sum of them all."""
+    """``result`` is (problem, point, unit), or has one unit for the sum of them all.
+
+    If ``EXPOSED``, it gets the clusters' log hazards, then their counts, then their exposures.
+    """
     use_wide_vectors()
     work, intervals, table, censored = space
     is_cured, share = form[4] in (CURED, CURED_BY_LOGIT), work[SHARE]
@@ -72,7 +76,10 @@ def log_likelihood(
                 _cured_terms(form[4] == CURED_BY_LOGIT, censored[:n_censored], work)
             elif form[4] == PLAIN:
                 _plain_terms(work)
-            if result.shape[2] == 1:
+            if form[4] == EXPOSED:
+                for k, row in enumerate((TERM, COUNT, EXPOSURE)):
+                    spread(work[row], result[problem, point, k * n_units : (k + 1) * n_units])
+            elif result.shape[2] == 1:
                 result[problem, point, 0] = total(terms) + (log_product(share) if is_cured else 0)
             else:
                 for i in range(n_units if is_cured else 0):
@@ -126,7 +133,7 @@ def read_outcome_rows(
         intervals[i] = 0
         for cut in cuts:
             intervals[i] += time > cut
-    if form[4] != CLUSTERED:
+    if form[4] < CLUSTERED:
         return len(times)
     n_units = 0
     for i in range(len(times)):
@@ -172,6 +179,8 @@ def forward(
     spread(parameters[4][index_at(parameters[4], problem, point)], work[OUTER])
     if form[4] == CLUSTERED:
         _clustered(clusters, work[OUTER, 0], work, table[0])
+    elif form[4] == EXPOSED:
+        _sum_by_cluster(clusters, work)
 
 
 @step
@@ -291,18 +300,27 @@ def _multiply(
 
 
 @step
-def _clustered(clusters: np.ndarray, variance: float, work: np.ndarray, rising: np.ndarray) -> None:
+def _sum_by_cluster(clusters: np.ndarray, work: np.ndarray) -> int:
+    """The events' log hazards and all the cumulative hazards. It counts the clusters."""
     use_wide_vectors()
-    terms, exposure, count = work[TERM], work[EXPOSURE], work[COUNT]
+    terms, exposure = work[TERM], work[EXPOSURE]
     cumhaz, log_hazard, event = work[CUMHAZ], work[LOG_HAZARD], work[EVENT]
     for i in range(len(terms)):
         terms[i] = exposure[i] = 0.0
-    n_units, known, rising[0] = 0, 0, 0.0 if variance > 0 else np.nan
+    n_units = 0
     for i in range(len(terms)):
         unit, own = np.uintp(clusters[i]), log_hazard[i]
         exposure[unit] += cumhaz[i]
         terms[unit] += own if event[i] > 0 else 0.0
         n_units = max(n_units, clusters[i] + 1)
+    return n_units
+
+
+@step
+def _clustered(clusters: np.ndarray, variance: float, work: np.ndarray, rising: np.ndarray) -> None:
+    use_wide_vectors()
+    terms, exposure, count = work[TERM], work[EXPOSURE], work[COUNT]
+    n_units, known, rising[0] = _sum_by_cluster(clusters, work), 0, 0.0 if variance > 0 else np.nan
     for i in range(n_units):
         while known < count[i]:
             rising[known + 1], known = rising[known] + log1p(known * variance), known + 1
