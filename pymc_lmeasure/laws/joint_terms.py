@@ -1,0 +1,201 @@
+"""Each subject's two log-likelihood terms and their derivatives, compiled.
+
+As a PyTensor graph this algebra took longer than the integrals, and most of a minute to compile.
+A row of ``rows`` holds the three entries of ``Trajectory.factor``, the precision of a measurement,
+the log hazard ratios of value and slope, that of the covariates, and then the mean's coefficients.
+A row of ``sums`` holds the fields of ``VisitSums``, end to end.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from pathlib import Path
+
+import numpy as np
+
+from pymc_lmeasure._graph.jit import compiled, inlined, step
+from pymc_lmeasure.laws import joint_passes, marker
+from pymc_lmeasure.laws.joint_passes import MOST_NODES, log_survival, polynomial_at
+from pymc_lmeasure.laws.marker import standardized
+
+MEAN = 7  # where its coefficients begin
+Work = tuple[np.ndarray, np.ndarray, np.ndarray]
+_standardized = inlined(standardized)
+
+
+@inlined
+def _residual(row: np.ndarray, sums: np.ndarray, power: int) -> float:
+    size = len(row) - MEAN
+    total = sums[2 * size - 1 + power]
+    for j in range(size):
+        total -= row[MEAN + j] * sums[j + power]
+    return total
+
+
+@inlined
+def _solved(row: np.ndarray, sums: np.ndarray) -> tuple[float, ...]:
+    first, second = _residual(row, sums, 0), _residual(row, sums, 1)
+    found = _standardized(row[0], row[1], row[2], row[3], sums[0], sums[1], sums[2], first, second)
+    return (*found, first, second)
+
+
+@inlined
+def _pull_back(
+    row: np.ndarray,
+    sums: np.ndarray,
+    solved: tuple[float, ...],
+    pulls: tuple[float, ...],
+    by_row: np.ndarray,
+) -> None:
+    """From derivatives in the results of ``standardized`` to those in a row."""
+    own, shared, slope_sd, precision = row[0], row[1], row[2], row[3]
+    of_z, across, of_x, z, x, first, second = solved
+    by_of_z, by_across, by_of_x, by_z, by_x = pulls
+    count, times, squares = precision * sums[0], precision * sums[1], precision * sums[2]
+    along, by_score = shared * count + slope_sd * times, by_x / of_x
+    by_square = (by_of_x - by_score * x) / (2 * of_x)
+    by_z, by_across = by_z - by_score * across, by_across - by_score * z - 2 * by_square * across
+    by_z, by_across = by_z / of_z, by_across / of_z
+    by_of_z = (by_of_z - by_z * z - by_across * across) / of_z
+    by_first, by_second = by_score * shared + by_z * own, by_score * slope_sd
+    by_row[0] = by_z * precision * first + by_across * along + by_of_z * own * count
+    by_row[1] = by_score * precision * first + 2 * by_square * along + by_across * own * count
+    by_row[2] = by_score * precision * second + by_across * own * times
+    by_row[2] += 2 * by_square * (shared * times + slope_sd * squares)
+    by_count = by_square * shared**2 + by_across * own * shared + by_of_z * own**2 / 2
+    by_times = (2 * by_square * shared + by_across * own) * slope_sd
+    by_row[3] = by_count * sums[0] + by_times * sums[1] + by_square * slope_sd**2 * sums[2]
+    by_row[3] += by_first * first + by_second * second
+    for j in range(len(row) - MEAN):
+        by_row[MEAN + j] = -precision * (by_first * sums[j] + by_second * sums[j + 1])
+
+
+@step
+def _marker_term(row: np.ndarray, sums: np.ndarray, by_row: np.ndarray) -> float:
+    solved, size, precision = _solved(row, sums), len(row) - MEAN, row[3]
+    of_z, _, of_x, z, x, _, _ = solved
+    _pull_back(row, sums, solved, (-1 / of_z, 0.0, -1 / of_x, z, x), by_row)
+    squares = sums[3 * size - 1]
+    for j in range(size):
+        residual = _residual(row, sums, j)
+        squares -= row[MEAN + j] * (sums[2 * size - 1 + j] + residual)
+        by_row[MEAN + j] += precision * residual
+    by_row[3] += (sums[0] / precision - squares) / 2
+    by_row[4] = by_row[5] = by_row[6] = 0.0
+    constant = sums[0] * math.log(precision / (2 * math.pi))
+    return (z**2 + x**2 - precision * squares + constant) / 2 - math.log(of_z * of_x)
+
+
+@step
+def _event_term(
+    row: np.ndarray,
+    sums: np.ndarray,
+    event_time: float,
+    t: np.ndarray,
+    weights: np.ndarray,
+    effort: float,
+    work: Work,
+    by_weight: np.ndarray,
+    by_row: np.ndarray,
+) -> float:
+    """Less the baseline's log hazard. It follows ``Trajectory.effects`` and ``Joint.given``."""
+    solved, size, of_value, of_slope = _solved(row, sums), len(row) - MEAN, row[4], row[5]
+    of_z, across, of_x, z, x, _, _ = solved
+    own, slope_sd = row[0] / of_z, row[2] / of_x
+    shared = (row[1] - own * across) / of_x
+    link, by_link, path = work[0][6, : size + 3], work[0][7, : size + 3], work[0][8]
+    for j in range(size):
+        path[j] = row[MEAN + j]
+    path[0], path[1], path[size] = path[0] + own * z + shared * x, path[1] + slope_sd * x, 0.0
+    spread, level, tilt = (
+        of_value * own,
+        of_value * shared + of_slope * slope_sd,
+        of_value * slope_sd,
+    )
+    link[0], link[1], link[2] = spread, level, tilt
+    for j in range(size):
+        link[3 + j] = of_value * path[j] + of_slope * (j + 1) * path[j + 1]
+    link[3] += row[6]
+
+    # An event's hazard is exponential in the effects, so it only shifts their normal law.
+    value, shift = 0.0, level + tilt * event_time
+    if event_time >= 0:
+        value = polynomial_at(link, event_time) + (spread**2 + shift**2) / 2
+        link[3] += spread**2 + shift * level
+        link[4] += shift * tilt
+    value += log_survival(t, weights, link, effort, work, by_weight, by_link)
+    by_spread, by_level, by_tilt = by_link[0], by_link[1], by_link[2]
+    if event_time >= 0:
+        by_shift, power = shift + by_link[3] * level + by_link[4] * tilt, 1.0
+        by_spread += spread * (1 + 2 * by_link[3])
+        by_level += by_shift + by_link[3] * shift
+        by_tilt += by_shift * event_time + by_link[4] * shift
+        for j in range(size):
+            by_link[3 + j], power = by_link[3 + j] + power, power * event_time
+
+    by_intercept, by_slope = of_value * by_link[3], of_value * by_link[4] + of_slope * by_link[3]
+    by_shared = (of_value * by_level + by_intercept * x) / of_x
+    by_own = (of_value * by_spread + by_intercept * z - by_shared * across) / of_z
+    by_sd = (of_slope * by_level + of_value * by_tilt + by_slope * x) / of_x
+    by_factor = -by_own * own, -by_shared * own, -by_shared * shared - by_sd * slope_sd
+    by_scores = by_intercept * own, by_intercept * shared + by_slope * slope_sd
+    _pull_back(row, sums, solved, by_factor + by_scores, by_row)
+    by_row[0], by_row[1], by_row[2] = by_row[0] + by_own, by_row[1] + by_shared, by_row[2] + by_sd
+    by_row[4] = by_spread * own + by_level * shared + by_tilt * slope_sd
+    by_row[5], by_row[6] = by_level * slope_sd, by_link[3]
+    for j in range(size):
+        by_row[4] += by_link[3 + j] * path[j]
+        by_row[5] += by_link[3 + j] * (j + 1) * path[j + 1]
+        by_row[MEAN + j] += of_value * by_link[3 + j] + of_slope * j * by_link[2 + j]
+    return value
+
+
+def work_space(longest: int, effort: float) -> Work:
+    """For subjects with up to so many nodes in time. Numba can compile it."""
+    most = int(MOST_NODES * effort) + 16
+    return np.zeros((9, most)), np.empty((most + 3, longest)), np.empty(most * most)
+
+
+def terms(
+    event_times: np.ndarray,
+    starts: np.ndarray,
+    times: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray,
+    effort: float,
+    work: Work,
+    values: np.ndarray,
+    by_weight: np.ndarray,
+    by_row: np.ndarray,
+) -> None:
+    """The event's terms, or with an effort of 0 the marker's. From ``sums`` on, draws come first.
+
+    A censored subject's event time is -1. Its nodes in time begin at its entry in ``starts``.
+    """
+    for d in range(len(rows)):
+        for i in range(rows.shape[1]):
+            if effort == 0:
+                values[d, i] = _marker_term(rows[d, i], sums[d, i], by_row[d, i])
+                continue
+            low, high = starts[i], starts[i + 1]
+            values[d, i] = _event_term(
+                rows[d, i],
+                sums[d, i],
+                event_times[i],
+                times[low:high],
+                weights[d, low:high],
+                effort,
+                work,
+                by_weight[d, low:high],
+                by_row[d, i],
+            )
+
+
+# Numba notices a change only in the file of the function that it keeps.
+DIGEST = hashlib.sha256(
+    b"".join(Path(str(x)).read_bytes() for x in (__file__, joint_passes.__file__, marker.__file__))
+).hexdigest()[:8]
+terms.__qualname__ += f"_{DIGEST}"
+run_terms = compiled(terms)
