@@ -1,0 +1,84 @@
+"""The table of a marker's visits, matched to the subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_lmeasure._messages import quoted, some_rows
+from pymc_lmeasure.data.columns import check_aligned, read_finite, read_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    subjects: np.ndarray  # each visit's position among the labels
+    time: np.ndarray
+    value: np.ndarray
+    labels: np.ndarray
+
+    def up_to(self, times: Any) -> np.ndarray:
+        """Which visits had been made by one time, or by a time for each subject."""
+        return self.time <= np.broadcast_to(times, self.labels.shape)[self.subjects]
+
+    def before_each(self, values: np.ndarray) -> np.ndarray:
+        """For each visit, the total over its subject's visits at earlier times."""
+        by_time = pd.Series(values).groupby([self.subjects, self.time])
+        totals = by_time.sum().groupby(level=0).shift(fill_value=0.0).groupby(level=0).cumsum()
+        return totals.to_numpy()[by_time.ngroup().to_numpy()]
+
+
+def read_subjects(subject: Any, count: int) -> np.ndarray:
+    codes, labels = read_labels(subject, "subject")
+    if len(codes) != count:
+        raise ValueError(f"subject has {len(codes)} labels for {count} times. Give one for each.")
+    if len(labels) < count:
+        raise ValueError(
+            f"subject repeats {_some(labels[np.bincount(codes) > 1])}. time, event and subject "
+            'take one row for each subject, as from table.drop_duplicates("id").'
+        )
+    return labels[codes]
+
+
+def read_visits(table: Any, marker: str, labels: np.ndarray | None) -> Visits:
+    """With no ``labels``, the subjects are those of the table, in order of first appearance."""
+    if not (isinstance(table, Mapping) or hasattr(table, "columns")):
+        raise TypeError(f"visits must be a data frame or a dict, not {type(table).__name__}.")
+    names = "subject", "time", marker
+    if lacking := [x for x in names if x not in list(getattr(table, "columns", table))]:
+        raise ValueError(
+            f"visits lacks {quoted(lacking)}. It needs the columns {quoted(names)}, with a row "
+            "for each measurement."
+        )
+    check_aligned(**{name: table[name] for name in names})
+    codes, own = read_labels(table["subject"], "the subject of visits")
+    fix = "Drop those visits; the subject stays in the model."
+    time, value = (read_finite(table[x], f"{x!r} in visits", fix) for x in names[1:])
+    if not len(codes) == len(time) == len(value):
+        raise ValueError("the columns of visits differ in length. Take them from the same rows.")
+    labels = own[pd.unique(codes)] if labels is None else labels
+    if not (index := pd.Index(labels.astype(object))).is_unique:
+        raise ValueError("some subjects have the same label, so visits cannot be matched to them.")
+    places = index.get_indexer(own.astype(object))
+    if (places < 0).any():
+        raise ValueError(
+            f"visits has subjects that the other table lacks: {_some(own[places < 0])}. Its "
+            f"labels are {_some(labels)}. Write them alike in both, or drop those visits."
+        )
+    return Visits(places[codes], time, value, labels)
+
+
+def check_in_follow_up(visits: Visits, ends: np.ndarray) -> None:
+    if (late := ~visits.up_to(ends * (1 + 1e-9))).any():
+        raise ValueError(
+            f"visits has {some_rows(late)} after the subject's event or censoring, for "
+            f"{_some(visits.labels[np.unique(visits.subjects[late])])}. Give both times in one "
+            "unit and from one origin, and drop any visits after the end of follow-up."
+        )
+
+
+def _some(labels: np.ndarray) -> str:
+    return quoted(labels[:5].tolist()) + ", ..." * (len(labels) > 5)
