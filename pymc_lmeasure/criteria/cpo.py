@@ -18,6 +18,7 @@ from pymc_lmeasure._messages import check_choice, naming, warn
 from pymc_lmeasure.criteria.between_studies import codes_by_variable, standard_error
 from pymc_lmeasure.criteria.exact import NEEDS_MODEL_TO_REFIT, mended, pareto_doubts, with_exact_cpo
 from pymc_lmeasure.criteria.labels import joined_labels, labelled
+from pymc_lmeasure.reading.joint import joint_event_in, refuse_without_model
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.posterior import resolve_model
@@ -31,6 +32,13 @@ from pymc_lmeasure.summary.of_fit import checked_total
 from pymc_lmeasure.summary.options import ScoringOptions, read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.stored import Summary, load
+from pymc_lmeasure.summary.subjects import (
+    EVENT_NOTE,
+    MARKER_NOTE,
+    joint_places,
+    marker_left_out,
+    notes_of,
+)
 
 _EFFECT_DRAWS = 128  # a whole cluster's likelihood is more peaked in its effect than one row's
 
@@ -50,9 +58,9 @@ class CPO:
     method : str
         "psis" or "harmonic".
     unit : str
-        What is left out: "row" or "cluster".
-    warnings : tuple of str
-        Reasons to doubt the result.
+        What is left out: "row", "cluster" or, of a :class:`JointModel`, "subject".
+    warnings, notes : tuple of str
+        Reasons to doubt the result, and how to read it.
 
     Examples
     --------
@@ -69,6 +77,7 @@ class CPO:
     method: str
     unit: str
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         lines = [
@@ -77,7 +86,7 @@ class CPO:
             f"  ALPML             {self.alpml:.6g}",
             f"  largest Pareto k  {float(self.pareto_k.max()):.2f}",
         ]
-        return "\n".join([*lines, *(f"Warning: {w}" for w in self.warnings)])
+        return "\n".join([*lines, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
 
 
 @dataclass(frozen=True)
@@ -106,7 +115,8 @@ def cpo(
     """Each observation's density given all the others, and LPML, the sum of their logs.
 
     Under :class:`GammaFrailty` and :class:`StableFrailty` whole clusters are left out. The rows
-    of a :class:`PowerPrior` never count.
+    of a :class:`PowerPrior` never count. Under a :class:`JointModel` subjects are left out, and
+    ``var_names`` can pick the marker, or the event given all the visits: the two add up.
 
     Parameters
     ----------
@@ -171,9 +181,8 @@ def _of_summary(idata: Fit, summary: Summary, method: str, refit: bool) -> CPO:
     variables = summary.variables
     terms = [_Terms(s.name, s.unit_of_row, ~s.outcome.exact, s.cluster_labels) for s in variables]
     left_out = [LeftOut(s.log_cpo, s.log_cpo_harmonic, s.pareto_k) for s in variables]
-    return _result(
-        idata, terms, left_out, variables[0].influence[0, 0].size, method, summary.doubts, refit
-    )
+    n_draws = variables[0].influence[0, 0].size
+    return _result(idata, terms, left_out, n_draws, method, summary.doubts, refit, summary.notes)
 
 
 def _announce(result: CPO, name: object) -> CPO:
@@ -190,7 +199,14 @@ def _result(
     method: str,
     doubts: list[str],
     refit: bool,
+    notes: list[str],
 ) -> CPO:
+    places = joint_places([t.name for t in terms], notes)
+    said = [
+        x.format(terms[i].name) for x, i in zip((MARKER_NOTE, EVENT_NOTE), places) if i is not None
+    ]
+    is_joint = len(said) == len(terms)
+    terms, left_out = _by_subject(idata, terms, left_out, *places)
     by_row = [np.array_equal(t.unit_of_row, np.arange(len(t.unit_of_row))) for t in terms]
     censored = [
         t.censored
@@ -200,6 +216,7 @@ def _result(
     ]
     unit = "row" if all(by_row) else "cluster"
     names = [t.name if unit == "row" else f"clusters of {t.name}" for t in terms]
+    unit = "subject" if is_joint else unit
     pointwise = labelled(idata, names, [getattr(x, method) for x in left_out], censored, "log_cpo")
     pareto_k = labelled(idata, names, [x.pareto_k for x in left_out], censored, "pareto_k")
     if unit == "cluster" and (labels := joined_labels(terms)):
@@ -209,7 +226,33 @@ def _result(
     lpml, n_rows = float(values.sum()), sum(len(t.unit_of_row) for t in terms)
     doubts = [*doubts, *pareto_doubts(pareto_k.to_numpy(), n_draws, unit, refit)]
     se = float(standard_error(values.ravel()))
-    return CPO(lpml, lpml / n_rows, se, pointwise, pareto_k, method, unit, tuple(doubts))
+    return CPO(
+        lpml, lpml / n_rows, se, pointwise, pareto_k, method, unit, tuple(doubts), tuple(said)
+    )
+
+
+def _by_subject(
+    idata: Fit, terms: list[_Terms], left_out: list[LeftOut], marker: int | None, event: int | None
+) -> tuple[list[_Terms], list[LeftOut]]:
+    """Give a joint model's marker one value for each subject, added to its event's if scored."""
+    if marker is None:
+        return terms, left_out
+    if event is None:
+        name, known = joint_event_in(idata), get_group(idata, "constant_data") or {}
+        count = known[name].size if name in known else len(left_out[marker].psis)
+        own = _Terms(
+            name or terms[marker].name,
+            np.arange(count),
+            known[name].to_numpy() == 0 if name in known else None,
+        )
+        total = np.zeros((3, count))
+    else:
+        own, total = terms[event], np.array(left_out[event])
+    psis, harmonic, pareto_k = left_out[marker]
+    total[:2, : len(psis)] += [psis, harmonic]
+    total[2, : len(psis)] = pareto_k  # the worse of the whole subject's and the event's
+    others = [i for i in range(len(terms)) if i not in (marker, event)]
+    return [own, *(terms[i] for i in others)], [LeftOut(*total), *(left_out[i] for i in others)]
 
 
 def _computed(
@@ -220,7 +263,9 @@ def _computed(
     method: str,
     refit: bool,
 ) -> CPO:
+    notes, markers = list[str](), {}
     if model is None:
+        refuse_without_model(idata)
         names = options.var_names or list(map(str, get_group(idata, "log_likelihood") or ()))
         found = [stored_log_likelihood(idata, name) for name in names]
         stored = [array for array in found if array is not None]
@@ -229,7 +274,13 @@ def _computed(
         terms = [_Terms(name, np.arange(array.shape[1])) for name, array in zip(names, stored)]
         source, n_draws, doubts = iter([stored]), len(stored[0]), list[str]()
     else:
-        analysis = read_analysis(idata, model, options)
+        analysis = read_analysis(idata, model, options, takes_joint=True)
+        notes = notes_of(analysis.endpoints)
+        markers = {
+            i: x.joint for i, x in enumerate(analysis.endpoints) if x.joint and x.joint.is_marker
+        }
+        if markers and groups is not None:
+            raise ValueError("groups= takes a JointModel's event alone. Name it in var_names=.")
         n_draws, doubts = analysis.posterior.n_draws, analysis.doubts
         source = _stream(analysis)
         first = next(source)
@@ -252,15 +303,17 @@ def _computed(
             checked_total(array, described.name)
             stream.add(array)
     left_out = [stream.result() for stream in streams]
+    for i, part in markers.items():
+        left_out[i] = marker_left_out(analysis.posterior, part)
     left_out = mended(left_out, analysis, group_of_term) if refit else left_out
-    result = _result(idata, terms, left_out, n_draws, method, doubts, refit)
+    result = _result(idata, terms, left_out, n_draws, method, doubts, refit, notes)
     if groups is None:
         return result
     by_group = {
         name: xr.DataArray(getattr(result, name).to_numpy().ravel(), {"group": labels}, "group")
         for name in ("pointwise", "pareto_k")
     }
-    return CPO(**{**vars(result), **by_group, "unit": "cluster"})
+    return CPO(**{**vars(result), **by_group, "unit": "cluster", "notes": tuple(notes)})
 
 
 def _stream(analysis: Analysis) -> Iterator[list[np.ndarray]]:

@@ -32,8 +32,9 @@ from pymc_lmeasure.criteria.l_measure import (
 )
 from pymc_lmeasure.criteria.labels import axis_of, by_position, censoring_flags, joined_labels
 from pymc_lmeasure.criteria.stacking import stacking_weights
-from pymc_lmeasure.summary.shifts import end_to_end, shared_out
+from pymc_lmeasure.summary.shifts import end_to_end, joined, shared_out
 from pymc_lmeasure.summary.stored import Summary
+from pymc_lmeasure.summary.subjects import joint_places
 
 NU_GRID = np.linspace(0, 1, 101)
 
@@ -92,6 +93,8 @@ def tabulate(
         )
         if units == "cluster" and unit == "row":
             doubts[name] += _knows_its_cluster(fits[name], summaries[name], log_cpo.shape[1])
+    for name, doubt in _sees_visits(summaries).items():
+        doubts[name] += doubt
     for i, name in enumerate(names[1:], 1):
         rows = far[0][orders[0]] | far[i][orders[i]]
         doubts[name] += decisive_rows(pointwise[i] - pointwise[0], rows, first, names[0])
@@ -177,9 +180,10 @@ def _common_log_cpo(
     shares, partitions = [], []
     for summary, order, correction in models:
         units = end_to_end([scored.unit_of_row for scored in summary.variables])
+        is_joint = None not in _joint_places(summary)  # a subject's two parts are one unit
         own = shared_out(np.concatenate([x.log_cpo for x in summary.variables]), units)[order]
         shares.append(own + correction if correction.any() else own)
-        partitions.append(units[order])
+        partitions.append((_whole_subjects(summary) if is_joint else units)[order])
     by_row = np.array(shares)
     coarsest, (summary, *_) = min(zip(partitions, models), key=lambda pair: pair[0].max())
     if coarsest.max() + 1 == len(coarsest):
@@ -188,6 +192,27 @@ def _common_log_cpo(
     labels = joined_labels(summary.variables)
     axis = ("cluster", labels) if labels else by_position("cluster", by_cluster.shape[1])
     return by_row, by_cluster, axis
+
+
+def _joint_places(summary: Summary) -> tuple[int | None, int | None]:
+    return joint_places([x.name for x in summary.variables], summary.notes)
+
+
+def _whole_subjects(summary: Summary) -> np.ndarray:
+    (marker, event), own = _joint_places(summary), [x.unit_of_row for x in summary.variables]
+    subjects = [x if i in (marker, event) else np.full(len(x), -1) for i, x in enumerate(own)]
+    return joined([end_to_end(own), np.concatenate(subjects)])
+
+
+def _sees_visits(summaries: Mapping[Any, Summary]) -> dict[Any, list[str]]:
+    """A joint model's event, beside a model of the event that has no marker."""
+    joint = [name for name, x in summaries.items() if _joint_places(x)[1] is not None]
+    doubt = (
+        "its LPML is given all of a subject's visits and its L those up to time 0, which a model "
+        "that is no JointModel may not see. A gain in LPML is that from following the marker, and "
+        "not one in predicting from time 0."
+    )
+    return {name: [doubt] for name in joint if len(joint) < len(summaries)}
 
 
 def _knows_its_cluster(fit: Fit, summary: Summary, n_clusters: int) -> list[str]:

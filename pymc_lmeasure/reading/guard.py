@@ -39,10 +39,12 @@ def check_reading(
     readings = [terms]
     if not (endpoint.law is None or isinstance(law, Labelled) or endpoint.clusters is not None):
         outcome = endpoint.outcome
-        if terms.shape[1] == len(outcome):  # else the rows are margins of one joint term
+        # Else the rows are margins of one term, or their law is given less than their terms are.
+        if terms.shape[1] == len(outcome) and endpoint.joint is None:
             with np.errstate(all="ignore"):
                 readings.append(log_likelihood_of(law, outcome))
     logp = _logp(graph, graph.model[endpoint.name])
+    logp = logp if endpoint.joint is None else logp[: terms.shape[1]]
     # Rewriting takes longer than all the rest, and matters only far in the tails.
     if not _gaps(readings, _evaluate(graph, logp, draws), endpoint).any():
         return

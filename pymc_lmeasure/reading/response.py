@@ -31,6 +31,7 @@ from pymc_lmeasure.laws.combinations import Truncated
 from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.stepwise import by_subject
+from pymc_lmeasure.reading.joint import NOT_FOR_JOINT, JointPart
 from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors, unknown_potentials
 
 
@@ -91,10 +92,18 @@ class Endpoint:
     shape: tuple[int, ...]
     is_described: bool = False  # by a Response, so the model has no such variable
     subjects: StartStop | None = None  # the start-stop rows behind the outcome's
+    joint: JointPart | None = None
 
     @property
     def clusters(self) -> np.ndarray | None:
+        if self.joint is not None and self.joint.is_marker:
+            return self.joint.subject_of_row
         return getattr(self.law, "codes", None)
+
+    @property
+    def needs_horizon(self) -> bool:
+        """Under a cure fraction, or a hazard that follows a marker which nobody saw any more."""
+        return self.law is not None and (self.law.cure or (self.joint is not None and self.timed))
 
     @property
     def cluster_labels(self) -> list[Any] | None:
@@ -110,15 +119,21 @@ class Endpoint:
 
     def unit_of_row(self, n_terms: int) -> np.ndarray:
         """Which of the likelihood's terms each row is in."""
-        by_position = np.arange(self.n_rows) // (self.n_rows // n_terms)
-        return by_position if self.clusters is None else self.clusters
+        if self.clusters is not None:
+            return self.clusters
+        return np.arange(self.n_rows) // (self.n_rows // n_terms)
 
 
 def find_endpoints(
-    graph: ModelGraph, var_names: Sequence[str], response: Response | None
+    graph: ModelGraph,
+    var_names: Sequence[str],
+    response: Response | None,
+    takes_joint: bool = False,
 ) -> list[Endpoint]:
     if response is None:
         read = [_read_endpoint(graph, rv) for rv in scored_variables(graph.model, var_names)]
+        for endpoint in (x for x in read if x.joint is not None and not takes_joint):
+            raise ValueError(f"variable {endpoint.name!r}: {NOT_FOR_JOINT}")
         return [replace(x, timed=x.timed or _holds_events_of(graph, x, read)) for x in read]
     if not isinstance(response, Response):
         raise TypeError(f"response must be an lm.Response, not {type(response).__name__}.")
@@ -138,7 +153,7 @@ def _holds_events_of(graph: ModelGraph, plain: Endpoint, others: Sequence[Endpoi
         return set(graph.used_by(endpoint.law.parameters if endpoint.law else []))
 
     own = parameters(plain)
-    for other in others:
+    for other in others if plain.joint is None else ():
         if other.timed and plain.law is not None and _family(plain.law) == _family(other.law):
             theirs = parameters(other)
             is_shared = own == theirs or any(graph.inputs[x].ndim == 0 for x in own & theirs)
@@ -237,6 +252,9 @@ def _read_endpoint(graph: ModelGraph, original: Variable) -> Endpoint:
         data = evaluate(graph.model.rvs_to_values[original])
         values = read_outcome(observed=data.ravel()).left
         exact = Outcome(values, values)
+        if (part := JointPart.of(graph, original)) is not None:
+            timed = not part.is_marker
+            return Endpoint(name, part.outcome, part.law, rv, timed, False, data.shape, joint=part)
         if isinstance(rv.owner.op, TimeToEventRV):
             law = _detached(graph, rv.owner.op.law(rv.owner))
             left, right, *rest = map(evaluate, rv.owner.op.data(rv.owner.inputs))

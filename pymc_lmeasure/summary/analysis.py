@@ -39,11 +39,13 @@ from pymc_lmeasure.summary.categorical.choice import binary_loss, one_hot_loss
 from pymc_lmeasure.summary.likelihood import observed_likelihood
 from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.quadratic import Loss, QuadraticLoss
+from pymc_lmeasure.summary.subjects import quadrature_doubts
 from pymc_lmeasure.summary.whole_outcome import common_follow_up
 
 CURE_NEEDS_HORIZON = (
-    "a cure model predicts infinite times, so it has no L measure without a horizon. Pass "
-    'horizon="auto" or a time, to score min(T, horizon).'
+    "a cure model predicts infinite times, and a joint model knows nothing of its marker after "
+    'follow-up, so it has no L measure without a horizon. Pass horizon="auto" or a time, to score '
+    "min(T, horizon)."
 )
 
 
@@ -64,7 +66,7 @@ class ScaledEndpoint:
 
     def horizon(self, chosen: float | str | None) -> float:
         """The horizon for "auto" under a cure fraction, for None, or for a time."""
-        if chosen is None and self.law.cure:
+        if chosen is None and self.endpoint.needs_horizon:
             raise ValueError(CURE_NEEDS_HORIZON)
         if chosen is None or not self.takes_horizon:
             return np.inf
@@ -75,8 +77,9 @@ class ScaledEndpoint:
 
     def horizons(self, chosen: float | str | None) -> tuple[float, ...]:
         """The horizon that was asked for, then the other one that a later call may want."""
-        first = self.horizon(None if chosen == "auto" and not self.law.cure else chosen)
-        if self.law.cure or not self.endpoint.timed:
+        is_needed = self.endpoint.needs_horizon
+        first = self.horizon(None if chosen == "auto" and not is_needed else chosen)
+        if is_needed or not self.endpoint.timed:
             return (first,)
         return (first, np.inf) if first < np.inf else (first, self.horizon("auto"))
 
@@ -96,7 +99,7 @@ class Analysis:
     @property
     def horizon(self) -> float | str | None:
         """The one asked for, where "auto" is kept only for a cure model."""
-        cure = any(endpoint.law is not None and endpoint.law.cure for endpoint in self.endpoints)
+        cure = any(endpoint.needs_horizon for endpoint in self.endpoints)
         return None if self.options.horizon == "auto" and not cure else self.options.horizon
 
     @cached_property
@@ -156,16 +159,27 @@ class Analysis:
 
 @untraced()
 def read_analysis(
-    idata: Fit, model: pm.Model, options: ScoringOptions, is_checked: bool = False
+    idata: Fit,
+    model: pm.Model,
+    options: ScoringOptions,
+    is_checked: bool = False,
+    takes_joint: bool = False,
 ) -> Analysis:
     posterior = read_posterior(idata, model, is_checked)
-    endpoints = find_endpoints(posterior.graph, options.var_names, options.response)
+    endpoints = find_endpoints(posterior.graph, options.var_names, options.response, takes_joint)
     for name in power_prior_names(model.named_vars):
         check_sharing(model, model[name + POWER_LOGLIK], name)
     for name in posterior.graph.used_by(endpoint.latent for endpoint in endpoints):
         posterior.values(name)
     stored = [rv.name for rv in model.free_RVs if rv.name in posterior.draws]
     doubts = sampling_doubts(idata, stored), _likelihood_doubts(posterior, endpoints, options)
+    for part in [x.joint for x in endpoints if x.joint is not None][:1]:
+        if options.marginalize:
+            raise ValueError(
+                "a JointModel's own effects are integrated out already, and others cannot be "
+                "drawn anew. Leave out marginalize=."
+            )
+        doubts[1].extend(quadrature_doubts(posterior, part))
     return Analysis(posterior, options, endpoints, *doubts)
 
 

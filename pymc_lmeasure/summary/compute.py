@@ -10,6 +10,7 @@ import pymc as pm
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming
+from pymc_lmeasure.reading.joint import refuse_without_model
 from pymc_lmeasure.reading.posterior import fingerprint, require_model
 from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, read_analysis
@@ -20,6 +21,7 @@ from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.shifts import Dependence
 from pymc_lmeasure.summary.stored import Summary, load, store
+from pymc_lmeasure.summary.subjects import marker_left_out, notes_of
 from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import (
     SCALES_CHOSEN,
@@ -64,8 +66,8 @@ def compute_predictive(
         Scale of the scores. "auto" is log for censored or time-to-event responses on positive
         values, and identity otherwise. A callable must be increasing and work on arrays.
     horizon : float, "auto" or None
-        Score ``min(T, horizon)``. "auto" is None, unless there is a cure fraction; then it is
-        the last finite follow-up time.
+        Score ``min(T, horizon)``. "auto" is None, unless there is a cure fraction or a
+        :class:`JointModel`; then it is the last finite follow-up time.
     marginalize : str or list of str, optional
         Random effects to draw afresh from their prior, which scores a new cluster.
     response : Response, optional
@@ -123,7 +125,7 @@ def compute_predictive(
 
 
 def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, teller: Teller) -> Summary:
-    analysis = read_analysis(idata, model, options)
+    analysis = read_analysis(idata, model, options, takes_joint=True)
     scaled_endpoints = analysis.scaled_endpoints
     horizons = [scaled.horizons(options.horizon) for scaled in scaled_endpoints]
     scorer, posterior = Scorer.of(analysis, horizons), analysis.posterior
@@ -139,9 +141,14 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, teller: Tell
         variables = [
             replace(v, deviance_at_mean=-2 * float(x.sum())) for v, x in zip(variables, terms)
         ]
-    notes = []
-    for endpoint in analysis.endpoints:
-        if endpoint.clusters is not None:
+    notes = notes_of(analysis.endpoints)
+    for i, endpoint in enumerate(analysis.endpoints):
+        if endpoint.joint is not None and endpoint.joint.is_marker:
+            psis, harmonic, k = marker_left_out(posterior, endpoint.joint)
+            variables[i] = replace(
+                variables[i], log_cpo=psis, log_cpo_harmonic=harmonic, pareto_k=k
+            )
+        elif endpoint.clusters is not None:
             notes.append(
                 f"{endpoint.name!r}: L is for a new cluster; CPO leaves out whole clusters."
             )
@@ -176,6 +183,7 @@ def _stored_or_new(
 ) -> Summary:
     stored = load(idata)
     if stored is None and model is None:
+        refuse_without_model(idata)
         return summarize_draws(idata, options)
     if stored is not None:
         problem = _unmet(stored, options)

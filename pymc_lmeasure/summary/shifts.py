@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.reading.posterior import Posterior
 from pymc_lmeasure.reading.response import Endpoint
 from pymc_lmeasure.reading.sampled_clusters import sampled_effects
@@ -83,6 +83,14 @@ class Dependence:
         self.unit_of_row = end_to_end([x.unit_of_row(t.shape[1]) for x, t in zip(endpoints, first)])
         found = sampled_effects(posterior, lambda x: np.hstack(terms_at(x))[:, self.unit_of_row])
         self.cluster_of_row, self._effects = self.unit_of_row, []
+        if parts := [x.joint for x in endpoints if x.joint is not None]:
+            subjects = np.concatenate(
+                [x.joint.subject_of_row if x.joint else np.full(x.n_rows, -1) for x in endpoints]
+            )
+            self.cluster_of_row = joined([self.unit_of_row, subjects])
+            if len(parts) == 1:  # a subject also brings the part that is not scored
+                other = parts[0].event_terms if parts[0].is_marker else parts[0].marker_terms
+                self._effects.append((subjects, LawsByDraw(posterior.graph, [], [other])))
         for effect in sorted(found, key=lambda x: x.cluster_of_row.max()):
             together = joined([self.cluster_of_row, effect.cluster_of_row])
             # Effects that cross would join nearly all the rows, so the later ones are held fixed.
@@ -97,5 +105,10 @@ class Dependence:
         total = np.zeros((influence.size // len(weights), len(self.unit_of_row)))
         for clusters, prior in self._effects:
             if set(prior.names) <= set(draws):
-                total += shared_out(covariances(influence, prior(draws)[1][0], weights), clusters)
+                stream = CovarianceStream()
+                for at in chunks(len(weights), len(clusters)):
+                    [terms] = prior({name: x[at] for name, x in draws.items()})[1]
+                    terms = np.broadcast_to(terms, (len(weights[at]), terms.shape[1]))
+                    stream.add(influence[..., at], terms, weights[at])
+                total += shared_out(stream.result(), clusters)
         return total

@@ -45,7 +45,7 @@ class EndpointSummary:
     kind: str  # "continuous", "count" or "categorical"
     transform: str
     timed: bool
-    cure: bool
+    cure: bool  # or anything else that needs a horizon
     mean_deviance: float
     deviance_at_mean: float
     left: np.ndarray
