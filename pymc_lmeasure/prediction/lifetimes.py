@@ -23,6 +23,7 @@ from pymc_lmeasure.summary.likelihood import LawsAndTerms
 from pymc_lmeasure.summary.options import read_options
 
 INTEGRATED = "frailty"  # what marginalize= calls one that is no variable of the model
+_TAKE_JOINT = "predict", "contrast", "residuals", "plot_survival"  # the others leave subjects out
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +113,7 @@ def read_lifetimes(
     is_marginal = INTEGRATED in effects and INTEGRATED not in model.named_vars
     effects = tuple(x for x in effects if not (is_marginal and x == INTEGRATED))
     options = read_options(marginalize=effects, **keywords)
-    analysis = read_analysis(idata, model, options)
+    analysis = read_analysis(idata, model, options, takes_joint=caller in _TAKE_JOINT)
     found = [x for x in analysis.endpoints if x.law is not None and not x.law.discrete]
     found = found if options.var_names else [x for x in found if x.timed] or found
     if not found or not all(x.law and x.law.has_cdf for x in found):
@@ -120,6 +121,14 @@ def read_lifetimes(
             f"{caller} needs a continuous time to an event, whose distribution has a logcdf. "
             "Name it in var_names=, or describe it with response=lm.Response(...)."
         )
+    if any(x.joint is not None and (x.joint.is_marker or len(found) > 1) for x in found):
+        raise ValueError(f"of a JointModel, {caller} takes the event alone. Name it in var_names=.")
+    if (
+        found[0].joint is not None
+        and rivals != "ignore"
+        and len(_with_rivals(found[0], analysis, True)) > 1
+    ):
+        raise ValueError("a JointModel's event competes with another, which it cannot predict.")
     if options.var_names and len(found) == 1 and len(model.observed_RVs) > 1 and rivals != "ignore":
         found = _with_rivals(found[0], analysis, rivals == "add")
     are_causes = len(found) > 1 and _compete(found)
@@ -147,7 +156,7 @@ def _compete(endpoints: Sequence[Endpoint]) -> bool:
 
 
 def _with_rivals(chosen: Endpoint, analysis: Analysis, is_wanted: bool) -> list[Endpoint]:
-    everything = find_endpoints(analysis.posterior.graph, (), None)
+    everything = find_endpoints(analysis.posterior.graph, (), None, takes_joint=True)
     rivals = [x for x in everything if x.name != chosen.name and _compete([chosen, x])]
     if rivals and not is_wanted:
         warn(

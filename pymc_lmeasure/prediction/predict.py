@@ -13,6 +13,7 @@ from pymc_lmeasure._messages import naming
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
+from pymc_lmeasure.prediction.visits import MarkedCohort, predict_from_visits
 from pymc_lmeasure.reading.response import Response
 
 
@@ -25,6 +26,7 @@ def predict(
     times: Any = None,
     q: Any = 0.5,
     given: Any = None,
+    visits: Any = None,
     average: bool = False,
     marginalize: Any = None,
     response: Response | None = None,
@@ -59,7 +61,11 @@ def predict(
         For "quantile".
     given : float or array-like, optional
         A time already survived, for all or by subject. Times and quantiles still count from 0,
-        but "rmst" is the time lived after ``given``.
+        but "rmst" is the time lived after ``given``. A :class:`JointModel` also uses each
+        subject's visits up to that time, by default 0, and no later ones.
+    visits : data frame or dict, optional
+        Under a :class:`JointModel`, the visits of new subjects, whose labels are the index of
+        ``data``. Then ``given`` is by default the time of each one's last visit.
     average : bool
         Standardize: predict, within each draw, for one of the subjects taken at random. The
         hazard and the quantiles are those of their mean survival curve.
@@ -73,7 +79,9 @@ def predict(
     xarray.DataArray
         By ``chain``, ``draw``, ``subject`` unless averaged, and ``time`` or several ``q``. The
         coordinate ``extrapolated`` marks what lies past the last follow-up: a time, a quantile
-        whose 95% interval reaches there, and any cure.
+        whose 95% interval reaches there, and any cure. Under a :class:`JointModel`, ``given``,
+        ``visits`` and ``at_risk`` say from when, on how many visits, and whether the subject was
+        still followed then.
 
     Examples
     --------
@@ -94,7 +102,12 @@ def predict(
             prior_potentials=prior_potentials,
             random_seed=random_seed,
         )
-        return Quantity.read(lifetimes, kind, times, q, given, average)(Cohort(lifetimes, data))
+        quantity = Quantity.read(lifetimes, kind, times, q, given, average)
+        if (part := lifetimes.endpoints[0].joint) is not None:
+            return predict_from_visits(quantity, part, data, visits)
+        if visits is not None:
+            raise ValueError("visits= is for a JointModel, and this model has none.")
+        return quantity(Cohort(lifetimes, data))
 
 
 def contrast(
@@ -117,7 +130,8 @@ def contrast(
     """What would differ if everyone were treated, and if nobody were.
 
     Both are standardized over the same subjects within each draw. So the ratio for "hazard" is
-    the marginal hazard ratio, which changes with time even under proportional hazards.
+    the marginal hazard ratio, which changes with time even under proportional hazards. Under a
+    :class:`JointModel` no visit is used, since the treatment might have changed it.
 
     Parameters
     ----------
@@ -163,7 +177,8 @@ def contrast(
             random_seed=random_seed,
         )
         quantity = Quantity.read(lifetimes, kind, times, q, given, average=True)
-        cohorts = [Cohort(lifetimes, data, settings) for settings in (treated, control)]
+        kind_of_cohort = Cohort if lifetimes.endpoints[0].joint is None else MarkedCohort
+        cohorts = [kind_of_cohort(lifetimes, data, settings) for settings in (treated, control)]
         first, second = map(quantity, cohorts)
     extrapolated = first["extrapolated"].variable | second["extrapolated"].variable
     arms = [x.assign_coords(extrapolated=extrapolated).drop_attrs() for x in (first, second)]

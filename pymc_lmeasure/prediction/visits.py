@@ -1,0 +1,94 @@
+"""Whom a joint model predicts for, and which of their visits it may use."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_lmeasure._messages import warn
+from pymc_lmeasure.data.visits import Visits, read_visits
+from pymc_lmeasure.distributions.joint import visit_sums
+from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.prediction.cohort import Cohort
+from pymc_lmeasure.prediction.lifetimes import Lifetimes
+from pymc_lmeasure.prediction.quantity import Quantity
+from pymc_lmeasure.reading.joint import JointPart
+from pymc_lmeasure.summary.subjects import CHECKED_DRAWS, CURVE_ERROR, curve_error
+
+
+class MarkedCohort(Cohort):
+    """Its subjects have had no visit, until ``see`` gives them some."""
+
+    def __init__(
+        self, lifetimes: Lifetimes, data: Any, settings: Mapping[str, Any] | None = None
+    ) -> None:
+        [endpoint] = lifetimes.endpoints
+        assert endpoint.joint is not None
+        self._whole = endpoint.joint.whole
+        unseen = replace(lifetimes, endpoints=[replace(endpoint, law=self._whole)])
+        super().__init__(unseen, data, settings)
+        self.sums, self.start = self._whole.marker.no_visits(), np.zeros(1)
+
+    def see(self, visits: Visits) -> None:
+        self.sums = visit_sums(self._whole.marker, visits, visits.value, visits.up_to(self.start))
+
+    def __call__(self, positions: np.ndarray) -> Law:
+        law = super().__call__(positions).given(self.sums)  # type: ignore[attr-defined]
+        return replace(law, load=law.cumhaz(self.start).clip(max=30)) if self.start.any() else law
+
+
+def predict_from_visits(quantity: Quantity, part: JointPart, data: Any, table: Any) -> xr.DataArray:
+    """A prediction from some time on uses the visits up to that time, and no others."""
+    fitted, marker = part.data, part.data.marker_name
+    if data is None and table is not None:
+        data = pd.DataFrame(index=read_visits(table, marker, None).labels)
+    cohort, given = MarkedCohort(quantity.lifetimes, data), quantity.given
+    if given is not None and len(given) not in (1, len(cohort)):
+        raise ValueError(f"given has {len(given)} times for {len(cohort)} subjects.")
+    visits = fitted.visits if table is None else read_visits(table, marker, cohort.labels)
+    if table is not None:
+        _check_scale(visits, fitted.visits)
+        if given is None:  # each was alive at its last visit
+            np.maximum.at(given := np.zeros(len(cohort)), visits.subjects, visits.time)
+    start = np.broadcast_to(0.0 if given is None else given, len(cohort))
+    cohort.start = start if np.ptp(start) else start[:1]
+    if table is not None or data is None:
+        cohort.see(visits)
+    at_risk = start <= (fitted.outcome.left if data is None else np.inf)
+    if quantity.is_averaged and not at_risk.all():
+        raise ValueError(
+            f"{(~at_risk).sum()} of the fitted subjects were not followed to the given time, and "
+            'average=True would count them. Leave it out, and average where "at_risk" is true.'
+        )
+    _check_curves(cohort, quantity.lifetimes)
+    result = replace(quantity, given=given)(cohort)
+    if quantity.is_averaged:
+        return result
+    used = np.broadcast_to(cohort.sums.powers[0], len(cohort)).astype(int)
+    coords = {"given": start, "visits": used, "at_risk": at_risk}
+    return result.assign_coords({name: ("subject", x) for name, x in coords.items()})
+
+
+def _check_scale(new: Visits, fitted: Visits) -> None:
+    for name, own, known in ("times", new.time, fitted.time), ("values", new.value, fitted.value):
+        if (np.maximum(known.min() - own, own - known.max()) > np.ptp(known)).any():
+            warn(
+                f"some {name} in visits lie far outside the fitted range, {known.min():.3g} to "
+                f"{known.max():.3g}. Check their unit, and any log or centering."
+            )
+
+
+def _check_curves(cohort: MarkedCohort, lifetimes: Lifetimes) -> None:
+    law: Any = cohort(lifetimes.analysis.posterior.spread_out(CHECKED_DRAWS))
+    times = cohort.start + law.last * np.array([0, 0.05, 0.2, 0.6])[:, None, None]
+    if (error := curve_error(law, times)) > CURVE_ERROR:
+        warn(
+            f"some subject's survival is off by {error:.1g}, as when it was very unlikely to live "
+            f"to the given time. Build the JointModel with refine={2 * law.refine}; the same fit "
+            "serves."
+        )
