@@ -196,24 +196,38 @@ def _cut(rv: Variable, density: Callable[..., Variable]) -> GraphFunction:
             "its logp is summed over the rows, but one term per row is needed. Remove the .sum() "
             "from logp, or describe the outcome with response=lm.Response(...)."
         )
-    touched, nodes = {value}, []
-    for node in toposort([output]):
-        if touched.intersection(node.inputs):
-            touched.update(node.outputs)
-            nodes.append(node)
-    needed = _needed(nodes, output)
-    if all(_keeps_rows_apart(node) for node in needed):
-        read = [x for node in needed for x in _operands(node) if x not in touched]
-        inputs = list({x: None for x in read if not (isinstance(x, Constant) and x.data.size == 1)})
-        return GraphFunction(ElementwiseFormula(value, output, needed, inputs), tuple(inputs))
+    if (function := elementwise_function(value, output)) is not None:
+        return function
     if rv.ndim > 1:
         raise ValueError("its logp mixes the axes of a table of data. Flatten the data to rows.")
+    touched, nodes = _downstream(value, output)
     inputs = list({x: None for node in nodes for x in node.inputs if _is_parameter(x, touched)})
     whole = WholeFormula(value, output, inputs)
     n_rows = rv.size
     return GraphFunction(
         whole, (), tuple(inputs), (n_rows,), (pt.constant(0),), (pt.arange(n_rows),)
     )
+
+
+def elementwise_function(value: Variable, output: Variable) -> GraphFunction | None:
+    """The output as a function of the value; None unless each row stands alone."""
+    touched, nodes = _downstream(value, output)
+    needed = _needed(nodes, output)
+    if not all(_keeps_rows_apart(node) for node in needed):
+        return None
+    read = [x for node in needed for x in _operands(node) if x not in touched]
+    inputs = list({x: None for x in read if not (isinstance(x, Constant) and x.data.size == 1)})
+    return GraphFunction(ElementwiseFormula(value, output, needed, inputs), tuple(inputs))
+
+
+def _downstream(value: Variable, output: Variable) -> tuple[set[Variable], list[Any]]:
+    """The variables and the nodes that depend on the value."""
+    touched, nodes = {value}, []
+    for node in toposort([output]):
+        if touched.intersection(node.inputs):
+            touched.update(node.outputs)
+            nodes.append(node)
+    return touched, nodes
 
 
 def _is_parameter(variable: Variable, touched: set[Variable]) -> bool:

@@ -19,6 +19,7 @@ from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome, read_outcome
 from pymc_lmeasure.data.start_stop import StartStop, read_start_stop
 from pymc_lmeasure.distributions.as_law import static_shape
+from pymc_lmeasure.distributions.custom_checks import check_at_start
 from pymc_lmeasure.distributions.random_variable import LawRV, base_law, checked, draw_times
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.law import Law
@@ -89,6 +90,7 @@ def outcome_for(
             "could have been seen), or drop them from every model."
         )
     _check_knots(law, outcome)
+    check_at_start(law, outcome)
     if subject is None:
         return outcome, None
     subjects, outcome = read_start_stop(outcome, evaluate(subject))

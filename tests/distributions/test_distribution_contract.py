@@ -64,8 +64,18 @@ def link(t, a, r):
     return a * (GAMMAS[0] + GAMMAS[1] * x + GAMMAS[2] * bend) + np.log(r)
 
 
+def custom(a, r):
+    return lm.CustomHazard.dist(a, r, log_hazard=lambda t, a, r: pt.log(a * r * t ** (a - 1) + 0.2))
+
+
 def normal_cdf(z):
     return special.erfc(-z / np.sqrt(2)) / 2
+
+
+def log_normal_mean(cumhaz, sd):
+    nodes, weights = special.roots_hermitenorm(120)
+    frailties = np.exp(np.multiply.outer(sd, nodes))
+    return np.exp(-np.asarray(cumhaz)[..., None] * frailties) @ weights / weights.sum()
 
 
 # name: the distribution from a shared parameter a and a row's parameter r; its survival function
@@ -104,6 +114,15 @@ CASES = {
         lambda a, r, c: lm.GammaFrailty.dist(link_spline("hazard")(a, r), 0.5, c),
         lambda t, a, r: (1 + np.exp(link(t, a, r)) / 2) ** -2,
     ),
+    "custom": (custom, lambda t, a, r: np.exp(-r * t**a - 0.2 * t)),
+    "promotion custom": (
+        lambda a, r: lm.PromotionTimeCure.dist(hazards(custom(a, 1.0), 0.5), r),
+        lambda t, a, r: np.exp(r * np.expm1(-(t**a) / 2 - 0.1 * t)),
+    ),
+    "gamma frailty custom": (
+        lambda a, r, c: lm.GammaFrailty.dist(custom(a, r), 0.5, c),
+        lambda t, a, r: (1 + r * t**a / 2 + 0.1 * t) ** -2,
+    ),
     "mixture cure": (
         lambda a, r: lm.MixtureCure.dist(weibull(a), r / (3 + r)),
         lambda t, a, r: (r + 3 * np.exp(-((t / 2) ** a))) / (3 + r),
@@ -131,6 +150,10 @@ CASES = {
     "gamma frailty piecewise": (
         lambda a, r, c: lm.GammaFrailty.dist(hazards(piecewise(a), r), 0.5, c),
         lambda t, a, r: (1 + a * r * steps(t) / 2) ** -2,
+    ),
+    "log-normal frailty": (
+        lambda a, r, c: lm.LogNormalFrailty.dist(hazards(piecewise(a), r), a / 2, c),
+        lambda t, a, r: log_normal_mean(a * r * steps(t), a / 2),
     ),
     "stable frailty": (
         lambda a, r, c: lm.StableFrailty.dist(hazards(weibull(a), r), a / 2, c),
