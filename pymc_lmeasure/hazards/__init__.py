@@ -4,6 +4,8 @@ Each prior is called inside ``with pm.Model()``. Those with ``cuts`` return ``le
 hazards, for a :class:`~pymc_lmeasure.PiecewiseExponential`.
 """
 
+from pymc_lmeasure.hazards.correlated import correlated_gamma_process
+from pymc_lmeasure.hazards.dirichlet import dirichlet_process, dirichlet_survival
 from pymc_lmeasure.hazards.piecewise import (
     beta_process,
     event_cuts,
@@ -17,6 +19,9 @@ from pymc_lmeasure.hazards.splines import spline_coefficients, spline_knots, spl
 
 __all__ = [
     "beta_process",
+    "correlated_gamma_process",
+    "dirichlet_process",
+    "dirichlet_survival",
     "event_cuts",
     "gamma_chain",
     "gamma_process",
