@@ -67,9 +67,7 @@ class TrialAnalysis:
         self._initial = density.initial_point()
         laws = [x.law for name, x, _ in checks if name in redrawn]
         self.is_discrete = all(law is not None and law.discrete for law in laws)
-        self.posteriors = Posteriors(
-            graph, density, protocol.judged, rules, method, self.is_discrete
-        )
+        self.posteriors = Posteriors(graph, density, protocol.judged, rules, method)
         self.kept = [x.name for x in kept if x in model.observed_RVs or x.name in studies]
         self.kept = [name for name in self.kept if name not in drawn]
         near = self._initial + 0.2 * np.random.default_rng(0).normal(

@@ -8,7 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.subtensor import Subtensor
 
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure.distributions.as_law import static_shape
@@ -64,8 +66,13 @@ def _with_rows(
         (isinstance(op, DimShuffle) and op.new_order[0] == 0)
         or (isinstance(op, CAReduce) and op.axis is not None and 0 not in op.axis)
         or (kind == "Dot" and inputs[0].ndim == 2 and inputs[1].ndim <= 2)
+        or (isinstance(op, Subtensor) and op.idx_list[0] == slice(None))
     ):
         by_row = [0]
+    elif (
+        isinstance(op, Join) and (op.axis if hasattr(op, "axis") else evaluate(inputs[0])) % x.ndim
+    ):
+        by_row = [i for i, own in enumerate(inputs) if own.ndim]  # PyTensor 2 has the axis first
     elif kind in ("AdvancedSubtensor", "AdvancedSubtensor1") and _picks_rows(op, inputs):
         by_row = [i for i, own in enumerate(inputs) if i and static_shape(own)[0] > 1]
     else:

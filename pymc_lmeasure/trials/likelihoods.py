@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import evaluate, substitute
 from pymc_lmeasure.distributions.as_law import family_of, parameters_of, static_shape
+from pymc_lmeasure.laws.categories import Categories
 from pymc_lmeasure.laws.families import Exponential
 from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law
@@ -50,6 +51,8 @@ def likelihood_for(
     n_rows = len(endpoint.outcome)
     if (binary := binomial_of(endpoint, graph)) is not None:
         return _ByCount(*by_cell(binary[0], n_rows))
+    if (shares := category_shares(endpoint)) is not None:
+        return _ByCategory(*by_cell(shares, n_rows))
     if endpoint.law is not None and (logs := _log_rates(endpoint.law)) is not None:
         logs, cells = by_cell(logs, n_rows)
         if (cells.max() + 1) * static_shape(logs)[1] <= n_rows:
@@ -74,6 +77,13 @@ def binomial_of(endpoint: Endpoint, graph: ModelGraph) -> tuple[Variable, np.nda
     p = pt.broadcast_to(p, endpoint.shape).ravel() if len(endpoint.shape) > 1 else pt.atleast_1d(p)
     patients = np.broadcast_to(evaluate(counts[0]) if counts else 1, endpoint.shape)
     return p, patients.ravel().astype(int)
+
+
+def category_shares(endpoint: Endpoint) -> Variable | None:
+    """As (row, category), if each row is one patient's category."""
+    if family_of(endpoint.latent) == "CategoricalRV" and isinstance(endpoint.law, Categories):
+        return pt.atleast_2d(endpoint.law.probabilities)
+    return None
 
 
 def patients_of(endpoint: Endpoint, graph: ModelGraph) -> np.ndarray:
@@ -124,6 +134,22 @@ class _ByCount(Likelihood):
     def data(self, seen: Seen) -> Data:
         cells = np.broadcast_to(self._cells, seen.values.shape)
         return tuple(_totals(cells, cells.max() + 1, seen.values, seen.patients - seen.values))
+
+
+class _ByCategory(Likelihood):
+    def __init__(self, p: Variable, cells: np.ndarray) -> None:
+        self._cells, self.inputs = cells, _inputs(1, cells.max() + 1, static_shape(p)[1])
+        self.term = _over_cells(self._log, p, *self.inputs)
+
+    @staticmethod
+    def _log(p: Variable, counts: Variable) -> Variable:
+        return pt.where(p >= 0, pt.where(counts > 0, counts * pt.log(p), 0.0), -np.inf)
+
+    def data(self, seen: Seen) -> Data:
+        shape = self.inputs[0].type.shape
+        places = self._cells * shape[1] + seen.values.astype(int)
+        [counts] = _totals(places, shape[0] * shape[1], seen.patients)
+        return (counts.reshape(-1, *shape),)
 
 
 class ByExposure(Likelihood):

@@ -14,7 +14,7 @@ from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.response import Endpoint
 from pymc_lmeasure.summary.analysis import ScaledEndpoint
 from pymc_lmeasure.trials.course import SoFar
-from pymc_lmeasure.trials.likelihoods import binomial_of, is_plain
+from pymc_lmeasure.trials.likelihoods import binomial_of, category_shares, is_plain
 from pymc_lmeasure.trials.scenarios import Values
 
 _INVALID = "its true values give no distribution, as a probability above 1 or a rate below 0 would."
@@ -35,6 +35,8 @@ class Patients:
         if binary is not None:
             self._waiting, self._draw = binary[1] - so_far.patients, self._binomial
             self._by_draw = LawsByDraw(graph, [], [binary[0]])
+        elif (shares := category_shares(endpoint)) is not None:
+            self._by_draw, self._draw = LawsByDraw(graph, [], [shares]), self._categorical
         elif law is not None and (is_plain(endpoint) or is_followed.any()):
             self._by_draw, self._draw = LawsByDraw(graph, [law]), self._inverted
         else:
@@ -57,6 +59,13 @@ class Patients:
         if not ((p >= 0) & (p <= 1)).all():
             raise ValueError(_INVALID)
         return rng.binomial(self._waiting, p, (count, self._n_rows)).astype(float)
+
+    def _categorical(self, values: Values, count: int, rng: np.random.Generator) -> np.ndarray:
+        [p] = self._by_draw({"": np.empty(count)} | values)[1]
+        if not ((p >= 0).all() and np.allclose(p.sum(axis=-1), 1)):
+            raise ValueError(_INVALID)
+        codes = (rng.random((count, self._n_rows, 1)) >= p.cumsum(axis=-1)[..., :-1]).sum(axis=-1)
+        return np.where(self._so_far.is_closed, self._so_far.values, codes)
 
     def _inverted(self, values: Values, count: int, rng: np.random.Generator) -> np.ndarray:
         [law], so_far = self._by_draw({"": np.empty(count)} | values)[0], self._so_far

@@ -23,9 +23,9 @@ from pymc_lmeasure.trials.rules import Rules
 COLUMNS = ("route", "ess", "doubtful", "borderline", "estimate", "sd", "lower", "upper")
 INTERVAL = 0.95
 # Effective draws. With 3,200, a probability near 0.975 has an error under 0.003, which moves a
-# rate by under 0.0003, since errors to either side cancel. A discrete outcome repeats its data
-# sets, and the errors with them, so it goes on until nothing is left to cancel.
-_EFFORTS, _DISCRETE_EFFORTS = (200, 800, 3200), (800, 3200, 12_800, 51_200, 204_800)
+# rate by under 0.0003, since errors to either side cancel. Where data sets repeat, as binary
+# ones do, the errors repeat with them, so it goes on until nothing is left to cancel.
+_EFFORTS, _REPEATED_EFFORTS = (200, 800, 3200), (800, 3200, 12_800, 51_200, 204_800)
 _MOST_NUTS_DRAWS = 12_800
 _CLEAR = 3.0  # standard errors
 _RUNS = 16  # of points: they give a standard error to about a fifth
@@ -43,6 +43,7 @@ class Batch:
     seeds: Sequence[tuple[int, ...]]
     data: Data
     start: np.ndarray
+    repeats: bool  # whether such data sets are drawn again and again
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +64,10 @@ class Posteriors:
         judged: Sequence[Variable],
         rules: Rules,
         method: str,
-        is_discrete: bool,
     ) -> None:
         self.density, self._engine = density.prepare(), Engine(density)
         self._judged = LawsByDraw(graph, [], [pt.cast(x, "float64") for x in graph.detach(judged)])
         self._rules, self._method = rules, method
-        self._efforts = _DISCRETE_EFFORTS if is_discrete else _EFFORTS
 
     def __call__(self, batch: Batch) -> np.ndarray:
         """As (trial, column)."""
@@ -77,11 +76,12 @@ class Posteriors:
         rows[:, :4] = ROUTES.index("failed"), 0, 0, 0
         wanted = np.arange(count)
         distances = np.full(count, np.inf)  # to the nearest threshold, in standard errors
-        for effort in self._efforts:
+        efforts = _REPEATED_EFFORTS if batch.repeats else _EFFORTS
+        for effort in efforts:
             step = max(_POINTS_AT_ONCE // (effort * max(self.density.size // 4, 1)), 1)
             for some in (wanted[i : i + step] for i in range(0, len(wanted), step)):
                 for trials, refits in self._solve(batch, some, effort):
-                    found = self._describe(refits, thresholds, rows[trials], effort)
+                    found = self._describe(refits, thresholds, rows[trials], effort == efforts[0])
                     rows[trials], distances[trials] = found
             route, _, is_doubtful = rows[:, :3].T
             is_spent = (route == ROUTES.index("nuts")) & (4 * effort >= _MOST_NUTS_DRAWS)
@@ -102,7 +102,7 @@ class Posteriors:
         return [(list(group), list(group.values())) for group in alike.values()]
 
     def _describe(
-        self, refits: list[Refit], thresholds: np.ndarray, rows: np.ndarray, effort: int
+        self, refits: list[Refit], thresholds: np.ndarray, rows: np.ndarray, is_first: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The rows brought up to date, and their distances from a threshold."""
         points = np.stack([x.points.T for x in refits], axis=1)  # (parameter, trial, point)
@@ -115,7 +115,7 @@ class Posteriors:
         shares, errors = _shares(holds, weights)
         rows[:, len(COLUMNS) :] = shares
         # Only the decision needs more draws, unless they show that the first ones misled.
-        if effort == self._efforts[0] or any(x.route == "nuts" for x in refits):
+        if is_first or any(x.route == "nuts" for x in refits):
             rows[:, 4 : len(COLUMNS)] = _estimates(np.where(weights > 0, judged[0], 0.0), weights)
         used = thresholds < 1
         distances = _distances(shares[:, used], errors[:, used], thresholds[used], rows[:, 1:2])

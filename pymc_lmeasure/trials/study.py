@@ -25,6 +25,7 @@ from pymc_lmeasure.trials.world import Block, Protocol, World, with_data
 FACTS = ("size", "events", "duration", "no_events")
 _BLOCK_VALUES, _MOST_TRIALS = 2**18, 512  # simulated at once: 2 MB an array
 _BATCH_VALUES = 2**13  # of data in a batch, so that one of many rows takes about a second
+_RARE = 0.02  # with fewer twins than this, data sets are so many that the refits' errors cancel
 
 
 class Setting(NamedTuple):
@@ -197,12 +198,14 @@ class Study:
                     key = hashlib.blake2b(b"".join(x[i].tobytes() for x in data), digest_size=16)
                     twins[place] = firsts.setdefault((index, key.digest()), place)
                 new = np.flatnonzero(twins[places] == places)
+                repeats = len(new) < (1 - _RARE) * len(places)
                 size = self._batch_size(sum(x[0].size for x in data))
                 for some in (new[i : i + size] for i in range(0, len(new), size)):
                     if not found.results[places[some], look, 0].all():
                         seeds = [(self.seed, 3, look, i) for i in numbers[trials[some]].tolist()]
                         left -= len(some)
-                        yield batch(places[some], seeds, data=tuple(x[some] for x in data))
+                        own = tuple(x[some] for x in data)
+                        yield batch(places[some], seeds, data=own, repeats=repeats)
                 skip(left)
 
     def _batch_size(self, n_values: int) -> int:

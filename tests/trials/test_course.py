@@ -121,6 +121,8 @@ ARM, SITE = np.arange(12) % 2, np.arange(12) // 4
         (lambda b: (np.column_stack([ARM, ARM, 1 - ARM]) * b).sum(axis=1), 2),
         (lambda b: b[SITE] * pt.where(ARM, b[0], 1), 6),
         (lambda b: b[ARM] - b[ARM].mean(), 2),
+        (lambda b: pt.stack([b[ARM], b[SITE]], axis=1)[:, 1:], 6),
+        (lambda b: pt.concatenate([b[ARM[:6]], b[SITE[6:]]]), 12),
         (lambda b: pt.cumsum(b[ARM]), 12),
         (lambda b: b[ARM][::-1] + b[SITE], 12),
     ],
@@ -146,3 +148,16 @@ def test_the_smallest_size_is_that_of_the_normal_formula():
     assert (np.abs(found.table["power"] - power) < 3.5 * found.table["mcse_power"]).all()
     with pytest.raises(ValueError, match="no type I error to meet"):
         lm.sample_size(build, [40], truth={"effect": 0.4}, success=rule, replicates=9, **QUIET)
+
+
+def test_an_ordinal_trial_has_the_power_of_whiteheads_formula():
+    arm, cuts = np.arange(300) % 2, np.array([-1.0, 0.0, 1.0])
+    with pm.Model() as model:
+        c = pm.Normal("c", cuts, 5, transform=pm.distributions.transforms.ordered)
+        eta = pm.Normal("b", 0, 5) * (arm - 0.5)
+        pm.OrderedLogistic("y", eta, c, observed=np.arange(300) % 4, compute_p=False)
+    design = {"success": lm.Success("b", below=0), "schedule": lm.Schedule(looks=[0.5]), **QUIET}
+    trials = lm.simulate_trials(model, truth={"c": cuts, "b": -0.5}, replicates=150, **design)
+    shares = np.diff(stats.logistic.cdf(np.r_[-np.inf, cuts, np.inf]))
+    power = stats.norm.cdf(0.5 * np.sqrt(150 * (1 - (shares**3).sum()) / 12) - 1.96)
+    assert is_near(trials.summary().iloc[0], "early_success", power)
