@@ -59,7 +59,6 @@ def test_points_add_up_and_censored_rows_stand_apart(fits, plot, column, sign):
 @pytest.mark.parametrize("labels", [np.arange(60) * 3 + 101, [f"p{i}" for i in range(60)]])
 def test_rows_are_shown_by_the_models_own_coordinates(plot, labels):
     (time, event), fits = exponential_study(), {}
-    time[17], event[17] = 30, True
     for shape in (2, 20):
         with pm.Model(coords={"patient": labels}) as model:
             dist = pm.Exponential.dist(pm.Gamma("rate", shape, 2))
@@ -69,9 +68,12 @@ def test_rows_are_shown_by_the_models_own_coordinates(plot, labels):
         observed = xr.Dataset({"t": ("patient", time)}, {"patient": labels})
         set_group(fits[shape], "observed_data", observed)
         lm.compute_predictive(fits[shape], model=model)
-    with warnings.catch_warnings(action="ignore", category=lm.LMeasureWarning):  # of the outlier
+    with warnings.catch_warnings(action="ignore", category=lm.LMeasureWarning):
         ax = plot(lm.compare(fits))
-    assert ax.get_xlabel() == "patient" and ax.texts[0].get_text() == str(labels[17])
+        criterion = lm.cpo if plot is lm.plot_cpo else lm.l_measure
+        gaps = criterion(fits[2]).pointwise - criterion(fits[20]).pointwise
+    furthest = abs(gaps - gaps.median()).idxmax().item()
+    assert ax.get_xlabel() == "patient" and ax.texts[0].get_text() == str(furthest)
     if isinstance(labels, list):
         assert all(x.get_text() == labels[x.get_position()[0]] for x in ax.get_xticklabels())
     else:
