@@ -61,6 +61,9 @@ def check_at_start(law: Law, outcome: Outcome) -> None:
                 with np.errstate(all="ignore"):
                     exact = numeric.integral(times)
                     gaps = np.abs(numeric.as_sampled(times) - exact) / exact
+            except Unresolved as error:
+                warn(f"near the starting values, {error}")
+                break
             except ValueError:
                 continue
             if (worst := np.where((exact > 1e-8) & (exact < 1e8), gaps, 0).max()) > _ABSOLUTE:

@@ -153,8 +153,8 @@ class RunningIntegral:
             raise ValueError(
                 f"log_hazard is NaN at time {np.exp(np.where(matters, x, np.inf).min()):.3g}. It "
                 "must be a number, or -inf, at every positive time, also far beyond the data. "
-                "Look for the log of a negative number, and avoid overflow by working with "
-                "pt.log(t), pt.softplus and pt.logaddexp."
+                "Look for a missing covariate or the log of a negative number, and avoid overflow "
+                "by working with pt.log(t), pt.softplus and pt.logaddexp."
             )
         return np.where(is_nan, _CEILING, logs)
 

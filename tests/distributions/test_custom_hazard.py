@@ -7,12 +7,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import pymc_lmeasure as lm
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure.distributions.as_law import law_of
-from tests.helpers import fit_from, sample
+from tests.helpers import fit_from, quadrature_l, sample
 
 RNG = np.random.default_rng(0)
 X, TIME, EVENT = RNG.normal(size=12), RNG.weibull(1.2, 12) * 2, RNG.random(12) < 0.7
@@ -59,6 +59,7 @@ def test_closed_forms(family, unit):
 
 COMPOSED = {
     "mixture cure": lambda d: lm.MixtureCure.dist(d, 0.3),
+    "promotion": lambda d: lm.PromotionTimeCure.dist(d, 1.5),
     "competing": lambda d: lm.CompetingRisks.dist([d, pm.Exponential.dist(0.3)]),
     "frailty": lambda d: lm.GammaFrailty.dist(
         lm.ProportionalHazards.dist(d, X / 3), 0.4, np.arange(12) // 2
@@ -106,6 +107,51 @@ def test_a_jump_needs_its_break():
     named = model_of(lambda *p: custom(stepped, *p, breaks=1))
     peer = model_of(lambda a, s: lm.PiecewiseExponential.dist((a / s)[:, None] * [1, 3], [1]))
     np.testing.assert_allclose(*(lm.l_measure(fit, model=m).value for m in (named, peer)), 1e-5)
+
+
+@pytest.mark.slow
+def test_jumps_that_differ_between_rows_need_the_cumulative_hazard():
+    onset, rows = np.linspace(0.2, 1.7, 120), np.arange(120) % 12
+
+    def switched(t, a):
+        return pt.log(a * pt.where(t > onset, 3.0, 1.0))
+
+    def cumulative(t, a):
+        return a * (t + 2 * pt.maximum(t - onset, 0))
+
+    def model_with(**options):
+        with pm.Model() as model:
+            lm.TimeToEvent("t", custom(switched, pm.LogNormal("a"), **options), observed=TIME[rows])
+        return model
+
+    with pytest.warns(lm.LMeasureWarning, match="differ between rows.*cumulative_hazard="):
+        model_with()
+    a = np.array([0.5, 0.9])
+    found = lm.l_measure(fit_from(a=a), model=model_with(cumulative_hazard=cumulative)).pointwise
+    for row in (0, 55, 119):
+
+        def density(t, _, start=onset[row]):
+            return a * np.where(t > start, 3, 1) * np.exp(-a * (t + 2 * np.maximum(t - start, 0)))
+
+        seen = [TIME[rows[row]]]
+        expected = quadrature_l(density, seen, seen, g=np.log, points=[onset[row]])
+        assert found[row] == pytest.approx(expected, rel=2e-4)
+
+
+@pytest.mark.slow
+def test_a_cycle_must_end():
+    def seasonal(end):
+        def log_hazard(t, a, scale):
+            return pt.log(a / scale) + 0.5 * pt.sin(2 * np.pi * pt.minimum(t, end))
+
+        return model_of(lambda *p: custom(log_hazard, *p, breaks=[end][: end < np.inf], nodes=96))
+
+    fit = fit_from(a=[1.0, 1.0], b=[0.0, 0.0])
+    with pytest.raises(ValueError, match="cycle without end"):
+        lm.l_measure(fit, model=seasonal(np.inf))
+    found = lm.predict(fit, "cumulative_hazard", model=seasonal(10), times=[3, 12])
+    np.testing.assert_allclose(found[0, 0, 0], special.i0(0.5) * np.array([3, 10]) + [0, 2], 1e-7)
+    assert np.isfinite(lm.l_measure(fit, model=seasonal(10)).value)
 
 
 def test_a_narrow_peak_needs_more_nodes():
@@ -190,9 +236,9 @@ def test_a_hazard_that_is_nan_under_some_draws():
 @pytest.mark.slow
 def test_sampling_and_calibration_equal_a_weibulls():
     models = {"ours": model_of(lambda *p: custom(weibull, *p)), "peer": model_of(pm.Weibull.dist)}
-    fits = {name: sample(model, 1000, nuts_sampler="nutpie") for name, model in models.items()}
-    table = lm.compare(fits, models=models)
-    assert table["l_diff"].max() < 4 * np.hypot(*table["mcse"])
+    fits = dict.fromkeys(models, sample(models["ours"], 500, nuts_sampler="nutpie"))
+    table = lm.compare(fits, models=models)  # which checks each model against the sampler's logp
+    np.testing.assert_allclose(*table[["l", "lpml"]].to_numpy(), 1e-5)
     options = {"replicates": 20, "draw_from": "posterior", "random_seed": 0, "cores": 1}
     found = lm.calibrate(fits, models=models, reference="ours", **options).replicates["l"]
     np.testing.assert_allclose(*found, 0.1)

@@ -115,10 +115,6 @@ CASES = {
         lambda t, a, r: (1 + np.exp(link(t, a, r)) / 2) ** -2,
     ),
     "custom": (custom, lambda t, a, r: np.exp(-r * t**a - 0.2 * t)),
-    "promotion custom": (
-        lambda a, r: lm.PromotionTimeCure.dist(hazards(custom(a, 1.0), 0.5), r),
-        lambda t, a, r: np.exp(r * np.expm1(-(t**a) / 2 - 0.1 * t)),
-    ),
     "gamma frailty custom": (
         lambda a, r, c: lm.GammaFrailty.dist(custom(a, r), 0.5, c),
         lambda t, a, r: (1 + r * t**a / 2 + 0.1 * t) ** -2,
@@ -210,7 +206,7 @@ def test_density_cdf_and_draws(case):
 def test_gradients_are_finite_from_tiny_to_huge_times(case):
     times = np.logspace(-8, 8, 17)
     left, right = np.r_[times, times], np.r_[times, times * INF]
-    if "frailty" not in case:
+    if "frailty" not in case or case == "log-normal frailty":
         left, right = np.r_[left, 0 * times, times], np.r_[right, times, 2 * times]
     with pm.Model() as model:
         r = pm.Flat("r") * np.ones(len(left))
