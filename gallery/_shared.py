@@ -29,6 +29,10 @@ def draws_of(idata, name):
     return values.reshape(-1, *values.shape[2:])
 
 
+def mean_and_interval(draws):
+    return np.array([draws.mean(axis=0), *np.quantile(draws, [0.025, 0.975], axis=0)])
+
+
 def simulated(dist, limit, rng):
     """Times drawn from ``dist`` and censored at ``limit``, as the keywords of an outcome."""
     time = pm.draw(dist, random_seed=rng, mode="FAST_COMPILE")
@@ -48,6 +52,12 @@ class Checks(Table):
         for i, column in enumerate(np.reshape(np.asarray(draws), (-1, len(truth))).T):
             self._rows[name, i] = truth[i], column.mean(), 3 * column.std()
 
+    def agrees(self, name, reference, draws):
+        """With draws of the same posterior by another route."""
+        reference = np.reshape(reference, (len(reference), -1))
+        moments = np.column_stack([reference.mean(axis=0), reference.std(axis=0)])
+        self.posterior(name, " ".join(map(str, moments.ravel())), draws)
+
     def missed(self, name, printed, ours):
         """A published figure that we do not reproduce."""
         self.exact(f"MISSED {name}", printed, ours, np.nan)
@@ -60,9 +70,10 @@ class Checks(Table):
         self.comparisons.append(table)
         return table
 
-    def beside_weibull(self, name, model, idata, x, **outcome):
+    def beside_weibull(self, name, model, idata, x, outcome, **options):
         rival, its_fit = weibull_regression(x, **outcome)
-        return self.compare({name: idata, "Weibull": its_fit}, {name: model, "Weibull": rival})
+        fits, models = {name: idata, "Weibull": its_fit}, {name: model, "Weibull": rival}
+        return self.compare(fits, models, **options)
 
 
 def weibull_regression(x, **outcome):
