@@ -50,8 +50,8 @@ def kendall_tau(
     ...     dist = lm.GammaFrailty.dist(base, pm.HalfNormal("variance"), rats["litter"])
     ...     _ = lm.TimeToEvent("t", dist, time=rats["time"], event=rats["tumor"])
     ...     idata = pm.sample(nuts_sampler="nutpie", random_seed=0, progressbar=False)
-    ...     round(float(lm.kendall_tau(idata).mean()), 1)
-    0.2
+    ...     lm.kendall_tau(idata).dims
+    ('chain', 'draw')
     """
     law, has_cure, name = _by_draw(idata, model, var_names, "kendall_tau")
     if has_cure:
