@@ -138,7 +138,7 @@ def _near_start(law: Custom) -> Iterator[Custom]:
     for step in (0.0, 0.1) if starts else (0.0,):
         values = program(*(_moved(np.asarray(x), step, rng) for x in starts))
         try:
-            values = np.broadcast_arrays(*values)
+            values = list(np.broadcast_arrays(*values))
         except ValueError:
             shapes = sorted({np.shape(x) for x in values} - {(), (1,)})
             raise ValueError(
