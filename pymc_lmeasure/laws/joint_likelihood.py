@@ -29,7 +29,7 @@ from pymc_lmeasure.laws.piecewise import Piecewise
 # Shares of a subject's first panel. Towards 0 a smooth baseline may be any power of time.
 _TOWARDS_ZERO = np.array([3e-4, 0.01, 0.15])
 _OVER_FOLLOW_UP = 8  # nodes beyond each panel's least: they resolve a hazard that grows e^12-fold
-_gauss = cache(leggauss)
+_gauss, _as_step = cache(leggauss), cache(step)
 
 
 class TimeNodes(NamedTuple):
@@ -108,7 +108,7 @@ def _baseline_weights(base: Law, nodes: TimeNodes, n_subjects: int) -> Variable:
 
 
 class _Terms(Op):
-    """``joint_terms.terms``, with the derivatives as further outputs.
+    """The events' terms, or with an effort of 0 the markers'. Further outputs hold derivatives.
 
     The sums, weights and rows may have batch axes in front.
     """
@@ -138,7 +138,8 @@ class _Terms(Op):
         )
         results = np.empty(rows.shape[:2]), np.zeros(weights.shape), np.empty(rows.shape)
         work = joint_terms.work_space(np.diff(inputs[1]).max(), self.effort)
-        joint_terms.run_terms(*inputs[:3], sums, weights, rows, float(self.effort), work, *results)
+        run = joint_terms.run_events if self.effort else joint_terms.run_markers
+        run(*inputs[:3], sums, weights, rows, float(self.effort), work, *results)
         for cell, result in zip(outputs, results):
             cell[0] = result.reshape(*batch, *result.shape[1:])
 
@@ -171,14 +172,18 @@ def _teach_numba() -> None:
     """Samplers that compile the model then call the pass directly. The import is slow."""
     from pytensor.link.numba.dispatch import basic
 
-    work_space, terms = numba.njit(joint_terms.work_space), step(joint_terms.terms)
+    work_space, loops = (
+        numba.njit(joint_terms.work_space),
+        (joint_terms.of_markers, joint_terms.of_events),
+    )
     digest = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
     @basic.register_funcify_and_cache_key(_Terms)
     def funcify(op: _Terms, node: Apply, **options: Any) -> tuple[Any, str | None]:
         if node.outputs[0].ndim > 1:
             return basic.generate_fallback_impl(op, node, **options), None
-        effort = float(op.effort)
+        effort, loop = float(op.effort), loops[op.effort > 0]
+        terms = _as_step(loop)
 
         @basic.numba_njit
         def call(events: Any, starts: Any, times: Any, sums: Any, weights: Any, rows: Any) -> Any:
@@ -189,7 +194,7 @@ def _teach_numba() -> None:
             terms(*fixed, sums, _one_draw(weights), rows, effort, work, values, by_weight, by_row)
             return values[0], by_weight[0], by_row[0]
 
-        return call, f"{digest}_{joint_terms.terms.__qualname__}_{op.effort}"
+        return call, f"{digest}_{loop.__qualname__}_{op.effort}"
 
 
 @numba.njit

@@ -47,7 +47,19 @@ def _place(
             offset = _HERMITE[count, 0, k]
             nodes[k], logs[k] = mode + offset, _HERMITE[count, 1, k] - mode * (offset + mode / 2)
         return count
-    reach = _REACH * math.sqrt(effort)
+    return _evenly(spread, load, mode, _REACH * math.sqrt(effort), effort, nodes, logs)
+
+
+@step
+def _evenly(
+    spread: float,
+    load: float,
+    mode: float,
+    reach: float,
+    effort: float,
+    nodes: np.ndarray,
+    logs: np.ndarray,
+) -> int:
     wanted = 2 * reach * effort * math.sqrt(0.8 + spread**2 * (1 + 0.8 * load))
     count = 4 * math.ceil(wanted / 4) if wanted < len(nodes) else len(nodes)
     width = 2 * reach / count
@@ -184,6 +196,42 @@ def log_survival(
     return top + math.log(whole)
 
 
+@inlined
+def _advance(
+    exposure: np.ndarray,
+    x: np.ndarray,
+    count: int,
+    link: np.ndarray,
+    t: tuple[float, float],
+    weights: tuple[float, float],
+    effort: float,
+) -> None:
+    """Add a panel's two nodes, or one between them if the hazard ratio hardly moves."""
+    total = weights[0] + weights[1]
+    if total == 0:
+        return
+    change = abs(polynomial_at(link, t[1]) - polynomial_at(link, t[0])) + abs(link[2]) * (
+        t[1] - t[0]
+    )
+    is_narrow = change * effort < 0.005
+    for g in range(1 if is_narrow else 2):
+        time = (t[0] * weights[0] + t[1] * weights[1]) / total if is_narrow else t[g]
+        weight = total if is_narrow else weights[g]
+        mean, slope = polynomial_at(link, time), link[1] + link[2] * time
+        for k in range(count):
+            exposure[k] += weight * _bounded_exp(mean + slope * x[k])
+
+
+@summing
+def _moments(values: np.ndarray, weights: np.ndarray, count: int) -> tuple[float, ...]:
+    first = second = third = fourth = fifth = 0.0
+    for k in range(count):
+        term, square = weights[k] * values[k], values[k] ** 2
+        first, second, third = first + term, second + term * values[k], third + term * square
+        fourth, fifth = fourth + term * square * values[k], fifth + term * square**2
+    return first, second, third, fourth, fifth
+
+
 @summing
 def _lost(exposure: np.ndarray, weights: np.ndarray, count: int, frailty: float) -> float:
     total = 0.0
@@ -224,9 +272,13 @@ def curves(
     x, by_x, z, by_z, exposure, tilted = work[0], work[1], work[2], work[3], work[4], work[5]
     for i in range(len(links)):
         link, load, grid, own = links[i, :-1], links[i, -1], lanes[i, 0], lanes[i, 1]
-        # Two thirds of the way out, since an integral up to a time spreads less than its end.
-        widest = max(abs(link[1]), abs(link[1] + link[2] * last * 2 / 3))
-        n_x = _place(widest, load / 4, 0.0, effort, x, by_x)
+        # An integral up to a time spreads less than its end, and even steps forgive more.
+        widest = max(abs(link[1]), abs(link[1] + link[2] * last))
+        if widest * (1 + load) > 1:
+            reach = math.sqrt(_REACH**2 * effort + 2 * load)
+            n_x = _evenly(0.45 * widest, load, 0.0, reach, effort, x, by_x)
+        else:
+            n_x = _place(widest, load, 0.0, effort, x, by_x)
         n_z = _place(abs(link[0]), load, 0.0, effort, z, by_z)
         _exponentiate(by_x, n_x, 0.0)
         _exponentiate(by_z, n_z, 0.0)
@@ -235,15 +287,23 @@ def curves(
         for k in range(n_x):
             exposure[k] = 0.0
         whole = _kept(exposure, by_x, n_x, 0.0, 0.0) * _kept(z, by_z, n_z, 0.0, 0.0)
-        lost = 0.0
+        of_z, lost, is_early = _moments(z, by_z, n_z), 0.0, not is_hazard
         for e in range(edges.shape[1]):
-            for g in range(times.shape[2]):
-                t, weight = times[grid, e, g], weights[own, e, g]
-                mean, slope = polynomial_at(link, t), link[1] + link[2] * t
-                for k in range(n_x if weight != 0 else 0):
-                    exposure[k] += weight * _bounded_exp(mean + slope * x[k])
+            nodes, masses = (
+                (times[grid, e, 0], times[grid, e, 1]),
+                (weights[own, e, 0], weights[own, e, 1]),
+            )
+            _advance(exposure, x, n_x, link, nodes, masses, effort)
             if not is_wanted[grid, e]:
                 continue
+            if is_early:  # a power series takes no exponentials
+                of_x, series = _moments(exposure, by_x, n_x), 0.0
+                for power in range(3, -1, -1):
+                    series = (of_x[power] * of_z[power] - series) / (power + 1)
+                is_early = of_x[4] * of_z[4] <= 1e-4 * series < 1e-4
+                if is_early:
+                    result[i, e] = -math.log1p(-series / whole)
+                    continue
             if lost < 0.99 and not is_hazard:
                 lost = 0.0
                 for j in range(n_z):

@@ -157,7 +157,7 @@ def work_space(longest: int, effort: float) -> Work:
     return np.zeros((9, most)), np.empty((most + 3, longest)), np.empty(most * most)
 
 
-def terms(
+def of_events(
     event_times: np.ndarray,
     starts: np.ndarray,
     times: np.ndarray,
@@ -170,15 +170,12 @@ def terms(
     by_weight: np.ndarray,
     by_row: np.ndarray,
 ) -> None:
-    """The event's terms, or with an effort of 0 the marker's. From ``sums`` on, draws come first.
+    """From ``sums`` on, the arrays run over draws first.
 
     A censored subject's event time is -1. Its nodes in time begin at its entry in ``starts``.
     """
     for d in range(len(rows)):
         for i in range(rows.shape[1]):
-            if effort == 0:
-                values[d, i] = _marker_term(rows[d, i], sums[d, i], by_row[d, i])
-                continue
             low, high = starts[i], starts[i + 1]
             values[d, i] = _event_term(
                 rows[d, i],
@@ -193,9 +190,29 @@ def terms(
             )
 
 
+def of_markers(
+    event_times: np.ndarray,
+    starts: np.ndarray,
+    times: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray,
+    effort: float,
+    work: Work,
+    values: np.ndarray,
+    by_weight: np.ndarray,
+    by_row: np.ndarray,
+) -> None:
+    """Called like ``of_events``, but apart from it, or a sampler would compile that twice."""
+    for d in range(len(rows)):
+        for i in range(rows.shape[1]):
+            values[d, i] = _marker_term(rows[d, i], sums[d, i], by_row[d, i])
+
+
 # Numba notices a change only in the file of the function that it keeps.
 DIGEST = hashlib.sha256(
     b"".join(Path(str(x)).read_bytes() for x in (__file__, joint_passes.__file__, marker.__file__))
 ).hexdigest()[:8]
-terms.__qualname__ += f"_{DIGEST}"
-run_terms = compiled(terms)
+for _loop in of_events, of_markers:
+    _loop.__qualname__ += f"_{DIGEST}"
+run_events, run_markers = compiled(of_events), compiled(of_markers)

@@ -56,6 +56,11 @@ class Quantity:
             is_early = (at < 0) & (is_positive or is_integral)
             if (np.isnan(at) | is_early | (np.isinf(at) & (not is_integral))).any():
                 raise ValueError(f"times must be finite and not negative, not {at}.")
+            if np.isinf(at).any() and lifetimes.endpoints[0].joint is not None:
+                raise ValueError(
+                    "a JointModel knows nothing of its marker after follow-up, so it has no mean "
+                    "over all time. Give finite times."
+                )
         elif times is not None:
             raise ValueError(f"{kind!r} takes no times=. For a time already survived, pass given=.")
         if kind == "quantile":

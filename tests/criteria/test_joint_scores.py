@@ -8,7 +8,13 @@ from scipy.special import logsumexp
 
 import pymc_lmeasure as lm
 from benchmarks.figures import joint as figures
-from tests.helpers import fit_from
+from pymc_lmeasure._compat import set_group
+from pymc_lmeasure.criteria import exact
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.refit.density import Density
+from pymc_lmeasure.refit.engine import Engine
+from pymc_lmeasure.refit.terms import detached
+from tests.helpers import draws_dataset, fit_from
 from tests.joint_study import PEOPLE, POINT, VISITS, Subject, log_terms, shared_model
 
 # A posterior of two points, each repeated, keeps brute force quick.
@@ -63,7 +69,7 @@ def test_the_marker_has_l_given_the_earlier_visits(scored):
     np.testing.assert_allclose(lm.l_measure(scored, var_names="y").pointwise, expected, 1e-6)
 
 
-@pytest.mark.parametrize("is_stored", [True, False])
+@pytest.mark.parametrize("is_stored", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_cpo_leaves_out_subjects_and_its_parts_add_up(scored, is_stored):
     terms = np.array([log_terms(b) for b in POINTS])
     whole, event = (np.log(2) - logsumexp(-x, axis=0) for x in (terms.sum(axis=1), terms[:, 1]))
@@ -105,6 +111,7 @@ def test_survival_uses_the_visits_up_to_the_given_time():
     ]
 
 
+@pytest.mark.slow
 def test_a_new_subject_is_predicted_from_its_last_visit():
     one, visits = Subject(POINT, "c", x=0.7), VISITS.query("subject == 'c'").replace("c", "new")
     new = {"data": pd.DataFrame({"x": [0.7]}, ["new"]), "visits": visits}
@@ -117,6 +124,7 @@ def test_a_new_subject_is_predicted_from_its_last_visit():
     assert predict("rmst", times=4, **new).item() == pytest.approx(lived, 1e-3)
 
 
+@pytest.mark.slow
 def test_contrasts_use_no_visit_and_residuals_the_first():
     fit, options = fit_from(b=POINT[None]), {"model": shared_model()}
     arms = lm.contrast(fit, "survival", times=4, treated={"x": 1}, control={"x": 0}, **options)
@@ -127,6 +135,7 @@ def test_contrasts_use_no_visit_and_residuals_the_first():
     np.testing.assert_allclose(ours, expected, rtol=2e-3, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_coarse_integrals_are_told():
     wild = fit_from(b=(POINT * np.where(np.arange(13) == 8, 40, 1))[None])
     with pytest.warns(lm.LMeasureWarning, match="refine=2"):
@@ -146,17 +155,39 @@ REFUSALS = {
         lambda fit, m: lm.cpo(fit, model=m, groups=range(16)),
     ],
     "Leave out marginalize": [lambda fit, m: lm.l_measure(fit, model=m, marginalize="b")],
+    "Give finite times": [lambda fit, m: predict("rmst", times=np.inf)],
     "not followed to the given": [lambda fit, m: predict("survival", given=2, average=True)],
     "other table lacks": [lambda fit, m: predict("survival", data={"x": [1]}, visits=VISITS)],
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("message", "call"), [(k, x) for k, v in REFUSALS.items() for x in v])
 def test_refusals(scored, message, call):
     with pytest.raises(ValueError, match=message):
         call(scored, shared_model())
 
 
+@pytest.mark.slow
 def test_published_predictions_at_the_maximum():
     table = figures.at_the_maximum()
     assert (abs(table["ours"] - table["reference"]) <= table["tolerance"]).all(), table
+
+
+@pytest.mark.slow
+def test_labels_and_exact_cpo_of_the_marker(monkeypatch):
+    graph = ModelGraph(model := shared_model())
+    density = Density(graph, model.free_RVs, detached(graph, model.observed_RVs))
+    [whole] = Engine(density).solve(POINT, (), [(1,)], 1000, "importance")
+    with model:
+        sampled = pm.sample_prior_predictive(1, var_names=["b"])  # for the data that PyMC stores
+    set_group(sampled, "posterior", draws_dataset(b=whole.resample(1000, np.random.default_rng(0))))
+    with pytest.raises(ValueError, match="draws alone cannot score"):
+        lm.cpo(sampled)
+    usual = lm.cpo(sampled, model=model, var_names="y")
+    assert list(usual.pointwise["t_subject"]) == list(PEOPLE.index) and usual.pointwise[-1] == 0
+    assert not usual.warnings and np.isfinite(usual.pareto_k).all()
+    monkeypatch.setattr(exact, "pareto_limit", lambda _: np.sort(usual.pareto_k)[-3])
+    refitted = lm.cpo(sampled, model=model, var_names="y", refit=True)
+    assert (refitted.pointwise != usual.pointwise).sum() == 2
+    np.testing.assert_allclose(refitted.pointwise, usual.pointwise, atol=0.05)

@@ -92,6 +92,7 @@ def test_published_log_likelihood_without_fitting():
     np.testing.assert_allclose(terms[[0, 1, 3]], [-4.55753, -5.97912, -4.91937], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_random_draws_follow_the_joint_law():
     count, rng = 3000, np.random.default_rng(0)
     visits = {"subject": np.repeat(range(count), 2), "time": [0, 2] * count, "y": [0] * 2 * count}
