@@ -10,6 +10,7 @@ import pymc as pm
 
 import pymc_lmeasure as lm
 from gallery._mammary_tumours import FIRST_DAY, LAST_DAY, tumours
+from gallery._modes import mode_of
 from gallery._shared import Checks, draws_of, fit
 
 
@@ -38,7 +39,7 @@ def build(data, frailty=True):
 def check():
     """Book Example 4.6: mammary tumours in 48 rats (partial likelihood: no L)"""
     rats, table = data(), Checks()
-    plain = pm.find_MAP(model=build(rats, frailty=False), progressbar=False)
+    plain = mode_of(build(rats, frailty=False))
     table.exact("beta with no frailty", "-0.82", plain["beta"])
     idata = fit(build(rats), 4000)
     table.posterior("beta", "-0.81 0.22", draws_of(idata, "beta"))

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from scipy import optimize, special
 
 import pymc_lmeasure as lm
+from gallery._modes import mode_of
 from gallery._shared import Checks, fit
 
 CUTS = np.r_[10:101:10, 150, 200:501:100]
@@ -60,7 +61,7 @@ def check():
     """Book Table 4.8: penalized estimates of the effect of sex and the frailty's precision"""
     kidney, table = data(), Checks()
     for sigma, printed in TABLE_4_8.items():
-        mode = pm.find_MAP(model=build(kidney, sigma), progressbar=False, tol=1e-12)
+        mode = mode_of(build(kidney, sigma))
         ours = [mode["female"], mode["precision"]]
         table.exact(f"sigma {sigma}, by SciPy", by_scipy(kidney, sigma), ours, 0.002)
         table.missed(f"sigma {sigma}", printed, ours)
