@@ -92,4 +92,4 @@ def scale_label(attrs: Mapping[Any, Any]) -> str:
         return f"weight {attrs['weight']}"
     horizon = attrs.get("horizon")
     limit = f", horizon {horizon:.4g}" if isinstance(horizon, float) else ""
-    return f"{attrs['transform']} scale{limit}"
+    return f"outcome on the {attrs['transform']} scale{limit}"

@@ -54,7 +54,7 @@ class SampleSize(Printed):
     _FLOATS = "{:.3g}"
 
     def _parts(self) -> Parts:
-        goal = f"a power of {self.power:g} and a type I error of {self.alpha:g}"
+        goal = f"a power of at least {self.power:g} and a type I error within {self.alpha:g}"
         if self.size is None:
             words = f"None of these sizes gives {goal}."
         else:
@@ -63,6 +63,8 @@ class SampleSize(Printed):
                 words += " Monte Carlo error could change that: see 'clear', or raise replicates=."
             if not self.table.loc[self.size :, "meets"].all():
                 words += " Not every larger size does."
+            if self.size == self.table.index[0]:
+                words += " A size below all of these may do too."
         return [words, self.table]
 
 
