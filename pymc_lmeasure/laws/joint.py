@@ -33,7 +33,8 @@ class Joint(Wrapper):
         """The baseline without its log hazard ratios, so that subjects share it, and their sum."""
         base, total = self.base, 0.0
         while isinstance(base, Proportional):
-            base, total = base.base, total + base.log_ratio
+            total = total + base.log_ratio
+            base = base.base
         return base, total
 
     def given(self, seen: VisitSums) -> Linked:

@@ -35,7 +35,7 @@ def _hermite_table() -> np.ndarray:
 _HERMITE = _hermite_table()
 
 
-@step
+@inlined
 def _place(
     spread: float, load: float, mode: float, effort: float, nodes: np.ndarray, logs: np.ndarray
 ) -> int:
@@ -95,6 +95,12 @@ def _exponentiate(values: np.ndarray, count: int, less: float) -> None:
         values[i] = _bounded_exp(values[i] - less)
 
 
+@step
+def _grow(result: np.ndarray, rate: float, values: np.ndarray, count: int) -> None:
+    for i in range(count):
+        result[i] = _bounded_exp(rate * values[i])
+
+
 @summing
 def _exposure(
     weights: np.ndarray, means: np.ndarray, slopes: np.ndarray, x: float, ratios: np.ndarray
@@ -106,7 +112,7 @@ def _exposure(
     return total
 
 
-@step
+@inlined
 def _mode(
     weights: np.ndarray, means: np.ndarray, slopes: np.ndarray, spread: float, ratios: np.ndarray
 ) -> tuple[float, float]:
@@ -130,7 +136,7 @@ def _mode(
     return x, load
 
 
-@step
+@inlined
 def log_survival(
     t: np.ndarray,
     weights: np.ndarray,
@@ -152,14 +158,16 @@ def log_survival(
         by_link[j] = 0.0
     if n_t == 0:
         return 0.0
+    level, tilt, constant, linear = link[1], link[2], link[3], link[4]
     for g in range(n_t):
-        means[g], slopes[g] = polynomial_at(link, t[g]), link[1] + link[2] * t[g]
+        means[g], slopes[g] = constant + linear * t[g], level + tilt * t[g]
         by_weight[g] = by_slope[g] = 0.0
+    for g in range(n_t if len(link) > 5 else 0):
+        means[g] = polynomial_at(link, t[g])
     mode, load = _mode(weights, means, slopes, link[0], ratios[0])
     n_x = _place(max(abs(link[1]), abs(slopes[n_t - 1])), load, mode, effort, x, log_x)
     n_z = _place(abs(link[0]), load, -link[0] * load, effort, z, log_z)
-    for j in range(_padded(n_z)):
-        frailty[j] = _bounded_exp(link[0] * z[j])
+    _grow(frailty, link[0], z, _padded(n_z))
     for k in range(n_x):
         exposure[k] = _exposure(weights, means, slopes, x[k], ratios[k])
     top, count = -np.inf, np.uint64(0)

@@ -87,7 +87,7 @@ def _marker_term(row: np.ndarray, sums: np.ndarray, by_row: np.ndarray) -> float
     return (z**2 + x**2 - precision * squares + constant) / 2 - math.log(of_z * of_x)
 
 
-@step
+@inlined
 def _event_term(
     row: np.ndarray,
     sums: np.ndarray,
