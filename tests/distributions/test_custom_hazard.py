@@ -234,6 +234,7 @@ def test_a_hazard_that_is_nan_under_some_draws():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(pm.__version__.startswith("5."), reason="one stack's time is enough")
 def test_sampling_and_calibration_equal_a_weibulls():
     models = {"ours": model_of(lambda *p: custom(weibull, *p)), "peer": model_of(pm.Weibull.dist)}
     fits = dict.fromkeys(models, sample(models["ours"], 500, nuts_sampler="nutpie"))

@@ -12,10 +12,14 @@ from pymc_lmeasure._graph import evaluate
 
 GUESS, PRIOR = pm.Weibull.dist(2, 4), stats.weibull_min(2, scale=4)
 TIED = {"time": [1, 2, 2, 2, 3, 3, 5, 6], "event": [1, 1, 0, 0, 1, 0, 1, 0]}
+BY_NUTS = [
+    pytest.mark.slow,
+    pytest.mark.skipif(pm.__version__.startswith("5."), reason="one stack's time is enough"),
+]
 
 
 @pytest.mark.parametrize(
-    "figure", [nonparametric.exact, pytest.param(nonparametric.grouped, marks=pytest.mark.slow)]
+    "figure", [nonparametric.exact, pytest.param(nonparametric.grouped, marks=BY_NUTS)]
 )
 def test_tables_3_6_and_3_7(figure):
     table = figure()
