@@ -25,8 +25,10 @@ from .criteria.l_measure import LMeasure, l_measure
 from .distributions.bivariate_probit import BivariateOrderedProbit
 from .distributions.cox import CoxPartialLikelihood
 from .distributions.cure import MixtureCure, PromotionTimeCure
-from .distributions.frailty import GammaFrailty, StableFrailty
+from .distributions.custom_hazard import CustomHazard
+from .distributions.frailty import GammaFrailty, LogNormalFrailty, StableFrailty
 from .distributions.hazard_operations import CompetingRisks, ProportionalHazards
+from .distributions.joint import JointModel
 from .distributions.log_logistic import LogLogistic
 from .distributions.piecewise import PiecewiseExponential
 from .distributions.splines import MSplineHazard, RoystonParmar
@@ -42,6 +44,7 @@ from .plots.residuals import plot_prequential, plot_residuals
 from .plots.selection import plot_selection
 from .plots.survival import plot_survival
 from .plots.trials import plot_trials
+from .prediction.dependence import cross_ratio, kendall_tau
 from .prediction.frailties import posterior_frailty
 from .prediction.predict import contrast, predict
 from .prediction.prediction_error import prediction_error
@@ -65,10 +68,13 @@ __all__ = [
     "CommensuratePrior",
     "CompetingRisks",
     "CoxPartialLikelihood",
+    "CustomHazard",
     "GammaFrailty",
+    "JointModel",
     "LMeasure",
     "LMeasureWarning",
     "LogLogistic",
+    "LogNormalFrailty",
     "MSplineHazard",
     "MarginalLikelihood",
     "MixtureCure",
@@ -97,10 +103,12 @@ __all__ = [
     "compute_predictive",
     "contrast",
     "cpo",
+    "cross_ratio",
     "datasets",
     "design",
     "example_fit",
     "hazards",
+    "kendall_tau",
     "l_measure",
     "linear",
     "map_prior",
