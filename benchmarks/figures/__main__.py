@@ -8,6 +8,7 @@ from benchmarks.fits import MissingData
 
 MODULES = ["cure_and_frailty", "actg", "weibull_example", "linear_models", "averaging"]
 MODULES += ["predictions", "time_varying", "priors", "closed_forms", "trials"]
+MODULES += ["nonparametric", "joint", "gallery"]
 
 for name in sys.argv[1:] or MODULES:
     for figure in importlib.import_module(f"benchmarks.figures.{name}").FIGURES:
