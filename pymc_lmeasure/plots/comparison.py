@@ -211,12 +211,18 @@ def _places(ax: Axes, labels: pd.Index, values: np.ndarray) -> np.ndarray:
     is_numeric, distances = pd.api.types.is_numeric_dtype(labels), abs(values - np.median(values))
     places = labels.to_numpy(float) if is_numeric else np.arange(len(labels))
     if not is_numeric:
-        ticks = np.unique(np.linspace(0, len(labels) - 1, 12).round().astype(int))
-        ax.set_xticks(ticks, [wrapped(x, 16) for x in labels[ticks]], rotation=45, ha="right")
+        count = 12 if labels.str.len().max() <= 16 else 6  # longer ones take two lines
+        ticks = np.unique(np.linspace(0, len(labels) - 1, count).round().astype(int))
+        texts = [wrapped(x, 16) for x in labels[ticks]]
+        ax.set_xticks(ticks, texts, rotation=45, ha="right", fontsize="small")
     elif pd.api.types.is_integer_dtype(labels):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    named, room = list[Any](), np.array([np.ptp(places) / 2, np.ptp(values) / 8])
     for unit in np.argsort(-distances.max(axis=0))[:3]:
         point = places[unit], values[distances[:, unit].argmax(), unit]
+        if any((abs(np.subtract(point, other)) < room).all() for other in named):
+            continue
+        named.append(point)
         text = f"{labels[unit]:.4g}" if isinstance(labels[unit], float) else wrapped(labels[unit])
         is_left = places[unit] < (places.min() + places.max()) / 2
         style = {"ha": "left" if is_left else "right", "va": "center", "fontsize": "x-small"}

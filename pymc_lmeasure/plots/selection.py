@@ -68,8 +68,10 @@ def plot_selection(
             ax.text(102, row, text, va="center", fontsize="small")
     ax.set_yticks(groups, [wrapped(name) for name in names])
     ax.set_xticks(range(0, 101, 25))
-    ax.set(xlim=(0, 150), ylim=(len(names) - 0.5, -0.5), ylabel="true model")
-    ax.set_xlabel("% of studies in which a model is chosen", x=1 / 3)
+    ax.set(xlim=(0, 165), ylim=(len(names) - 0.5, -0.5), ylabel="true model")
+    ax.set_xlabel("% of studies in which a model is chosen\n(± 2 Monte Carlo errors)", x=0.3)
     ax.grid(False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines["bottom"].set_bounds(0, 100)
     side_legend(ax, title="chosen")
     return ax

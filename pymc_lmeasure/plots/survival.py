@@ -97,7 +97,7 @@ def plot_survival(
 
     arms, by_group = [outcome[codes == code] for code in range(len(labels))], len(labels) > 1
     at_risk, is_new = at_risk and not outcome.bracketed.any(), ax is None
-    ax = new_axes(ax, legend=list(curves) * len(labels))
+    ax = new_axes(ax, legend=[*curves, *labels])
     colors = [color(group) if by_group else "black" for group in range(len(labels))]
     for group, label in enumerate(labels):
         _draw_estimate(ax, arms[group], colors[group])
@@ -115,13 +115,30 @@ def plot_survival(
             ax.fill_between(curve.times, *band, color=style["color"], alpha=alpha, linewidth=0)
     estimate = "Turnbull" if outcome.bracketed.any() else "Kaplan–Meier"
     ax.plot([], [], color="black", linewidth=0.9, label=estimate)
+    keys = ax.get_legend_handles_labels()[0]
+    if by_group and len(curves) > 1:  # a key for each pair would outgrow the figure
+        keys = [*_keys(labels, colors, list(curves)), keys[-1]]
     ax.set(xlabel="time", ylabel=f"survival, with {prob:.0%} bands", ylim=(0, 1.02))
     if at_risk:
         _print_at_risk(ax, arms, labels, colors)
         if is_new:
             ax.figure.set_figheight(ax.figure.get_figheight() + 0.2 * len(arms))
-    side_legend(ax)
+    side_legend(ax, handles=keys)
     return ax
+
+
+def _keys(groups: np.ndarray, colors: list[Any], models: list[Any]) -> list[Any]:
+    """A colour for each group, and dashes for each model."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    return [
+        *(Patch(color=shade, label=wrapped(group)) for group, shade in zip(groups, colors)),
+        *(
+            Line2D([], [], color="0.3", linewidth=2, linestyle=dashes(i), label=wrapped(model))
+            for i, model in enumerate(models)
+        ),
+    ]
 
 
 def _draw_estimate(ax: Axes, seen: Outcome, shade: Any) -> None:
