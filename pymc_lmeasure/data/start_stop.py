@@ -13,6 +13,10 @@ from pymc_lmeasure.data.outcomes import Outcome
 
 _ROUNDING = 1e-9  # of the last follow-up: a start and the stop before it may differ by this
 _CHAINED = 0.1, 5  # a share and a count of rows that tied ages at entry seldom reach by chance
+FOR_RECURRENT_EVENTS = (
+    "For recurrent events, keep entry= and sample an effect for each subject in "
+    "ProportionalHazards; or give a shared frailty the gap times, time - entry, with no entry="
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +55,24 @@ def _check_consecutive(rows: Outcome, labels: np.ndarray) -> None:
     faults = {
         "rows that overlap. Each must start (entry=) where the one before it stops": gaps < -1,
         "a gap between rows, in which the covariates are unknown. Add a row for it": gaps > 1,
-        "an event before the last row. For recurrent events leave subject= out, and give the "
-        "subjects a frailty": ~rows.right_censored[:-1],
+        "an event before the last row. Leave subject= out. "
+        + FOR_RECURRENT_EVENTS: ~rows.right_censored[:-1],
     }
     for fault, found in faults.items():
         names = list(dict.fromkeys(labels[1:][found & (labels[1:] == labels[:-1])].tolist()))
         if names:
             shown = quoted(names[:5]) + ", ..." * (len(names) > 5)
             raise ValueError(f"subject {shown} has {fault}.")
+
+
+def are_chained_in_clusters(outcome: Outcome, clusters: np.ndarray) -> bool:
+    """Whether most rows after a cluster's first enter just as the one before them ends."""
+    if outcome.entry is None:
+        return False
+    order = np.lexsort([outcome.left, outcome.entry, clusters])
+    gaps = (outcome.entry[order][1:] - outcome.last_seen[order][:-1])[np.diff(clusters[order]) == 0]
+    chained = (np.abs(gaps) <= _ROUNDING * outcome.last_follow_up).sum()
+    return bool(chained >= max(_CHAINED[1], len(gaps) / 2))
 
 
 def looks_like_start_stop(outcome: Outcome) -> bool:

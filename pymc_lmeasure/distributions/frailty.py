@@ -44,8 +44,9 @@ class GammaFrailty(_SharedFrailty):
     The likelihood has one term per cluster, in the order of the sorted labels. So CPO and
     ``az.loo`` leave out whole clusters, and L scores the prediction for a new cluster. It takes
     any censoring, and must be the outermost distribution. With delayed entry, a cluster is in the
-    data because all its rows lived to enter. Over a cure model, the frailty also changes the
-    chance of cure: that of ``dist`` holds at a frailty of 1.
+    data because all its rows lived to enter, so give recurrent events as gap times and not as
+    start-stop rows. Over a cure model, the frailty also changes the chance of cure: that of
+    ``dist`` holds at a frailty of 1.
 
     Parameters
     ----------

@@ -17,7 +17,12 @@ from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import naming, some_rows, warn
 from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome, read_outcome
-from pymc_lmeasure.data.start_stop import StartStop, read_start_stop
+from pymc_lmeasure.data.start_stop import (
+    FOR_RECURRENT_EVENTS,
+    StartStop,
+    are_chained_in_clusters,
+    read_start_stop,
+)
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.custom_checks import check_at_start
 from pymc_lmeasure.distributions.random_variable import LawRV, base_law, checked, draw_times
@@ -92,9 +97,19 @@ def outcome_for(
     _check_knots(law, outcome)
     check_at_start(law, outcome)
     if subject is None:
+        _check_clusters(law, outcome)
         return outcome, None
     subjects, outcome = read_start_stop(outcome, evaluate(subject))
     return outcome, subjects
+
+
+def _check_clusters(law: Law, outcome: Outcome) -> None:
+    if hasattr(law, "codes") and are_chained_in_clusters(outcome, law.codes):
+        warn(
+            "a cluster's rows start where its others stop. A shared frailty takes each as a member "
+            "who had to outlast entry=, so if they are one subject's, the fit will be biased. "
+            f"{FOR_RECURRENT_EVENTS}. For covariates that change, pass subject=."
+        )
 
 
 def _check_knots(law: Law, outcome: Outcome) -> None:

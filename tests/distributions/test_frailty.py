@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -98,6 +100,25 @@ def test_delayed_entry_conditions_on_the_whole_cluster():
     draws = pm.sample_posterior_predictive(fit, model, random_seed=0, progressbar=False)
     simulated = np.log(draws["posterior_predictive"]["t"]).var(["chain", "draw"]).sum()
     assert lm.l_measure(fit, model=model, nu=0).value == pytest.approx(float(simulated), rel=0.05)
+
+
+def test_recurrent_events_warn_as_start_stop_rows_and_are_right_as_gap_times():
+    rows = np.random.default_rng(0).permutation(9)
+    start = np.array([0, 1, 1.5, 0, 0.2, 0.9, 2, 0, 2.5])[rows]
+    stop = np.array([1, 1.5, 3, 0.2, 0.9, 2, 3, 2.5, 3])[rows]
+    subject = np.repeat([0, 1, 2], [3, 4, 2])[rows]
+    with pm.Model() as model:
+        dist = lm.GammaFrailty.dist(pm.Exponential.dist(1.0), 0.5, subject)
+        with pytest.warns(lm.LMeasureWarning, match="will be biased.*gap times"):
+            lm.TimeToEvent("rows", dist, time=stop, event=stop < 3, entry=start)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", lm.LMeasureWarning)
+            lm.TimeToEvent("members", dist, time=stop, event=stop < 3, entry=stop / 7)
+            gaps = lm.TimeToEvent("gaps", dist, time=stop - start, event=stop < 3)
+    # A Poisson process with a gamma rate: a negative binomial count, at uniform ordered times.
+    counts = np.array([2, 3, 1])
+    expected = stats.nbinom(2, 2 / 5).logpmf(counts) + np.log(special.factorial(counts) / 3**counts)
+    np.testing.assert_allclose(model.compile_logp([gaps], sum=False)({})[0], expected)
 
 
 @pytest.mark.parametrize(
