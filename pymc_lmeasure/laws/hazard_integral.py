@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pymc_lmeasure.laws.backend import NUMPY, Array
+from pymc_lmeasure.laws.law import bisect
 
 LogHazard = Callable[[Array], Array]  # of times with nodes on a last axis
 
@@ -127,12 +128,7 @@ class RunningIntegral:
             self._extend(self._edges[-1] + 1e-12)
         shape = np.broadcast_shapes(np.shape(level), self._shape)
         top = 700.0 if self._edges[-1] == LIMIT else self._edges[-1]
-        low, high = np.full(shape, -700.0), np.full(shape, top)
-        for _ in range(52):
-            middle = (low + high) / 2
-            reached = self(np.exp(middle)) >= level
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return np.where(high == 700.0, np.inf, np.exp(high))
+        return bisect(self, level, shape, True, top)
 
     def is_finite(self) -> np.ndarray:
         """Whether the whole integral is. A formula that overflows so far out is taken to rise."""

@@ -195,11 +195,18 @@ class Wrapper(Law):
 
 
 def bisect(
-    cumhaz: Callable[[Array], Array], level: Array, shape: tuple[int, ...], is_positive: bool
+    cumhaz: Callable[[Array], Array],
+    level: Array,
+    shape: tuple[int, ...],
+    is_positive: bool,
+    top: float = 700.0,
 ) -> np.ndarray:
-    """Where a cumulative hazard reaches a level, to the last digit; inf if it never does."""
+    """Where a cumulative hazard reaches a level, to the last digit; inf if it never does.
+
+    A lower ``top`` is a log time by which every level is known to be reached.
+    """
     time_at = np.exp if is_positive else np.sinh
-    low, high = np.full(shape, -700.0), np.full(shape, 700.0)
+    low, high = np.full(shape, -700.0), np.full(shape, top)
     for _ in range(60):
         middle = (low + high) / 2
         reached = ~(cumhaz(time_at(middle)) < level)
