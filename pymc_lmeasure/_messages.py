@@ -6,7 +6,7 @@ import inspect
 import os
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
@@ -16,7 +16,7 @@ from rich.progress import track
 
 Item = TypeVar("Item")
 
-_PATIENCE = 3.0  # seconds
+SECONDS_BEFORE_BAR = 3.0
 _PACKAGE = os.path.dirname(__file__)
 
 
@@ -67,6 +67,10 @@ def quoted(names: Iterable[object]) -> str:
     return ", ".join(repr(name) for name in names)
 
 
+def some_labels(labels: Sequence[object]) -> str:
+    return quoted(labels[:5]) + ", ..." * (len(labels) > 5)
+
+
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     if not any(value is c or (isinstance(value, str) and value == c) for c in choices):
         raise ValueError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
@@ -110,7 +114,7 @@ def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
 def progress(items: Iterable[Item], label: str, shown: bool | None) -> Iterator[Item]:
     """``shown=None`` starts the bar only once the work has proved to be long."""
     remaining, done, start = iter(items), 0, time.monotonic()
-    while not (shown or (shown is None and time.monotonic() - start > _PATIENCE)):
+    while not (shown or (shown is None and time.monotonic() - start > SECONDS_BEFORE_BAR)):
         try:
             yield next(remaining)
         except StopIteration:

@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any
 
 _lock = threading.Lock()
-_users: list[Any] = []
+_blas_limiters: list[Any] = []  # the same one, once for each caller that is inside
 
 
 def available_cores() -> int:
@@ -43,13 +43,16 @@ def in_threads(
 def one_blas_thread() -> Iterator[None]:
     """The limit is the whole process's, so only the last to leave lifts it."""
     with _lock:
-        _users.append(_users[0] if _users else _thread_pools().limit(limits=1, user_api="blas"))
+        if _blas_limiters:
+            _blas_limiters.append(_blas_limiters[0])
+        else:
+            _blas_limiters.append(_thread_pools().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
         with _lock:
-            limiter = _users.pop()
-            if not _users:
+            limiter = _blas_limiters.pop()
+            if not _blas_limiters:
                 limiter.restore_original_limits()
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_lmeasure._messages import quoted
+from pymc_lmeasure._messages import some_labels
 from pymc_lmeasure.data.columns import read_labels
 from pymc_lmeasure.data.outcomes import Outcome
 
 _ROUNDING = 1e-9  # of the last follow-up: a start and the stop before it may differ by this
-_CHAINED = 0.1, 5  # a share and a count of rows that tied ages at entry seldom reach by chance
+_CHAINED_SHARE, _CHAINED_ROWS = 0.1, 5  # tied ages at entry seldom reach these by chance
 FOR_RECURRENT_EVENTS = (
     "For recurrent events, keep entry= and sample an effect for each subject in "
     "ProportionalHazards; or give a shared frailty the gap times, time - entry, with no entry="
@@ -61,8 +61,7 @@ def _check_consecutive(rows: Outcome, labels: np.ndarray) -> None:
     for fault, found in faults.items():
         names = list(dict.fromkeys(labels[1:][found & (labels[1:] == labels[:-1])].tolist()))
         if names:
-            shown = quoted(names[:5]) + ", ..." * (len(names) > 5)
-            raise ValueError(f"subject {shown} has {fault}.")
+            raise ValueError(f"subject {some_labels(names)} has {fault}.")
 
 
 def are_chained_in_clusters(outcome: Outcome, clusters: np.ndarray) -> bool:
@@ -72,17 +71,17 @@ def are_chained_in_clusters(outcome: Outcome, clusters: np.ndarray) -> bool:
     order = np.lexsort([outcome.left, outcome.entry, clusters])
     gaps = (outcome.entry[order][1:] - outcome.last_seen[order][:-1])[np.diff(clusters[order]) == 0]
     chained = (np.abs(gaps) <= _ROUNDING * outcome.last_follow_up).sum()
-    return bool(chained >= max(_CHAINED[1], len(gaps) / 2))
+    return bool(chained >= max(_CHAINED_ROWS, len(gaps) / 2))
 
 
 def looks_like_start_stop(outcome: Outcome) -> bool:
     """Whether rows enter just as censored ones leave: all the late ones, or many neighbours."""
     if outcome.entry is None:
         return False
-    stops, (share, least) = np.where(outcome.right_censored, outcome.left, np.nan), _CHAINED
-    if (outcome.entry[1:] == stops[:-1]).sum() >= max(least, share * len(outcome)):
+    stops = np.where(outcome.right_censored, outcome.left, np.nan)
+    if (outcome.entry[1:] == stops[:-1]).sum() >= max(_CHAINED_ROWS, _CHAINED_SHARE * len(outcome)):
         return True
     late, counts = np.unique(outcome.entry[outcome.entry > outcome.entry.min()], return_counts=True)
     stops = np.sort(stops)
     leaving = np.searchsorted(stops, late, "right") - np.searchsorted(stops, late)
-    return bool(counts.sum() >= least and (leaving >= counts).all())
+    return bool(counts.sum() >= _CHAINED_ROWS and (leaving >= counts).all())

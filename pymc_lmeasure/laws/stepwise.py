@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from pymc_lmeasure._messages import quoted
+from pymc_lmeasure._messages import some_labels
 from pymc_lmeasure.data.start_stop import StartStop
 from pymc_lmeasure.laws.backend import Array, as_float
 from pymc_lmeasure.laws.frailty import Frailty
@@ -101,7 +101,7 @@ def by_subject(law: Law, subjects: StartStop | None) -> Law:
     rows = subjects.rows
     if isinstance(law, Frailty):
         if (moved := np.ptp(law.codes[rows], axis=1) > 0).any():
-            names = quoted(subjects.labels[moved][:5].tolist())
+            names = some_labels(subjects.labels[moved].tolist())
             raise ValueError(f"subject {names} has rows in several clusters. Give it one.")
         return replace(law, base=by_subject(law.base, subjects), codes=law.codes[rows[:, -1]])
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit, get_group, make_fit
 from pymc_lmeasure._graph import Batched
-from pymc_lmeasure._messages import quoted
+from pymc_lmeasure._messages import quoted, some_labels
 from pymc_lmeasure.data.frames import as_frame
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.bambi_fits import bambi_model_of
@@ -95,7 +95,7 @@ class BambiRows:
                 ]
                 if not effects or any(x.name not in self._effects for x in effects):
                     hint = f" For a new one, pass marginalize={[x.name for x in effects]}."
-                    levels = quoted(frame[name][is_unseen].unique()[:5].tolist())
+                    levels = some_labels(frame[name][is_unseen].unique().tolist())
                     known = f" It has {quoted(fitted[name].drop_duplicates()[:8].tolist())}."
                     raise ValueError(
                         f"{name!r} has levels that the fit has not: {levels}."

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.errors import LiveError
 from rich.progress import Progress, TimeElapsedColumn
 
-from pymc_lmeasure._messages import _PATIENCE, warn
+from pymc_lmeasure._messages import SECONDS_BEFORE_BAR, warn
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Teller:
             with suppress(LiveError):  # the caller has a bar of its own
                 bar.start()
 
-        timer = threading.Timer(0 if shown else _PATIENCE, start)
+        timer = threading.Timer(0 if shown else SECONDS_BEFORE_BAR, start)
         timer.start()
         try:
             yield lambda steps: bar.advance(task, steps)

@@ -82,7 +82,7 @@ def test_stuck_chains_are_told_once_and_before_the_long_work(caller, monkeypatch
         return average(*arguments, **keywords)
 
     monkeypatch.setattr(Scorer, "average", slow)
-    monkeypatch.setattr(telling, "_PATIENCE", 0)
+    monkeypatch.setattr(telling, "SECONDS_BEFORE_BAR", 0)
     monkeypatch.setattr(telling.Progress, "start", lambda _: started.set())
     with pytest.warns(lm.LMeasureWarning, match="R-hat") as caught:
         if caller == "compare":
