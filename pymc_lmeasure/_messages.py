@@ -67,8 +67,9 @@ def quoted(names: Iterable[object]) -> str:
     return ", ".join(repr(name) for name in names)
 
 
-def some_labels(labels: Sequence[object]) -> str:
-    return quoted(labels[:5]) + ", ..." * (len(labels) > 5)
+def some_labels(labels: Sequence[object] | np.ndarray) -> str:
+    first = labels[:5].tolist() if isinstance(labels, np.ndarray) else labels[:5]
+    return quoted(first) + ", ..." * (len(labels) > 5)
 
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_lmeasure._messages import quoted, some_rows
+from pymc_lmeasure._messages import quoted, some_labels, some_rows
 from pymc_lmeasure.data.columns import check_aligned, read_finite, read_labels
 
 
@@ -37,8 +37,8 @@ def read_subjects(subject: Any, count: int) -> np.ndarray:
         raise ValueError(f"subject has {len(codes)} labels for {count} times. Give one for each.")
     if len(labels) < count:
         raise ValueError(
-            f"subject repeats {_some(labels[np.bincount(codes) > 1])}. time, event and subject "
-            'take one row for each subject, as from table.drop_duplicates("id").'
+            f"subject repeats {some_labels(labels[np.bincount(codes) > 1])}. time, event and "
+            'subject take one row for each subject, as from table.drop_duplicates("id").'
         )
     return labels[codes]
 
@@ -65,8 +65,8 @@ def read_visits(table: Any, marker: str, labels: np.ndarray | None) -> Visits:
     places = index.get_indexer(own.astype(object))
     if (places < 0).any():
         raise ValueError(
-            f"visits has subjects that the other table lacks: {_some(own[places < 0])}. Its "
-            f"labels are {_some(labels)}. Write them alike in both, or drop those visits."
+            f"visits has subjects that the other table lacks: {some_labels(own[places < 0])}. Its "
+            f"labels are {some_labels(labels)}. Write them alike in both, or drop those visits."
         )
     return Visits(places[codes], time, value, labels)
 
@@ -75,10 +75,6 @@ def check_in_follow_up(visits: Visits, ends: np.ndarray) -> None:
     if (late := ~visits.up_to(ends * (1 + 1e-9))).any():
         raise ValueError(
             f"visits has {some_rows(late)} after the subject's event or censoring, for "
-            f"{_some(visits.labels[np.unique(visits.subjects[late])])}. Give both times in one "
-            "unit and from one origin, and drop any visits after the end of follow-up."
+            f"{some_labels(visits.labels[np.unique(visits.subjects[late])])}. Give both times in "
+            "one unit and from one origin, and drop any visits after the end of follow-up."
         )
-
-
-def _some(labels: np.ndarray) -> str:
-    return quoted(labels[:5].tolist()) + ", ..." * (len(labels) > 5)

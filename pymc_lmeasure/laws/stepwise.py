@@ -101,7 +101,7 @@ def by_subject(law: Law, subjects: StartStop | None) -> Law:
     rows = subjects.rows
     if isinstance(law, Frailty):
         if (moved := np.ptp(law.codes[rows], axis=1) > 0).any():
-            names = some_labels(subjects.labels[moved].tolist())
+            names = some_labels(subjects.labels[moved])
             raise ValueError(f"subject {names} has rows in several clusters. Give it one.")
         return replace(law, base=by_subject(law.base, subjects), codes=law.codes[rows[:, -1]])
 
