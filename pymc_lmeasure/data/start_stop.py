@@ -65,13 +65,15 @@ def _check_consecutive(rows: Outcome, labels: np.ndarray) -> None:
 
 
 def are_chained_in_clusters(outcome: Outcome, clusters: np.ndarray) -> bool:
-    """Whether most rows after a cluster's first enter just as the one before them ends."""
+    """Whether a cluster's rows follow each other: end to end, or from 0 with spells between."""
     if outcome.entry is None:
         return False
     order = np.lexsort([outcome.left, outcome.entry, clusters])
     gaps = (outcome.entry[order][1:] - outcome.last_seen[order][:-1])[np.diff(clusters[order]) == 0]
-    chained = (np.abs(gaps) <= _ROUNDING * outcome.last_follow_up).sum()
-    return bool(chained >= max(_CHAINED_ROWS, len(gaps) / 2))
+    rounding, starters = _ROUNDING * outcome.last_follow_up, clusters[outcome.entry <= 0]
+    if 2 * len(np.unique(starters)) > len(np.unique(clusters)) and (gaps >= -rounding).all():
+        return len(gaps) >= _CHAINED_ROWS
+    return bool((np.abs(gaps) <= rounding).sum() >= max(_CHAINED_ROWS, len(gaps) / 2))
 
 
 def looks_like_start_stop(outcome: Outcome) -> bool:

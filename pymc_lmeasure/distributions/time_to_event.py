@@ -106,7 +106,7 @@ def outcome_for(
 def _check_clusters(law: Law, outcome: Outcome) -> None:
     if hasattr(law, "codes") and are_chained_in_clusters(outcome, law.codes):
         warn(
-            "a cluster's rows start where its others stop. A shared frailty takes each as a member "
+            "a cluster's rows follow one another in time. A shared frailty takes each as a member "
             "who had to outlast entry=, so if they are one subject's, the fit will be biased. "
             f"{FOR_RECURRENT_EVENTS}. For covariates that change, pass subject=."
         )

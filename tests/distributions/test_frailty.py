@@ -111,6 +111,8 @@ def test_recurrent_events_warn_as_start_stop_rows_and_are_right_as_gap_times():
         dist = lm.GammaFrailty.dist(pm.Exponential.dist(1.0), 0.5, subject)
         with pytest.warns(lm.LMeasureWarning, match="will be biased.*gap times"):
             lm.TimeToEvent("rows", dist, time=stop, event=stop < 3, entry=start)
+        with pytest.warns(lm.LMeasureWarning, match="will be biased"):  # with spells out of risk
+            lm.TimeToEvent("spells", dist, time=stop, event=stop < 3, entry=1.1 * start)
         with warnings.catch_warnings():
             warnings.simplefilter("error", lm.LMeasureWarning)
             lm.TimeToEvent("members", dist, time=stop, event=stop < 3, entry=stop / 7)
