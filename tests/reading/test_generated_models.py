@@ -173,7 +173,7 @@ CAUSES = "variance on the identity scale does not exist|integrates to"
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "seed",
-    [pytest.param(x, marks=[pytest.mark.slow] * (x % 10 != 4)) for x in range(len(FAMILIES))],
+    [pytest.param(x, marks=[pytest.mark.slow] * (x % 20 != 4)) for x in range(len(FAMILIES))],
 )
 def test_a_generated_model(seed):
     try:
