@@ -170,7 +170,9 @@ class Cohort:
         """A code of -1 is a new cluster."""
         if codes is None:
             return law
-        self.known_cluster = is_known = (codes >= 0) & (not self._lifetimes.is_marginal)
+        is_known = (codes >= 0) & (not self._lifetimes.is_marginal)
+        earlier = [] if self._lifetimes.are_causes else [self.known_cluster]  # variables' rows
+        self.known_cluster = np.concatenate([x for x in (*earlier, is_known) if x is not None])
         if not is_known.any():
             return law
         fitted = endpoint.law

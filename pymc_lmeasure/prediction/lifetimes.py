@@ -24,6 +24,7 @@ from pymc_lmeasure.summary.options import read_options
 
 INTEGRATED = "frailty"  # what marginalize= calls one that is no variable of the model
 _TAKE_JOINT = "predict", "contrast", "residuals", "plot_survival"  # the others leave subjects out
+_TRIED_TIMES = np.geomspace(0.01, 100, 17)  # in units of a typical time
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,11 @@ class Lifetimes:
         if len(laws) == 1 or self.are_causes:
             return Earliest(tuple(laws)) if self.are_causes else laws[0]
         cores = [core for _, core in laws[0].parameters_with_cores()]
-        if len({_form(law) for law in laws}) > 1 or WHOLE in cores:
+        if (
+            len({_form(law) for law in laws}) > 1
+            or WHOLE in cores
+            or not all(_same_formula(laws[0], law, self.typical_time) for law in laws[1:])
+        ):
             raise ValueError("its variables have different distributions. Name one in var_names=.")
         joined = []
         for values in zip(*(law.parameters for law in laws)):
@@ -103,6 +108,16 @@ class Lifetimes:
 def _form(law: Law) -> Any:
     names = (getattr(law, x, None) for x in ("error", "log_time", "name", "cuts", "knots"))
     return type(law), len(law.parameters), *names, *map(_form, law.parts)
+
+
+def _same_formula(first: Law, other: Law, typical_time: float) -> bool:
+    """Formulas that the user wrote have no name to go by, so try both at the other's parameters."""
+    other, times = other.take(slice(1), slice(None)), typical_time * _TRIED_TIMES[:, None, None]
+    if (first.cure, first.kinks) != (other.cure, other.kinks):
+        return False
+    with np.errstate(all="ignore"):
+        both = (x.log_hazard(times) for x in (other, first.with_parameters(other.parameters)))
+        return np.allclose(next(both), next(both), equal_nan=True)
 
 
 def read_lifetimes(

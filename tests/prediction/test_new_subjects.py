@@ -174,6 +174,41 @@ def test_an_outcome_in_two_variables_is_one_and_a_cause_alone_warns():
         lm.predict(FIT, "rmst", **options)
 
 
+def test_arms_with_hazards_of_their_own_are_not_predicted_by_the_first_one_s():
+    def arms(*formulas):
+        with pm.Model() as model:
+            b = pm.Normal("b", shape=3)
+            for i, formula in enumerate(formulas):
+                dist = lm.CustomHazard.dist(b[i], log_hazard=formula)
+                lm.TimeToEvent(f"arm{i}", dist, time=TIME[i == ARM], event=EVENT[i == ARM])
+        return {"model": model, "var_names": ["arm0", "arm1"], "times": 2}
+
+    def rising(t, level):
+        return level + t
+
+    found = lm.predict(FIT, "hazard", **arms(rising, rising)).isel(subject=[0, -1])
+    np.testing.assert_allclose(found.to_numpy().reshape(-1, 2), np.exp(B[:, :2] + 2))
+    options = arms(rising, lambda t, level: level + pm.math.sqrt(t))
+    with pytest.raises(ValueError, match="different distributions"):
+        lm.predict(FIT, "hazard", **options)
+    found = lm.predict(FIT, "hazard", **options | {"var_names": "arm1"}).isel(subject=0)
+    np.testing.assert_allclose(found.to_numpy().ravel(), np.exp(B[:, 1] + 2**0.5))
+
+
+def test_arms_with_frailties_of_their_own_are_each_conditioned_on_their_clusters():
+    with pm.Model() as model:
+        b = pm.Normal("b", shape=3)
+        for i in range(2):
+            base, rows = pm.Exponential.dist(pm.math.exp(b[i])), i == ARM
+            dist = lm.GammaFrailty.dist(base, 0.5, np.arange(rows.sum()) // 3)
+            lm.TimeToEvent(f"arm{i}", dist, time=TIME[rows], event=EVENT[rows])
+    found = lm.predict(FIT, "survival", model=model, var_names=["arm0", "arm1"], times=1)
+    assert found["known_cluster"].all()
+    events, exposure = (x[ARM == 1][-3:].sum() for x in (EVENT, TIME))
+    wanted = (1 + 1 / (2 * np.exp(-B[:, 1]) + exposure)) ** -(2 + events)
+    np.testing.assert_allclose(found.isel(subject=-1).to_numpy().ravel(), wanted, 1e-6)
+
+
 def test_start_stop_subjects_follow_their_own_paths_and_then_stay_as_they_were():
     with pm.Model() as model:
         b = pm.Normal("b", shape=3)
