@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._messages import naming, quoted
+from pymc_lmeasure._messages import naming, quoted, warn
 from pymc_lmeasure.calibration.censoring import StudyDesign
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.categories import Labelled
@@ -20,11 +20,13 @@ from pymc_lmeasure.reading.response import Endpoint, find_endpoints
 from pymc_lmeasure.refit.terms import draw_forward
 from pymc_lmeasure.trials.cells import arms
 from pymc_lmeasure.trials.course import InTime, InTurn, Look, Seen, SoFar
-from pymc_lmeasure.trials.likelihoods import binomial_of, patients_of
+from pymc_lmeasure.trials.likelihoods import binomial_of, category_shares, patients_of
 from pymc_lmeasure.trials.patients import Patients
 from pymc_lmeasure.trials.roles import check_simulable, history_endpoint, runs_in_time
 from pymc_lmeasure.trials.scenarios import Scenario, Values
 from pymc_lmeasure.trials.schedule import Schedule
+
+_MOST_TOTALS = 8  # so few rows are more likely the totals of arms than patients
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,7 @@ class World:
         edges = np.cumsum([0, *(len(x.outcome) for x in self.endpoints)])
         self.rows = [slice(*ends) for ends in zip(edges, edges[1:])]
         self._graph, given = (
-            _cut(graph, scenario, scenario.values),
+            _with_true_deterministics(graph, scenario, scenario.values),
             {*scenario.values, *self._afresh},
         )
         self._check_afresh(given)
@@ -87,6 +89,19 @@ class World:
         if self.is_timed:
             return InTime(protocol.schedule, so_far)
         patients = np.concatenate([patients_of(x, graph) for x in self.endpoints])
+        if (
+            protocol.schedule.looks
+            and len(patients) <= _MOST_TOTALS
+            and not all(
+                binomial_of(x, graph) or category_shares(x) is not None for x in self.endpoints
+            )
+        ):
+            warn(
+                "a look takes each row of a count or a measurement for one patient, and there are "
+                f"only {len(patients)}. If they are the totals or means of arms, a look sees some "
+                "arms whole and others not at all, and the rates are wrong. Give each patient "
+                "a row."
+            )
         order = [rows.start + np.lexsort(x.T[::-1]) for rows, x in zip(self.rows, self._arms)]
         return InTurn(protocol.schedule, so_far, patients, np.concatenate(order))
 
@@ -130,7 +145,7 @@ class _History:
 
     def __init__(self, graph: ModelGraph, scenario: Scenario, name: str, given: set[str]) -> None:
         drift = scenario.drifts[name]
-        graph = _cut(graph, scenario, scenario.values | drift)
+        graph = _with_true_deterministics(graph, scenario, scenario.values | drift)
         with naming(name, "history"):
             if (endpoint := history_endpoint(graph, name)) is None:
                 raise ValueError(
@@ -160,7 +175,7 @@ class _History:
         return Seen(seen, seen == outcomes, np.broadcast_to(self._counts, seen.shape))
 
 
-def _cut(graph: ModelGraph, scenario: Scenario, values: Values) -> ModelGraph:
+def _with_true_deterministics(graph: ModelGraph, scenario: Scenario, values: Values) -> ModelGraph:
     """The graph, with an input for each Deterministic that has a true value of its own."""
     if made := [name for name in values if name not in graph.inputs]:
         return with_data(ModelGraph(graph.model, made), scenario)

@@ -121,6 +121,14 @@ def test_the_cured_need_an_end_and_a_count_no_calendar():
         simulate(count, **options, schedule=lm.Schedule(duration=1))
 
 
+def test_a_look_at_arms_totals_warns_that_it_sees_only_some_arms():
+    with pm.Model() as totals:
+        pm.Poisson("y", 100 * pm.Beta("p", 2, 2) ** np.arange(2), observed=[0, 0])
+    options = {"truth": {"p": 0.5}, "success": lm.Success("p", below=0.9)}
+    with pytest.warns(lm.LMeasureWarning, match="one patient, and there are only 2"):
+        simulate(totals, **options, schedule=lm.Schedule(looks=[0.5]))
+
+
 def test_a_misread_likelihood_is_refused(model, monkeypatch):
     monkeypatch.setattr(
         "pymc_lmeasure.trials.likelihoods.by_cell", lambda x, n: (x[:1], np.zeros(n, int))
