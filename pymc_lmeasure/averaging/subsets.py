@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from rich.progress import track
 from scipy.special import softmax
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure._messages import as_names, quoted, warn
+from pymc_lmeasure._messages import as_names, progress, quoted, warn
 from pymc_lmeasure.averaging.marginal import Factors
 from pymc_lmeasure.averaging.ordinates import Ordinates
 from pymc_lmeasure.averaging.terms import (
@@ -109,7 +108,7 @@ def subset_probabilities(
             row[:] = _prior_ordinates(factors, own, coefficients, dropped, seed)
     density, chains = factors.posterior_points()
     at_zero, places = Ordinates(density, chains), _places(density, coefficients)
-    rows = track(dropped, "Subsets", disable=not progressbar)
+    rows = progress(dropped, "Subsets", bool(progressbar))
     above = np.array([at_zero(places[row]) for row in rows])
 
     log_prior = np.log(np.where(included, prior, 1 - prior)).sum(axis=1)

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from rich.progress import track
 
 from pymc_lmeasure._compat import Fit, effective_size
-from pymc_lmeasure._messages import as_names, check_nu, naming, warn
+from pymc_lmeasure._messages import as_names, check_nu, naming, progress, warn
 from pymc_lmeasure.borrowing.family import LEAST_ESS, Family, Tempered
 from pymc_lmeasure.borrowing.parameters import STATISTICS, ParameterTable
 from pymc_lmeasure.borrowing.record import Study, check_a0, read_studies
@@ -156,7 +155,7 @@ def power_curve(
         log_weights = np.array([x.log_weights for x in near.values()])
         scores = dict(zip(near, score(analysis.posterior.draws, log_weights) if near else ()))
         rows = []
-        for i in track(range(len(grid)), "Power curve", disable=not progressbar):
+        for i in progress(range(len(grid)), "Power curve", bool(progressbar)):
             source, weights = family.posterior_at(targets[i])
             found = ready.get(i) or source.solve(weights[None], seed)[0]
             if found is None:

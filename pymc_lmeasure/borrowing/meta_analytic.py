@@ -14,7 +14,7 @@ from pymc_lmeasure.borrowing.conjugate import FAMILIES, Conjugate
 from pymc_lmeasure.borrowing.hierarchy import Curve, Hierarchy
 from pymc_lmeasure.borrowing.mixture import LEVELS, MixturePrior
 from pymc_lmeasure.borrowing.mixture_fit import MOST_COMPONENTS, fit_density
-from pymc_lmeasure.borrowing.summaries import read_number, read_studies
+from pymc_lmeasure.borrowing.summaries import read_number, read_summaries
 
 _POOR = 0.01  # a gap between distribution functions
 _IGNORED_TAIL = 1e-7  # a rate's far tail can have no mean, and would take over a gamma's fit
@@ -111,7 +111,7 @@ def map_prior(
     (-0.29, 0.57)
     """
     counts = {"responders": responders, "patients": patients, "events": events}
-    family, first, second = read_studies(**counts, exposure=exposure, estimate=estimate, se=se)
+    family, first, second = read_summaries(**counts, exposure=exposure, estimate=estimate, se=se)
     if scale is not None and family.link_name is None:
         raise ValueError("scale is only for counts. Estimates stay on the scale they are given on.")
     check_choice(f"the scale for {family.data[0]}", scale, (None, family.link_name))

@@ -18,7 +18,7 @@ from pymc_lmeasure._printing import Parts, Printed
 from pymc_lmeasure.borrowing.conjugate import FAMILIES, Conjugate
 from pymc_lmeasure.borrowing.effective_size import elir
 from pymc_lmeasure.borrowing.mixture_fit import MOST_COMPONENTS, fit_draws
-from pymc_lmeasure.borrowing.summaries import read_number, read_studies
+from pymc_lmeasure.borrowing.summaries import read_number, read_summaries
 from pymc_lmeasure.data.columns import check_aligned, read_finite
 
 LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
@@ -261,7 +261,7 @@ class MixturePrior(Printed):
         array([0.13, 0.87])
         """
         counts = {"responders": responders, "patients": patients, "events": events}
-        kind, first, second = read_studies(**counts, exposure=exposure, estimate=estimate, se=se)
+        kind, first, second = read_summaries(**counts, exposure=exposure, estimate=estimate, se=se)
         if kind is not self._kind:
             raise TypeError(f"a {self.family} mixture takes {'= and '.join(self._kind.data)}=.")
         if len(first) > 1:

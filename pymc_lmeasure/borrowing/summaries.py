@@ -22,7 +22,7 @@ def read_number(name: str, value: Any, low: float = -np.inf, high: float = np.in
     return float(array)
 
 
-def read_studies(**keywords: Any) -> tuple[Conjugate, np.ndarray, np.ndarray]:
+def read_summaries(**keywords: Any) -> tuple[Conjugate, np.ndarray, np.ndarray]:
     """The family that suits the pair of keywords that is given, and the pair's values."""
     given = {key: value for key, value in keywords.items() if value is not None}
     family = next((x for x in FAMILIES.values() if set(x.data) == set(given)), None)

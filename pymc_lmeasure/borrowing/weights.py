@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import warn
 from pymc_lmeasure.borrowing.record import Study, check_a0, read_studies
+from pymc_lmeasure.criteria.exact import pareto_limit
 from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
 from pymc_lmeasure.reading.posterior import posterior_group
 
@@ -74,7 +75,7 @@ def power_weights(idata: Fit, a0: float | Mapping[str, float]) -> PowerWeights:
     """
     studies = read_studies(idata)
     [log_weights], [pareto_k], [ess] = reweigh(studies, weights_for(studies, a0)[None])
-    if pareto_k > min(0.7, 1 - 1 / np.log10(max(len(log_weights), 11))) or ess < _LEAST_ESS:
+    if pareto_k > pareto_limit(len(log_weights)) or ess < _LEAST_ESS:
         warn(
             f"the weights for a0={a0} cannot be trusted (Pareto k {pareto_k:.2f}, {ess:.0f} "
             "effective draws). Use lm.power_curve, which refits there, or sample at that a0."

@@ -186,7 +186,7 @@ class Refitter:
         rows = np.tile(FAILED, (len(outcomes), 1))
         data = self._data(outcomes)
         refits = self._engine.solve(starts, data, seeds, effort.least_ess, method, _NUTS_DRAWS)
-        count = _fewest(effort, self.density.size, sum(map(len, self._scorer.outcomes)))
+        count = _thinned_count(effort, self.density.size, sum(map(len, self._scorer.outcomes)))
         made = {i: refit for i, refit in enumerate(refits) if refit is not None}
         thin = {
             i: refit
@@ -214,7 +214,7 @@ class Refitter:
         return rows
 
 
-def _fewest(effort: Effort, size: int, n_rows: int) -> int:
+def _thinned_count(effort: Effort, size: int, n_rows: int) -> int:
     """The draws are needed for the posterior's moments. L, being smooth, needs far fewer.
 
     At 230 rows and a posterior that is near normal, 16 points give D as closely as all the draws

@@ -64,8 +64,8 @@ class Study:
                     analysis,
                     endpoints=sorted(analysis.endpoints, key=lambda t: order.index(t.name)),
                 )
-        self._sources = [self._with_truth(truth, comparable) for truth in truths]
-        self._refitters, source = self._sources[0][1], self._analyses[truths[0]]
+        self._by_truth = [self._with_truth(truth, comparable) for truth in truths]
+        self._refitters, source = self._by_truth[0][1], self._analyses[truths[0]]
         ends = np.concatenate([[t.outcome.left, t.outcome.right] for t in source.endpoints], axis=1)
         self.settings = {
             "models": [str(name) for name in self.names],
@@ -136,7 +136,7 @@ class Study:
 
     def _job(self, truth: int, state: State) -> tuple[Job, Batch]:
         """The work with one model true, and all of its replicates."""
-        name, (replicator, refitters) = self.truths[truth], self._sources[truth]
+        name, (replicator, refitters) = self.truths[truth], self._by_truth[truth]
         index, count, analysis = (
             self.names.index(name),
             self.design.replicates,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ def aligned(summary: Summary, reference: Summary) -> Summary:
     if set(by_name) != {scored.name for scored in reference.variables}:
         return summary
     variables = tuple(by_name[scored.name] for scored in reference.variables)
-    return Summary(**{**vars(summary), "variables": variables})
+    return replace(summary, variables=variables)
 
 
 @dataclass(frozen=True)

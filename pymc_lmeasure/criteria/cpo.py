@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -313,7 +313,7 @@ def _computed(
         name: xr.DataArray(getattr(result, name).to_numpy().ravel(), {"group": labels}, "group")
         for name in ("pointwise", "pareto_k")
     }
-    return CPO(**{**vars(result), **by_group, "unit": "cluster", "notes": tuple(notes)})
+    return replace(result, **by_group, unit="cluster", notes=tuple(notes))
 
 
 def _stream(analysis: Analysis) -> Iterator[list[np.ndarray]]:

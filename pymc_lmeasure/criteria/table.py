@@ -10,9 +10,7 @@ import pandas as pd
 
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import quoted
-from pymc_lmeasure.criteria.agreement import (
-    jacobian_corrections,
-)
+from pymc_lmeasure.criteria.agreement import jacobian_corrections
 from pymc_lmeasure.criteria.between_studies import (
     HELD_FIXED,
     doubtful_pairs,

@@ -20,9 +20,8 @@ from pymc_lmeasure.refit.mode import Modes
 from pymc_lmeasure.refit.points import even_levels, normal_quantiles
 from pymc_lmeasure.refit.result import Refit
 
-_FREEDOM = (
-    6  # even, so that a chi-square is a sum of logs; it keeps half the draws in 15 dimensions
-)
+# Even, so that a chi-square is a sum of logs. It keeps half the draws in 15 dimensions.
+_FREEDOM = 6
 _DEFENCE = 0.08  # the wide component's share, which is also the most that it wastes
 _LEAST_SHARE = 0.03  # of any component: 15 points of the smallest sample
 _SAME_MODE = 0.5  # squared distance, in standard deviations; ten times that of Newton's stop

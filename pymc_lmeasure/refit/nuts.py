@@ -56,7 +56,7 @@ class Nuts:
                 maxdepth=_MAX_DEPTH,
                 save_warmup=False,
                 progress_bar=False,
-                return_raw_trace=True,  # making an ArviZ object of it took a seventh of the time
+                return_raw_trace=True,  # an ArviZ object is slow to make
                 blocking=False,  # or nutpie would swallow Ctrl-C, and return the draws so far
             )
             [trace], [statistics] = sampler.wait().get_arrow_trace()

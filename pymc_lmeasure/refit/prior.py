@@ -65,9 +65,8 @@ class TiedPrior:
         steps = 100 * np.vstack(
             [(axes * np.sqrt(variances)).T, np.diag(np.sqrt(np.diag(modes.covariances[0])))]
         )
-        heights = self.density.log(modes.points + np.vstack([0 * point, steps, -steps])[None], ())[
-            0
-        ]
+        points = modes.points + np.vstack([0 * point, steps, -steps])
+        [heights] = self.density.log(points[None], ())
         return bool((heights[1:] < heights[0] - drop).all())
 
 

@@ -49,8 +49,9 @@ def thinned(refits: Sequence[Refit], count: int) -> np.ndarray:
     means, covariances = np.empty((len(refits), 1, size)), np.empty((len(refits), size, size))
     for length in np.unique(lengths):  # there are only a few
         own = np.flatnonzero(lengths == length)
-        draws = np.array([refits[i].points for i in own])
-        weights = np.exp([refits[i].log_weights for i in own])[:, None]
+        alike = [x for x in refits if len(x.points) == length]
+        draws = np.array([x.points for x in alike])
+        weights = np.exp([x.log_weights for x in alike])[:, None]
         means[own] = weights @ draws
         centred = draws - means[own]
         covariances[own] = centred.mT * weights @ centred

@@ -46,7 +46,7 @@ class TrialAnalysis:
             checks.append((x.name, x, self._current[-1]))
             terms.append(self._current[-1].term)
         for name in (x for x in dict.fromkeys([*drawn, *studies]) if x not in idle):
-            if (past := _past(graph, name, name in drawn)) is None:
+            if (past := _history_likelihood(graph, name, name in drawn)) is None:
                 continue
             checks.append((name, *past))
             if name in drawn:
@@ -96,7 +96,9 @@ def _is_zero(graph: ModelGraph, a0: Variable) -> bool:
     return not is_random(a0) and not evaluate(graph.detach([a0])[0])
 
 
-def _past(graph: ModelGraph, name: str, is_drawn: bool) -> tuple[Endpoint, Likelihood] | None:
+def _history_likelihood(
+    graph: ModelGraph, name: str, is_drawn: bool
+) -> tuple[Endpoint, Likelihood] | None:
     """None for a history that stays as it is, and that events and exposures cannot replace."""
     endpoint = history_endpoint(graph, name)
     if endpoint is None:

@@ -217,9 +217,8 @@ class Support:
             else:
                 continue
             if set(used := graph.used_by([again])) <= set(names) and used:
-                function = Program(
-                    [graph.inputs[x] for x in used], [again]
-                )  # rewrites would cancel
+                # With no rewrites, which would cancel a transform against its inverse.
+                function = Program([graph.inputs[x] for x in used], [again])
                 self._checks[name] = used, function, name in graph.inputs
 
     def check(self, values: Values) -> None:
