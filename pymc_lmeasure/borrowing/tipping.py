@@ -42,7 +42,9 @@ class TippingPoint(float):
         return f"{self:.3g} ({detail})"
 
 
-def tipping_point(curve: xr.Dataset, parameter: str, value: float = 0.0) -> TippingPoint | None:
+def tipping_point(
+    curve: xr.Dataset, parameter: str, value: float | None = None
+) -> TippingPoint | None:
     """The least ``a0`` at which a parameter's interval excludes a value.
 
     Parameters
@@ -51,8 +53,9 @@ def tipping_point(curve: xr.Dataset, parameter: str, value: float = 0.0) -> Tipp
         The result of :func:`power_curve`. The point is interpolated between its values of ``a0``.
     parameter : str
         One of ``curve["parameter"]``.
-    value : float, default 0
-        The value of no effect.
+    value : float, optional
+        The value of no effect. By default the one given to :func:`power_curve`, which is 0 by
+        default.
 
     Returns
     -------
@@ -67,6 +70,7 @@ def tipping_point(curve: xr.Dataset, parameter: str, value: float = 0.0) -> Tipp
     0.4 (at or below)
     """
     own, a0 = select_parameter(curve, parameter), curve["a0"].to_numpy()
+    value = float(own.get("value", 0.0)) if value is None else value  # format 1 has none
     margins = np.array([own["lower"] - value, value - own["upper"]])
     if not (margins > 0).any():
         return None

@@ -279,3 +279,11 @@ def test_actg_constant_and_weight():
     table = actg.log_constant()
     np.testing.assert_allclose(table["ours"], table["published"], atol=0.05)
     assert_reproduced(actg.weight(), rounding=np.array([0.005, 0.005, 0.0005]))
+
+
+def test_a_tipping_point_takes_the_curves_own_value_of_no_effect():
+    by_a0 = {"lower": [[0.5], [0.6]], "upper": [[1.2], [0.8]]}
+    arrays = {name: (("a0", "parameter"), x) for name, x in by_a0.items()}
+    curve = xr.Dataset(arrays | {"best_a0": 0}, {"a0": [0.0, 1.0], "parameter": ["ratio"]})
+    assert lm.tipping_point(curve, "ratio") == 0
+    assert lm.tipping_point(curve.assign(value=("parameter", [1.0])), "ratio") == pytest.approx(0.5)
