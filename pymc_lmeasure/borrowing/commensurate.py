@@ -8,9 +8,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure._messages import naming
+from pymc_lmeasure._messages import naming, quoted
 from pymc_lmeasure.borrowing.precisions import Rule, gamma_rule, positive_normal_rule
 from pymc_lmeasure.borrowing.summaries import read_number
 from pymc_lmeasure.data.columns import check_aligned, read_finite
@@ -157,6 +159,7 @@ def _read_historical(model: pm.Model, historical: Any, se: Any) -> tuple[Variabl
         )
     if is_random(se):
         raise TypeError("se must be numbers. For an unknown one, model the historical data.")
+    _refuse_data(historical, se)
     check_aligned(historical=historical, se=se)
     center, errors = (
         read_finite(np.ravel(x), key, "Give a number.").reshape(np.shape(x))
@@ -170,6 +173,15 @@ def _read_historical(model: pm.Model, historical: Any, se: Any) -> tuple[Variabl
     if (errors <= 0).any():
         raise ValueError(f"se must be positive, but is {errors.tolist()}.")
     return as_float(center), np.broadcast_to(errors, center.shape)
+
+
+def _refuse_data(*values: Any) -> None:
+    graphs = [x for x in values if isinstance(x, Variable)]
+    if names := [x.name for x in ancestors(graphs) if isinstance(x, TensorSharedVariable)]:
+        raise TypeError(
+            f"{quoted(names)} is read once, so pm.set_data would not change the prior. Pass "
+            "numbers, and build the model again for others."
+        )
 
 
 def _check_dims(model: pm.Model, dims: Any, shape: tuple[int, ...]) -> None:
@@ -198,6 +210,7 @@ def _read_gamma(model: pm.Model, precision: Variable) -> tuple[float, float]:
         raise TypeError(
             "tau is integrated out, so its prior must be pm.Gamma.dist(alpha, beta) of two numbers."
         )
+    _refuse_data(*parameters)
     alpha, scale = (evaluate(x) for x in parameters)
     return read_number("alpha", alpha, 0), 1 / read_number("1 / beta", scale, 0)
 

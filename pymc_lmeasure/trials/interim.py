@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit, get_group
-from pymc_lmeasure._messages import as_names, naming, some_rows
+from pymc_lmeasure._messages import as_names, naming, quoted, some_rows
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
-from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors
 from pymc_lmeasure.reading.response import Endpoint, find_endpoints
 from pymc_lmeasure.refit.running import Running
 from pymc_lmeasure.trials.course import SoFar
@@ -98,6 +98,12 @@ def predictive_success(
     names = as_names(var_names), as_names(marginalize), as_names(prior_potentials)
     model = analysis_model(model, names[2])
     final = model if final is None else analysis_model(final, names[2])
+    informed = free_ancestors(model, [x for rv in model.observed_RVs for x in rv.owner.inputs])
+    if known := [x.name for x in informed if x.name in names[1]]:
+        raise ValueError(
+            f"the interim data inform {quoted(known)}, so drawing it anew would forget them. Leave "
+            "it out of marginalize=, and give the clusters to come a variable of their own."
+        )
     scenarios = read_scenarios(idata, final)[0]
     if len(scenarios) > 1 or scenarios[0].drifts:
         raise ValueError("give one fit, or one dict of true values.")

@@ -129,3 +129,12 @@ def test_bad_input(options, message):
         with pytest.raises((ValueError, TypeError), match=message):
             lm.CommensuratePrior(**arguments)
     assert "new" not in model.named_vars
+
+
+@pytest.mark.parametrize("which", ["historical", "se", "shape"])
+def test_data_that_could_not_be_changed_later_are_refused(which):
+    with pm.Model():
+        given = {"historical": 1.0, "se": 0.2, "shape": 1.0} | {which: pm.Data("x", 0.5)}
+        precision = pm.Gamma.dist(given.pop("shape"), 0.01)
+        with pytest.raises(TypeError, match="'x' is read once"):
+            lm.CommensuratePrior("mu", **given, precision=precision)

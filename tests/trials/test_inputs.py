@@ -135,3 +135,12 @@ def test_a_misread_likelihood_is_refused(model, monkeypatch):
     )
     with pytest.raises(ValueError, match="differs from the model's own logp"):
         simulate(model)
+
+
+def test_effects_that_the_interim_data_inform_are_not_drawn_anew():
+    with pm.Model() as model:
+        centres = pm.Normal("centres", pm.Normal("mean"), 1, shape=3)
+        pm.Binomial("y", 10, logit_p=centres, observed=[2, 5, 9])
+    options = {"model": model, "success": lm.Success("mean", above=0), "marginalize": "centres"}
+    with pytest.raises(ValueError, match="interim data inform 'centres'"):
+        lm.predictive_success({"mean": 0.0}, **options)
