@@ -52,7 +52,7 @@ class CPO:
     lpml, se : float
         Sum of the log CPOs, and its standard error over the left-out units.
     alpml : float
-        ``lpml`` per row, for studies of different sizes.
+        ``lpml`` per row (per subject in a joint model), for studies of different sizes.
     pointwise, pareto_k : xarray.DataArray
         Log CPO of each left-out unit, and the Pareto k that says whether to trust it.
     method : str

@@ -13,7 +13,7 @@ from pymc_lmeasure._messages import naming
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
-from pymc_lmeasure.prediction.visits import MarkedCohort, predict_from_visits
+from pymc_lmeasure.prediction.visits import predict_from_visits, unseen_cohort
 from pymc_lmeasure.reading.response import Response
 
 
@@ -177,8 +177,13 @@ def contrast(
             random_seed=random_seed,
         )
         quantity = Quantity.read(lifetimes, kind, times, q, given, average=True)
-        kind_of_cohort = Cohort if lifetimes.endpoints[0].joint is None else MarkedCohort
-        cohorts = [kind_of_cohort(lifetimes, data, settings) for settings in (treated, control)]
+        is_joint = lifetimes.endpoints[0].joint is not None
+        cohorts = [
+            unseen_cohort(quantity, data, settings)
+            if is_joint
+            else Cohort(lifetimes, data, settings)
+            for settings in (treated, control)
+        ]
         first, second = map(quantity, cohorts)
     extrapolated = first["extrapolated"].variable | second["extrapolated"].variable
     arms = [x.assign_coords(extrapolated=extrapolated).drop_attrs() for x in (first, second)]

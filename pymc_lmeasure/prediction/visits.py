@@ -74,6 +74,15 @@ def predict_from_visits(quantity: Quantity, part: JointPart, data: Any, table: A
     return result.assign_coords({name: ("subject", x) for name, x in coords.items()})
 
 
+def unseen_cohort(quantity: Quantity, data: Any, settings: Mapping[str, Any]) -> MarkedCohort:
+    """For a contrast: visits would hold part of the effect fixed."""
+    cohort = MarkedCohort(quantity.lifetimes, data, settings)
+    if quantity.given is not None and len(quantity.given) in (1, len(cohort)):
+        cohort.start = quantity.given
+    _check_curves(cohort, quantity.lifetimes)
+    return cohort
+
+
 def _check_scale(new: Visits, fitted: Visits) -> None:
     for name, own, known in ("times", new.time, fitted.time), ("values", new.value, fitted.value):
         if (np.maximum(known.min() - own, own - known.max()) > np.ptp(known)).any():

@@ -130,6 +130,12 @@ def test_contrasts_use_no_visit_and_residuals_the_first():
     arms = lm.contrast(fit, "survival", times=4, treated={"x": 1}, control={"x": 0}, **options)
     for arm, x in ("treated", 1), ("control", 0):
         assert arms[arm].item() == pytest.approx(Subject(POINT, "e", x=x).survival(4), abs=3e-4)
+    settings = {"treated": {"x": 1}, "control": {"x": 0}, **options}
+    later, one = (
+        lm.contrast(fit, "survival", times=4, given=3, **settings),
+        Subject(POINT, "e", x=1),
+    )
+    assert later["treated"].item() == pytest.approx(one.survival(4) / one.survival(3), abs=3e-4)
     expected = [-np.log(Subject(POINT, x, until=0).survival(t)) for x, t in PEOPLE["time"].items()]
     ours = lm.residuals(fit, "cox_snell", **options)[0, 0]
     np.testing.assert_allclose(ours, expected, rtol=2e-3, atol=1e-6)
