@@ -39,7 +39,7 @@ class BambiRows:
     ) -> None:
         self._spec, model = bambi_model_of(graph.model), graph.model
         self._effects = {name: name.removesuffix("_offset") for name in fresh}
-        self.frame = self._read(self._spec.data if data is None else data, settings)
+        self.frame = self._read(data, settings)
         predicted = [
             x for x in model.deterministics if "__obs__" in model.named_vars_to_dims.get(x.name, ())
         ]
@@ -65,7 +65,8 @@ class BambiRows:
         return bind(self._skeleton, iter(self._function(*values)), len(positions))
 
     def _read(self, data: Any, settings: Mapping[str, Any]) -> pd.DataFrame:
-        spec, fitted = self._spec, self._spec.data
+        spec, fitted = self._spec, _fitted_rows(self._spec)
+        data = fitted if data is None else data
         parts = getattr(spec, "conditional_parameters", None) or spec.distributional_components
         terms = [
             term
@@ -104,4 +105,29 @@ class BambiRows:
                 frame[name] = frame[name].astype(object).mask(is_unseen, fitted[name].iloc[0])
             if name in groups or isinstance(fitted[name].dtype, pd.CategoricalDtype):
                 frame[name] = frame[name].astype(fitted[name].dtype)
+        for term in terms:
+            _check_by_row(getattr(term, "expr", term), fitted[used], frame[used])
         return frame
+
+
+def _fitted_rows(spec: Any) -> pd.DataFrame:
+    if not spec.dropna:
+        return spec.data
+    from formulae import model_description
+
+    formulas = spec.formula.main, *spec.formula.additionals
+    names = {name for formula in formulas for name in model_description(formula).var_names}
+    return spec.data.dropna(subset=[name for name in spec.data if name in names])
+
+
+def _check_by_row(term: Any, fitted: pd.DataFrame, new: pd.DataFrame) -> None:
+    """Bambi remembers the summaries of its own transforms only, and takes any other anew."""
+    if not term.var_names:
+        return
+    apart = np.concatenate([term.eval_new_data(x) for x in (fitted, new)])
+    together = np.asarray(term.eval_new_data(pd.concat([fitted, new], ignore_index=True)))
+    if not np.allclose(apart, together, rtol=1e-9, atol=1e-12, equal_nan=True):
+        raise ValueError(
+            f"the term {term.name!r} depends on the other rows, as a mean does, so new rows would "
+            "change what it means. Use center() or scale(), or make the column before fitting."
+        )

@@ -81,6 +81,8 @@ def _strata(rng: np.random.Generator, count: int, shape: tuple[int, ...]) -> np.
 def _effects(model: pm.Model, names: Sequence[str]) -> list[Variable]:
     free = {rv.name for rv in model.free_RVs}
     for name in set(names) - free:
+        if f"{name}_offset" in free:
+            raise ValueError(f"{name!r} is built from '{name}_offset'. Marginalize that instead.")
         behind = (
             free_ancestors(model, [model[name]]) if name in model.named_vars else model.free_RVs
         )

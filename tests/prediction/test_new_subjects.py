@@ -259,3 +259,28 @@ def test_bambi_takes_a_data_frame(monkeypatch):
         np.testing.assert_allclose(new, same[:, :, :1])
         with pytest.raises(ValueError, match="age"):
             lm.predict(fit, "survival", data=data.drop(columns="age"), **options)
+
+
+@pytest.mark.parametrize("term", ["center(age)", "I(age - np.mean(age))"])
+def test_bambi_keeps_to_its_fitted_rows_and_means(term, monkeypatch):
+    bambi = pytest.importorskip("bambi")
+    data = pd.DataFrame({"y": TIME, "status": np.where(EVENT, "none", "right"), "age": AGE})
+    data.loc[3, "age"] = data.loc[5, "y"] = np.nan
+    formula = f"censored(y, status) ~ {term}"
+    model = bambi.Model(formula, data, family="exponential", link="log", dropna=True)
+    monkeypatch.setattr(pm, "sample", inspect.unwrap(pm.sample))
+    with pytensor.config.change_flags(mode=IN_PYTHON):
+        model.build()
+        step = pm.Metropolis(scaling=0.02, model=model.backend.model)
+        fit = model.fit(6, tune=0, chains=1, random_seed=0, inference_method="pymc", step=step)
+        options = {"model": model, "times": 2}
+        assert lm.predict(fit, "survival", **options).sizes["subject"] == len(data) - 2
+        options |= {"treated": {"age": AGE.mean() + 1}, "control": {"age": AGE.mean()}}
+        if "mean" in term:
+            with pytest.raises(ValueError, match="depends on the other rows"):
+                lm.contrast(fit, "cumulative_hazard", **options)
+        else:
+            ratio = lm.contrast(fit, "cumulative_hazard", **options)["ratio"].squeeze()
+            slopes = fit["posterior"][term].squeeze()
+            assert slopes.any()
+            np.testing.assert_allclose(-np.log(ratio), slopes, atol=1e-12)
