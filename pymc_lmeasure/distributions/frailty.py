@@ -91,6 +91,8 @@ class LogNormalFrailty(_SharedFrailty):
     >>> kidney = lm.datasets.load("kidney")
     >>> with pm.Model():
     ...     base = pm.Weibull.dist(pm.LogNormal("shape"), pm.LogNormal("scale", 5, 1))
+    ...     female = pm.Data("female", (kidney["sex"] == 2).astype(float))
+    ...     base = lm.ProportionalHazards.dist(base, pm.Normal("b") * female)
     ...     dist = lm.LogNormalFrailty.dist(base, pm.HalfNormal("sd"), kidney["id"])
     ...     days = lm.TimeToEvent("days", dist, time=kidney["time"], event=kidney["status"])
     """

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from pymc_lmeasure._messages import check_choice, quoted
 from pymc_lmeasure.plots.common import line_style, marker, side_legend, wrapped
@@ -30,7 +31,7 @@ def plot_trials(
     statistic: str = "success",
     ax: Sequence[Axes] | Axes | None = None,
 ) -> np.ndarray:
-    """The type I error and the power, side by side, each with twice its Monte Carlo error.
+    """The type I error and the power, side by side, each with its 95% Monte Carlo interval.
 
     Parameters
     ----------
@@ -69,7 +70,10 @@ def plot_trials(
     table, meaning, summary = *_columns(trials), trials.summary()
     x, lines = _roles(table, meaning, x, by)
     values = summary[statistic].to_numpy()
-    errors = 2 * summary["mcse" if statistic == "success" else f"mcse_{statistic}"].to_numpy()
+    if statistic == "success":
+        errors = _wilson_errors(values, trials.replicates.sizes["trial"])
+    else:
+        errors = 2 * summary[[f"mcse_{statistic}"] * 2].to_numpy().T
     panels = [name for name in _MEANINGS if name in meaning]
     if ax is None:
         size = 3 + 3.2 * len(panels), 4
@@ -91,7 +95,7 @@ def plot_trials(
                 )
                 style = line_style(i) | ({} if is_numeric else {"linestyle": "none"})
                 handles[label] = own.errorbar(
-                    at, values[rows], errors[rows], marker=marker(i), markersize=4, **style
+                    at, values[rows], errors[:, rows], marker=marker(i), markersize=4, **style
                 )
         is_rate = statistic == "success"
         title = panel if is_rate else f"scenarios of {panel}"
@@ -101,6 +105,12 @@ def plot_trials(
         names = list(dict.fromkeys(labels))
         side_legend(axes[-1], handles=[handles[n] for n in names], labels=list(map(wrapped, names)))
     return axes
+
+
+def _wilson_errors(rates: np.ndarray, count: int) -> np.ndarray:
+    """Below and above. Twice the error is too short above a rate that is low by chance."""
+    ends = [stats.binomtest(round(x * count), count).proportion_ci(method="wilson") for x in rates]
+    return np.abs(np.transpose(ends) - rates)
 
 
 def _columns(trials: Trials) -> tuple[pd.DataFrame, np.ndarray]:

@@ -158,6 +158,8 @@ class Cohort:
             raise ValueError(
                 f"data has {quoted(unknown)}, but the covariates are "
                 f"{quoted(covariates) or 'none'}. {AS_DATA}"
+                + ' A frailty\'s labels go under "cluster".'
+                * ("cluster" in used)
             )
         if unused:
             warn(
