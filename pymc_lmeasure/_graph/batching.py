@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -62,14 +63,14 @@ def stabilize(outputs: Sequence[Variable]) -> list[Variable]:
 def _rewritten(outputs: Sequence[Variable], excluded: tuple[str, ...]) -> list[Variable]:
     inputs = [x for x in graph_inputs(outputs) if not hasattr(x, "data")]
     graph = FunctionGraph(inputs, list(outputs), copy_inputs=False, features=[ShapeFeature()])
-    for rewriter in _rewriters(excluded):
+    for rewriter in _rewriters(excluded, len(sys.modules)):
         rewriter.rewrite(graph)
     return list(graph.outputs)
 
 
-@cache
-def _rewriters(excluded: tuple[str, ...]) -> list[Any]:
-    """Looking them up takes a fifth as long as running them."""
+@lru_cache(maxsize=4)
+def _rewriters(excluded: tuple[str, ...], n_modules: int) -> list[Any]:
+    """Looking them up takes a fifth as long as running them. An import can register more."""
     query = RewriteDatabaseQuery(("merge1", "canonicalize", "stabilize", "merge2"), (), excluded)
     return [in2out(local_check_parameter_to_ninf_switch), pytensor.compile.optdb.query(query)]
 
