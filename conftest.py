@@ -1,6 +1,7 @@
 """What the docstring examples take for granted, and how the tests are kept quick."""
 
 import gc
+from contextlib import nullcontext
 
 import matplotlib
 import numpy as np
@@ -22,6 +23,15 @@ def _examples_and_figures(doctest_namespace):
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _long_but_uncompiled(request):
+    """``slow(compile=False)`` is for a test that is long without needing compiled graphs."""
+    marker = request.node.get_closest_marker("slow")
+    is_uncompiled = marker is not None and not marker.kwargs.get("compile", True)
+    with pytensor.config.change_flags(mode=IN_PYTHON) if is_uncompiled else nullcontext():
+        yield
 
 
 @pytest.hookimpl(wrapper=True)
@@ -61,6 +71,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if isinstance(item, pytest.DoctestItem) and "pm.sample(" in item.dtest.docstring:
             item.add_marker(pytest.mark.slow)
+        elif isinstance(item, pytest.DoctestItem) and "example_fit" in item.dtest.docstring:
+            item.add_marker(pytest.mark.slow(compile=False))
+            item.add_marker(pytest.mark.xdist_group("example fits"))
     for item in (x for x in items if not x.get_closest_marker("slow")):
         is_example = isinstance(item, pytest.DoctestItem)
         item.add_marker(pytest.mark.xdist_group("examples" if is_example else item.path.name))

@@ -22,6 +22,7 @@ def calibrate(fits, models, replicates=20, **options):
     return lm.calibrate(fits, models=models, replicates=replicates, **options)
 
 
+@pytest.mark.slow(compile=False)
 def test_the_known_variance_linear_model_follows_its_exact_law():
     rng, n = np.random.default_rng(0), 25
     x, y = rng.normal(size=(n, 3)), rng.normal(size=n)

@@ -50,6 +50,7 @@ PRIORS = [
 
 
 @pytest.mark.parametrize(("prior", "function", "mean", "variance"), PRIORS)
+@pytest.mark.slow(compile=False)
 def test_prior_moments(prior, function, mean, variance):
     with pm.Model():
         values = function(pm.draw(prior(), 10_000, random_seed=0))

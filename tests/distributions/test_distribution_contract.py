@@ -221,7 +221,14 @@ def test_gradients_are_finite_from_tiny_to_huge_times(case):
         assert np.isfinite(value) and np.isfinite(gradient).all()
 
 
-@every_case
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(x, marks=[pytest.mark.slow(compile=False)] * is_long)
+        for x in CASES
+        for is_long in [any(word in x for word in ("spline", "custom", "stable"))]
+    ],
+)
 def test_l_matches_quadrature(case):
     a, b, x = np.array([0.9, 1.3, 1.6]), np.array([0.3, -0.2, 0.6]), np.array([-1, 0, 0.5, 2])
     outcome = {"left": [0.4, 0.7, 3.0, 2.0], "right": [0.4, INF, INF, 2.0]}

@@ -66,6 +66,7 @@ def test_cutting_rows_in_two_changes_no_score(case, entry):
 
 
 @pytest.mark.parametrize("case", ["hazards weibull", "mixture cure", "gamma frailty"])
+@pytest.mark.slow(compile=False)
 def test_a_covariate_that_changes_gives_the_l_of_scipy_s_quadrature(case):
     a, b = (FIT["posterior"][name].to_numpy().ravel() for name in "ab")
     changes = np.where(np.arange(12) < 3, 1e9, CUT)
@@ -108,6 +109,7 @@ def test_the_density_is_that_of_the_rows_and_draws_follow_the_path():
     assert stats.kstest(spent.ravel(), "expon").pvalue > 1e-3
 
 
+@pytest.mark.slow(compile=False)
 def test_a_calibration_is_the_same_with_the_rows_cut():
     a, b = RNG.gamma(40, 1 / 35, (20_000, 1)), RNG.normal(0.3, 0.3, (20_000, 1))
     cumhaz = np.exp(b * X) * (TIME / 2) ** a

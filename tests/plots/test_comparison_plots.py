@@ -72,7 +72,7 @@ def test_rows_are_shown_by_the_models_own_coordinates(plot, labels):
         ax = plot(lm.compare(fits))
         criterion = lm.cpo if plot is lm.plot_cpo else lm.l_measure
         gaps = criterion(fits[2]).pointwise - criterion(fits[20]).pointwise
-    furthest = abs(gaps - gaps.median()).idxmax().item()
+    furthest = labels[abs(gaps - gaps.median()).to_numpy().argmax()]
     assert ax.get_xlabel() == "patient" and ax.texts[0].get_text() == str(furthest)
     if isinstance(labels, list):
         assert all(x.get_text() == labels[x.get_position()[0]] for x in ax.get_xticklabels())

@@ -48,6 +48,7 @@ def test_row_order(seed, family):
 
 @quick
 @given(seeds, families, st.integers(1, 30))
+@pytest.mark.slow(compile=False)
 def test_chunk_size(seed, family, size):
     *data, fit = study(seed)
     model = model_of(family, *data)
