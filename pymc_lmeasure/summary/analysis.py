@@ -61,12 +61,17 @@ class ScaledEndpoint:
     fixed_loss: Loss | None = None
     last_follow_up: float = np.nan  # of the whole outcome, which may lie in several variables
 
+    @property
+    def needs_horizon(self) -> bool:
+        """With no model, only the stand-in law knows of a cure."""
+        return self.law.cure or self.endpoint.needs_horizon
+
     def loss(self, horizons: tuple[float, ...]) -> Loss:
         return self.fixed_loss or QuadraticLoss(self.transform, horizons)
 
     def horizon(self, chosen: float | str | None) -> float:
         """The horizon for "auto" under a cure fraction, for None, or for a time."""
-        if chosen is None and self.endpoint.needs_horizon:
+        if chosen is None and self.needs_horizon:
             raise ValueError(CURE_NEEDS_HORIZON)
         if chosen is None or not self.takes_horizon:
             return np.inf
@@ -77,7 +82,7 @@ class ScaledEndpoint:
 
     def horizons(self, chosen: float | str | None) -> tuple[float, ...]:
         """The horizon that was asked for, then the other one that a later call may want."""
-        is_needed = self.endpoint.needs_horizon
+        is_needed = self.needs_horizon
         first = self.horizon(None if chosen == "auto" and not is_needed else chosen)
         if is_needed or not self.endpoint.timed:
             return (first,)
