@@ -118,7 +118,7 @@ def _describe(
         scaled.kind,
         transform.name,
         bool(scaled.takes_horizon and endpoint.timed),
-        bool(endpoint.needs_horizon),
+        bool(scaled.needs_horizon),
         np.nan,
         np.nan,
         outcome.left,

@@ -92,3 +92,11 @@ def test_rows_that_few_draws_pass_are_named():
 def test_draws_that_cannot_be_right_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         lm.l_measure(foreign(**options))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_lmeasure.LMeasureWarning")
+def test_infinite_draws_give_every_model_the_last_follow_up_as_its_horizon():
+    cured = foreign(change=lambda times: np.where(times > 2.5, np.inf, times), count=1000)
+    table = lm.compare({"cured": cured, "plain": foreign(count=1000)})
+    assert table.attrs["horizon"] == TIME.max() < 2.5
+    assert table["l_diff"].max() == pytest.approx(0, abs=1e-9)
