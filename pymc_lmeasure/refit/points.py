@@ -13,7 +13,7 @@ from pymc_lmeasure._graph.elementary import log, polynomial
 from pymc_lmeasure._graph.jit import compiled, use_wide_vectors
 
 _BITS = 30  # of a Sobol point; SciPy's default
-_DEGREE = 16  # gives the normal quantile to 1e-7 of itself, in half of SciPy's time
+_DEGREE = 16  # gives the normal quantile to 1e-7 of itself, in a third of SciPy's time
 _OFFSET = 4.0  # under the root below; of 1, 2 and 4 it needs the lowest degree
 
 
