@@ -38,7 +38,7 @@ from pymc_lmeasure.reading.model_graph import (
     ModelGraph,
     unknown_potentials,
 )
-from pymc_lmeasure.reading.response import check_sharing
+from pymc_lmeasure.reading.observed import check_sharing
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.terms import behind, histories, improper
 

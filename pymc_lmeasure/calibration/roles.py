@@ -8,7 +8,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.reading.model_graph import imputed_censored, unknown_potentials
-from pymc_lmeasure.reading.response import scored_variables
+from pymc_lmeasure.reading.observed import scored_variables
 from pymc_lmeasure.summary.analysis import (
     RESPONSE_MISMATCH,
     Analysis,

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape
 
 from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure._messages import naming, quoted, some_rows
+from pymc_lmeasure._messages import naming, some_rows
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
 from pymc_lmeasure.data.start_stop import StartStop
 from pymc_lmeasure.distributions.as_law import (
@@ -32,7 +32,8 @@ from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.stepwise import by_subject
 from pymc_lmeasure.reading.joint import NOT_FOR_JOINT, JointPart
-from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors, unknown_potentials
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.reading.observed import scored_variables
 
 
 class Response:
@@ -195,49 +196,6 @@ def law_by_row(model: pm.Model, endpoint: Endpoint, response: Response | None) -
         return node.op.law_by_row(node)
     law = law_of(split_censoring(model[endpoint.name])[0])
     return law if endpoint.outcome.entry is None else law.parts[0]  # truncated at entry
-
-
-def scored_variables(model: pm.Model, var_names: Sequence[str]) -> list[Variable]:
-    observed = {rv.name: rv for rv in model.observed_RVs}
-    for potential in model.potentials:
-        if hasattr(potential.tag, "partial_likelihood") and not var_names:
-            raise ValueError(
-                f"{potential.name!r} is Cox's partial likelihood. It has no baseline hazard, hence "
-                "no predictive distribution, no L measure and no CPO. Give the model a baseline: "
-                "lm.ProportionalHazards(lm.PiecewiseExponential.dist(hazards, cuts), ...)."
-            )
-    if not observed:
-        potentials = quoted(p.name for p in unknown_potentials(model, ())) or "none"
-        raise ValueError(
-            f"there is no observed variable to score (Potentials: {potentials}). If a Potential "
-            "holds the likelihood, pass response=lm.Response(dist, time=, event=)."
-        )
-    if not var_names:
-        return [rv for rv in observed.values() if not is_imputed_covariate(model, rv)]
-    names = [name if name in observed else f"{name}_observed" for name in dict.fromkeys(var_names)]
-    if not set(names) <= set(observed):
-        raise ValueError(f"var_names is {list(var_names)}, but the observed are {list(observed)}.")
-    return [observed[name] for name in names]
-
-
-def is_imputed_covariate(model: pm.Model, rv: Variable) -> bool:
-    """The observed half of a variable that PyMC imputes and that other expressions then use."""
-    joined = model.named_vars.get(rv.name.removesuffix("_observed"))
-    if joined is None or f"{joined.name}_unobserved" not in model.named_vars:
-        return False
-    return joined in set(ancestors([*model.observed_RVs, *model.potentials]))
-
-
-def check_sharing(model: pm.Model, history: Variable, name: str) -> None:
-    """A history that shares no parameter with the current data, where there are any, is idle."""
-    observed = [rv for rv in model.observed_RVs if not is_imputed_covariate(model, rv)]
-    current = [*(x for rv in observed for x in rv.owner.inputs), *unknown_potentials(model, ())]
-    own = set(free_ancestors(model, [history]))
-    if not own or (observed and not own & set(free_ancestors(model, current))):
-        raise ValueError(
-            f"the history {name!r} shares no parameter with the current data, so nothing is "
-            "borrowed. Build both from the same variables, and add all the current data first."
-        )
 
 
 def _read_endpoint(graph: ModelGraph, original: Variable) -> Endpoint:

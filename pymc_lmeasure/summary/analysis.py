@@ -27,13 +27,12 @@ from pymc_lmeasure.reading.model_graph import (
     power_prior_names,
     unknown_potentials,
 )
+from pymc_lmeasure.reading.observed import check_sharing, outcome_variables
 from pymc_lmeasure.reading.posterior import Posterior, read_posterior, sampling_doubts
 from pymc_lmeasure.reading.response import (
     Endpoint,
-    check_sharing,
     find_endpoints,
     flattened,
-    is_imputed_covariate,
 )
 from pymc_lmeasure.summary.categorical.choice import binary_loss, one_hot_loss
 from pymc_lmeasure.summary.likelihood import observed_likelihood
@@ -239,8 +238,7 @@ RESPONSE_MISMATCH = (
 
 def replaced_by_response(model: pm.Model, options: ScoringOptions) -> list[Variable]:
     """The observed variables and Potentials that a Response stands for."""
-    observed = [rv for rv in model.observed_RVs if not is_imputed_covariate(model, rv)]
-    return [*observed, *unknown_potentials(model, options.prior_potentials)]
+    return [*outcome_variables(model), *unknown_potentials(model, options.prior_potentials)]
 
 
 def response_gap(posterior: Posterior, endpoint: Endpoint, options: ScoringOptions) -> float:
