@@ -142,6 +142,7 @@ def tabulate(
         ]
         for n in names
     ]
+    row_axis = axis_of(first)
     table.attrs = {
         "nu": nu,
         "transform": shown.transform,
@@ -156,7 +157,7 @@ def tabulate(
             censored=censoring_flags(first).tolist(),
             log_cpo=log_cpo.tolist(),
             unit=units,
-            axes={"l": axis_of(first), "log_cpo": clusters or axis_of(first)},
+            axes={"l": row_axis, "log_cpo": clusters or row_axis},
             is_held_fixed=any(x is None for x in shifts),
             l_by_nu=np.array(curves).tolist(),
         ),
