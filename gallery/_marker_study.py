@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from gallery._shared import Checks, draws_of, fit
+
 GRID = np.arange(8) / 2  # years of the visits, and of the steps in the hazard
 END = 4.0
 
@@ -29,3 +31,13 @@ def beside_no_marker(table, name, model, idata, people, effects=None):
     options = {"var_names": "t", "horizon": END, "marginalize": {name: effects}}
     thinned = idata.sel(draw=slice(None, None, step))
     table.beside_weibull(name, model, thinned, people["arm"], dict(outcome), **options)
+
+
+def check_sampled_effects(build, study, truths):
+    """Fit a model whose subjects' effects are the variable "z", and score its event."""
+    table = Checks()
+    idata = fit(model := build(study), 1500)
+    for name, truth in truths.items():
+        table.recovered(name, truth, draws_of(idata, name))
+    beside_no_marker(table, "joint", model, idata, study[0], effects="z")
+    return table

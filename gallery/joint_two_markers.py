@@ -10,8 +10,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_lmeasure as lm
-from gallery._marker_study import GRID, beside_no_marker, follow_up, visits_of
-from gallery._shared import Checks, draws_of, fit
+from gallery._marker_study import GRID, check_sampled_effects, follow_up, visits_of
 
 POWERS = (GRID / 2) ** np.arange(3)[:, None]
 TRUTH = {"mean": [0, 1, -0.5], "sd": [0.7, 0.5, 0.3], "a": [0.5, 0.8], "error": [0.6, 0.7]}
@@ -45,9 +44,4 @@ def build(data):
 
 def check():
     """Book 7.3: Ibrahim, Chen and Sinha's joint model of two markers, on 150 simulated patients"""
-    study, table = data(), Checks()
-    idata = fit(model := build(study), 1500)
-    for name, truth in TRUTH.items():
-        table.recovered(name, truth, draws_of(idata, name))
-    beside_no_marker(table, "joint", model, idata, study[0], effects="z")
-    return table
+    return check_sampled_effects(build, data(), TRUTH)

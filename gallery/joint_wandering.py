@@ -10,8 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_lmeasure as lm
-from gallery._marker_study import GRID, beside_no_marker, follow_up, visits_of
-from gallery._shared import Checks, draws_of, fit
+from gallery._marker_study import GRID, check_sampled_effects, follow_up, visits_of
 
 TRUTH = {"line": [0.5, -0.3], "sd": 0.7, "pull": 2.0, "drift": 0.5, "error": 0.4}
 TRUTH |= {"b": [-0.8, -0.4]}
@@ -53,9 +52,4 @@ def build(data):
 
 def check():
     """Book 7.3: Wang and Taylor's joint model, on 150 simulated patients"""
-    study, table = data(), Checks()
-    idata = fit(model := build(study), 1500)
-    for name, truth in TRUTH.items():
-        table.recovered(name, truth, draws_of(idata, name))
-    beside_no_marker(table, "joint", model, idata, study[0], effects="z")
-    return table
+    return check_sampled_effects(build, data(), TRUTH)
