@@ -19,13 +19,12 @@ from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.moments.compiled.lanes import WIDTH
 from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.engine import Engine
-from pymc_lmeasure.refit.result import thinned
+from pymc_lmeasure.refit.result import ROUTES, thinned
 from pymc_lmeasure.refit.terms import detached
 from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.likelihood import likelihood_of
 from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT, Scorer, total_l
 
-ROUTES = ("pending", "importance", "nuts", "failed")
 COLUMNS = ("l", "route", "ess", "pareto_k", "doubtful", "lpml", "lpml_pareto_k")
 _NUTS_DRAWS = 1000  # PyMC's default for a chain
 UNCHECKED_FINER = 8.0  # where no pilot checks the points: enough for the most skewed model tried
@@ -122,9 +121,12 @@ class Refitter:
         effort: Effort,
     ) -> np.ndarray:
         """As (replicate, column)."""
+        return self._refit(self.outcomes_in(replicates), starts, seeds, method, effort)
+
+    def outcomes_in(self, replicates: Sequence[Replicate]) -> list[list[Outcome]]:
+        """By replicate and scored variable."""
         with np.errstate(all="ignore"):
-            outcomes = [[slot.outcome(x) for slot in self._slots] for x in replicates]
-        return self._refit(outcomes, starts, seeds, method, effort)
+            return [[slot.outcome(x) for slot in self._slots] for x in replicates]
 
     def fast_l_of_observed(self, start: np.ndarray, seed: int) -> float:
         """NaN if the fast route does not accept the observed data."""

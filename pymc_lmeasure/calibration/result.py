@@ -13,8 +13,8 @@ import xarray as xr
 from pymc_lmeasure._compat import hdi
 from pymc_lmeasure._messages import read_path
 from pymc_lmeasure._printing import Parts, Printed
-from pymc_lmeasure.calibration.refitter import ROUTES
 from pymc_lmeasure.refit.files import read_stored, write_atomically
+from pymc_lmeasure.refit.result import ROUTES
 
 FORMAT_VERSION = 2
 _STATISTICS = (

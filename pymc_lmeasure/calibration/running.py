@@ -13,11 +13,12 @@ import xarray as xr
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import check_choice, check_count, check_nu, warn
 from pymc_lmeasure.calibration.checkpoint import State
-from pymc_lmeasure.calibration.refitter import COLUMNS, ROUTES
+from pymc_lmeasure.calibration.refitter import COLUMNS
 from pymc_lmeasure.calibration.study import Design, Study
 from pymc_lmeasure.criteria.comparable import make_comparable
 from pymc_lmeasure.criteria.table import tabulate
 from pymc_lmeasure.reading.posterior import check_names
+from pymc_lmeasure.refit.result import ROUTES
 from pymc_lmeasure.refit.running import Running
 from pymc_lmeasure.summary.options import options_by_model
 from pymc_lmeasure.summary.predictive import seed_from

@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+ROUTES = ("pending", "importance", "nuts", "failed")  # a checkpoint stores their positions
+
 
 @dataclass(frozen=True, eq=False)
 class Refit:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._messages import quoted, warn
-from pymc_lmeasure.calibration.refitter import ROUTES
+from pymc_lmeasure.refit.result import ROUTES
 from pymc_lmeasure.trials.posteriors import COLUMNS
 from pymc_lmeasure.trials.result import FORMAT_VERSION, Trials
 from pymc_lmeasure.trials.study import FACTS, Outcomes, Study
