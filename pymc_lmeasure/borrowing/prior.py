@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -22,11 +22,13 @@ from pymc_lmeasure.borrowing.record import (
     check_a0,
 )
 from pymc_lmeasure.data.columns import read_column
-from pymc_lmeasure.data.outcomes import NO_EVENTS, read_outcome
+from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome, read_outcome
 from pymc_lmeasure.distributions.as_law import is_distribution, lean_logp, static_shape
 from pymc_lmeasure.distributions.random_variable import base_law, checked, is_random
 from pymc_lmeasure.distributions.time_to_event import outcome_for
 from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.custom import custom_parts
+from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.laws.stepwise import by_subject
 from pymc_lmeasure.moments.likelihood import fast_log_likelihood, has_likelihood_pass
@@ -111,7 +113,9 @@ class PowerPrior:
         with naming(name, "PowerPrior"):
             if context.name_for(name) in model.named_vars:
                 raise ValueError("the model already has a variable of this name.")
-            terms, term_of_row, by_pass = _terms(name, dist, keywords, log_likelihood)
+            terms, term_of_row, by_pass, custom_hazard = _read_history(
+                name, dist, keywords, log_likelihood
+            )
             is_by_row = not is_random(a0) and np.ndim(evaluate(a0)) > 0
             by_pass = None if is_by_row else by_pass
             a0, total, rows = _weigh(a0, terms, term_of_row)
@@ -139,6 +143,8 @@ class PowerPrior:
         weight, total = record(name + POWER_A0, a0), pm.Deterministic(name + POWER_LOGLIK, total)
         if by_pass is not None:  # for our own refits; PyMC's samplers compile the plain graph
             total.tag.by_pass = total, by_pass
+        if custom_hazard is not None:  # so that its quadrature can be checked at the draws
+            total.tag.custom_hazard = total, *custom_hazard
         if dist is not None and not is_by_row:  # so that a simulated trial can draw it anew
             total.tag.rows = total, dist, keywords
         pm.Potential(name, pt.where(weight > 0, weight * total, 0.0))
@@ -183,10 +189,14 @@ class PowerPrior:
             )
 
 
-def _terms(
-    name: str, dist: Any, keywords: dict[str, Any], given: Any
-) -> tuple[Variable, np.ndarray | None, Variable | None]:
-    """The historical log-likelihood's terms, each row's term, and their sum by a compiled pass."""
+class _History(NamedTuple):
+    terms: Variable  # of the log-likelihood
+    term_of_row: np.ndarray | None
+    by_pass: Variable | None = None  # their sum, by a compiled pass
+    custom_hazard: tuple[Law, Outcome] | None = None
+
+
+def _read_history(name: str, dist: Any, keywords: dict[str, Any], given: Any) -> _History:
     if given is not None:
         if dist is not None or keywords:
             raise TypeError("give either log_likelihood=, or dist with the outcome.")
@@ -194,7 +204,7 @@ def _terms(
         size = int(np.prod(static_shape(terms)))
         if not size:
             raise ValueError("log_likelihood is empty. Check the filter that selected the rows.")
-        return terms.ravel(), np.arange(size) if terms.ndim else None, None
+        return _History(terms.ravel(), np.arange(size) if terms.ndim else None)
     if not is_distribution(dist):
         raise TypeError("dist must come from .dist(), as in pm.Bernoulli.dist(logit_p=...).")
     check_dist_not_registered(dist)
@@ -209,7 +219,7 @@ def _terms(
         ):
             raise ValueError(f"the distribution has shape {shape} but the outcome {raw.shape}.")
         terms = lean_logp(dist, pt.constant(values.astype(dist.dtype))).ravel()
-        return terms, np.arange(static_shape(terms)[0]), None
+        return _History(terms, np.arange(static_shape(terms)[0]))
     law = base_law(dist, "a censored history")
     outcome, subjects = outcome_for(law, dist, **keywords)
     law = by_subject(law, subjects)
@@ -221,7 +231,8 @@ def _terms(
     terms, by_pass = checked(law, log_likelihood(law, *bounds, kinds)), None
     if has_likelihood_pass(law, kinds):
         by_pass = fast_log_likelihood(law, *bounds, kinds, summed=True)
-    return terms, getattr(law, "codes", np.arange(len(outcome))), by_pass
+    term_of_row = getattr(law, "codes", np.arange(len(outcome)))
+    return _History(terms, term_of_row, by_pass, (law, outcome) if custom_parts(law) else None)
 
 
 def _weigh(a0: Any, terms: Variable, term_of_row: np.ndarray | None) -> tuple[Any, Variable, float]:

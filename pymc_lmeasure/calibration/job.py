@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_lmeasure.calibration.refitter import FAILED, Effort, Refitter
-from pymc_lmeasure.calibration.simulation import Replicator
+from pymc_lmeasure.calibration.simulation import Replicate, Replicator
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,25 +35,32 @@ class Job:
 
     def __call__(self, batch: Batch) -> tuple[range, np.ndarray, np.ndarray]:
         """The numbers, a (model, replicate, column) array, and which replicates are degenerate."""
-        replicates = [
+        replicates = self.replicates(batch)
+        made = {i: replicate for i, replicate in enumerate(replicates) if replicate is not None}
+        results = np.tile(FAILED, (len(self.refitters), len(replicates), 1))
+        for index, refitter in enumerate(self.refitters if made else ()):
+            starts = self.starts_of(index, batch, list(made))
+            seeds = [(self.seed, self.stream, batch.numbers[i]) for i in made]
+            results[index, list(made)] = refitter(
+                list(made.values()), starts, seeds, self.methods[index], self.effort
+            )
+        return batch.numbers, results, np.array([x is None or x.degenerate for x in replicates])
+
+    def replicates(self, batch: Batch) -> list[Replicate | None]:
+        return [
             self.replicator(
                 {name: values[i] for name, values in batch.parameters.items()},
                 np.random.default_rng((self.seed, 2, number)),
             )
             for i, number in enumerate(batch.numbers)
         ]
-        made = {i: replicate for i, replicate in enumerate(replicates) if replicate is not None}
-        results = np.tile(FAILED, (len(self.refitters), len(replicates), 1))
-        for index, refitter in enumerate(self.refitters if made else ()):
-            starts = self.starts[index]
-            if index == self.reference:
-                true = batch.true_points[list(made)]
-                starts = np.where(np.isfinite(true), true, starts)
-            seeds = [(self.seed, self.stream, batch.numbers[i]) for i in made]
-            results[index, list(made)] = refitter(
-                list(made.values()), starts, seeds, self.methods[index], self.effort
-            )
-        return batch.numbers, results, np.array([x is None or x.degenerate for x in replicates])
+
+    def starts_of(self, model: int, batch: Batch, rows: list[int]) -> np.ndarray:
+        """One point for all, or for the reference model the true one of each replicate."""
+        if model != self.reference:
+            return self.starts[model]
+        true = batch.true_points[rows]
+        return np.where(np.isfinite(true), true, self.starts[model])
 
 
 @dataclass(frozen=True, eq=False)

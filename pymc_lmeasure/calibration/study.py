@@ -21,6 +21,7 @@ from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters, fitted_parameters
 from pymc_lmeasure.criteria.comparable import Comparable
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
+from pymc_lmeasure.reading.custom_hazards import check_simulated, has_custom_hazard
 from pymc_lmeasure.refit.files import refuse_changes
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import ScoringOptions, inherited
@@ -124,6 +125,7 @@ class Study:
         jobs, batches, efforts = [], [], []
         for truth in range(len(self.truths)):
             job, whole = self._job(truth, state)
+            self._check_custom_hazards(job, whole[:PILOT])
             efforts.append(needed_effort(job, whole[:PILOT]))
             parts = (whole[start : start + size] for start in range(0, count, size))
             batches += [batch for batch in parts if not done[batch.numbers].all()]
@@ -154,6 +156,18 @@ class Study:
         )
         numbers = range(truth * count, (truth + 1) * count)
         return job, Batch(truth, numbers, parameters, refitters[index].starts_at(parameters))
+
+    def _check_custom_hazards(self, job: Job, pilot: Batch) -> None:
+        for model, (name, analysis) in enumerate(self._analyses.items()):
+            if not any(map(has_custom_hazard, analysis.endpoints)):
+                continue
+            made = {i: x for i, x in enumerate(job.replicates(pilot)) if x is not None}
+            refitter, starts = job.refitters[model], job.starts_of(model, pilot, list(made))
+            draws = refitter.density.constrain(starts + np.zeros((len(made), 1)))
+            by_variable = zip(*refitter.outcomes_in(list(made.values())))
+            with naming(name):
+                for endpoint, outcomes in zip(analysis.endpoints, by_variable):
+                    check_simulated(analysis.posterior.graph, endpoint, draws, outcomes)
 
     def _probes(self, starts: list[np.ndarray]) -> np.ndarray:
         return np.array([refitter.probe(start) for refitter, start in zip(self._refitters, starts)])

@@ -27,7 +27,7 @@ _ANY_UNIT = np.geomspace(0.013, 1300, 11)  # times to try before the data are kn
 _BEYOND = np.geomspace(0.01, 100, 9)  # times the last follow-up: L and predictions reach so far
 _ABSOLUTE, _RELATIVE = 5e-5, 5e-6  # of a log-likelihood term; half of what the guard allows
 _MOST_ROWS = 200  # at the starting values
-_FIX = (
+FIX = (
     "Name the times at which the hazard jumps or bends in breaks=, raise nodes= if it is smooth "
     "but changes fast, or give its cumulative_hazard="
 )
@@ -69,7 +69,7 @@ def check_at_start(law: Law, outcome: Outcome) -> None:
             if (worst := np.where((exact > 1e-8) & (exact < 1e8), gaps, 0).max()) > _ABSOLUTE:
                 warn(
                     f"near the starting values, the quadrature of a CustomHazard is off by "
-                    f"{worst:.1g} of the cumulative hazard. {_FIX}."
+                    f"{worst:.1g} of the cumulative hazard. {FIX}."
                 )
                 break
 
@@ -78,18 +78,23 @@ def check_at_draws(law: Law, outcome: Outcome) -> None:
     """Refuse draws that were sampled under another likelihood than the hazard's own."""
     for part in custom_parts(law):
         _check_closed_form(part, outcome.last_follow_up * _BEYOND)
+    terms, gaps = errors_of_rule(law, outcome)
+    is_off = np.isfinite(terms) & (gaps > _ABSOLUTE + _RELATIVE * np.abs(terms))
+    if is_off.any():
+        raise ValueError(
+            f"the quadrature of a CustomHazard puts a log-likelihood term off by "
+            f"{gaps[is_off].max():.1g}, so the draws are not from this model's posterior. {FIX}; "
+            "then sample again."
+        )
+
+
+def errors_of_rule(law: Law, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihood's terms, and how far the sampler's rule is from each."""
     if hasattr(law, "codes"):  # row by row, with a frailty of 1
         law = law.parts[0]
     with np.errstate(all="ignore"):
         exact, sampled = (log_likelihood_of(x, outcome) for x in (law, _as_sampled(law)))
-        gaps = np.abs(sampled - exact)
-        is_off = np.isfinite(exact) & ~(gaps <= _ABSOLUTE + _RELATIVE * np.abs(exact))
-    if is_off.any():
-        raise ValueError(
-            f"the quadrature of a CustomHazard puts a log-likelihood term off by "
-            f"{gaps[is_off].max():.1g}, so the draws are not from this model's posterior. {_FIX}; "
-            "then sample again."
-        )
+        return exact, np.nan_to_num(np.abs(sampled - exact), nan=np.inf, posinf=np.inf)
 
 
 def _as_sampled(law: Law) -> Law:

@@ -8,16 +8,15 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import untraced
-from pymc_lmeasure.distributions.custom_checks import CHECKED_DRAWS, check_at_draws
 from pymc_lmeasure.distributions.graph_law import GraphLaw
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.combinations import Atom
-from pymc_lmeasure.laws.custom import custom_parts
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood_of
 from pymc_lmeasure.moments.likelihood import fast_log_likelihood, has_likelihood_pass
+from pymc_lmeasure.reading.custom_hazards import check_fit
 from pymc_lmeasure.reading.guard import GUARD_DRAWS, check_reading
-from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.posterior import Posterior
 from pymc_lmeasure.reading.response import Endpoint
@@ -60,8 +59,7 @@ class LawsAndTerms:
     ) -> None:
         graph = posterior.graph
         laws = laws or [endpoint.law or Atom(as_float(0)) for endpoint in endpoints]
-        for endpoint in endpoints:
-            _check_quadrature(posterior, endpoint)
+        check_fit(posterior, endpoints)
         self._outcomes = [x.outcome if _needs_no_graph(x) else None for x in endpoints]
         graphs = [observed_likelihood(x, graph) for x in endpoints if not _needs_no_graph(x)]
         self._by_draw = LawsByDraw(graph, laws, graphs)
@@ -79,16 +77,6 @@ class LawsAndTerms:
                 own = from_graph.pop(0) if seen is None else log_likelihood_of(law, seen)
             terms.append(own if len(own) == count else own.repeat(count, axis=0))
         return laws, terms
-
-
-def _check_quadrature(posterior: Posterior, endpoint: Endpoint) -> None:
-    if endpoint.law is None or not custom_parts(endpoint.law):
-        return
-    by_draw = LawsByDraw(posterior.graph, [endpoint.law])
-    picks, names = posterior.spread_out(CHECKED_DRAWS), (*by_draw.names, *posterior.draws)
-    for part in chunks(len(picks), len(endpoint.outcome)):
-        [law], _ = by_draw({name: posterior.values(name)[picks[part]] for name in names})
-        check_at_draws(law, endpoint.outcome)
 
 
 def _needs_no_graph(endpoint: Endpoint) -> bool:

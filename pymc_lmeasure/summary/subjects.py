@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_lmeasure._graph import Program
 from pymc_lmeasure.laws.joint import Linked
+from pymc_lmeasure.reading.custom_hazards import LIKELIHOOD_ERROR
 from pymc_lmeasure.reading.joint import JointPart
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.reading.posterior import Posterior
@@ -28,7 +29,6 @@ MARKER_NOTE = (
 
 CHECKED_DRAWS = 6
 CURVE_ERROR = 1e-3  # in any one probability
-_LIKELIHOOD_ERROR = 0.02  # over all subjects: far less than what moves a posterior or a ranking
 
 
 def notes_of(endpoints: Sequence[Endpoint]) -> list[str]:
@@ -76,7 +76,7 @@ def quadrature_doubts(posterior: Posterior, part: JointPart) -> list[str]:
         by_subject, *values = program(*(posterior.values(name)[draw] for name in names))
         errors = np.abs(by_subject).sum(), curve_error(law.with_parameters(values), times)
         worst = np.fmax(worst, errors)
-    if worst[0] <= _LIKELIHOOD_ERROR and worst[1] <= CURVE_ERROR:
+    if worst[0] <= LIKELIHOOD_ERROR and worst[1] <= CURVE_ERROR:
         return []
     return [
         f"the integrals of the JointModel {part.data.event_name!r} are off by {worst[0]:.1g} in "

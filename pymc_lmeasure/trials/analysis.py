@@ -9,7 +9,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import Program, evaluate
 from pymc_lmeasure._messages import naming
+from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.distributions.random_variable import is_random
+from pymc_lmeasure.reading.custom_hazards import check_simulated
 from pymc_lmeasure.reading.guard import GUARD_DRAWS, model_logp
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.response import Endpoint
@@ -22,6 +24,8 @@ from pymc_lmeasure.trials.roles import history_endpoint, kept_besides
 from pymc_lmeasure.trials.rules import Rules
 from pymc_lmeasure.trials.scenarios import Scenario
 from pymc_lmeasure.trials.world import Block, Protocol, World
+
+_CHECKED_TRIALS = 8
 
 
 class TrialAnalysis:
@@ -38,6 +42,7 @@ class TrialAnalysis:
         model, studies = graph.model, histories(graph.model)
         idle = [name for name, (a0, _) in studies.items() if _is_zero(graph, a0)]
         is_partial = bool(protocol.schedule.looks) and not world.is_timed
+        self._graph, self._endpoints = graph, world.endpoints
         self._rows, self._current, self._drawn = world.rows, [], {}
         checks, terms, swaps = [], [], {}
         for x in world.endpoints:
@@ -81,6 +86,16 @@ class TrialAnalysis:
         parts = [x.data(seen.part(trials, rows)) for x, rows in zip(self._current, self._rows)]
         parts += [x.data(block.histories[name].part(trials)) for name, x in self._drawn.items()]
         return tuple(np.ascontiguousarray(x) for part in parts for x in part)
+
+    def check_custom_hazards(self, block: Block, start: np.ndarray) -> None:
+        """The model's own times only give the shape, so they say nothing of its quadrature."""
+        seen = block.looks[-1].seen
+        trials = np.arange(min(len(seen.values), _CHECKED_TRIALS))
+        draws = self.posteriors.density.constrain(np.tile(start, (len(trials), 1)))
+        for endpoint, rows in zip(self._endpoints, self._rows):
+            times, is_exact, _ = seen.part(trials, rows)
+            outcomes = map(Outcome, times, np.where(is_exact, times, np.inf))
+            check_simulated(self._graph, endpoint, draws, outcomes)
 
     def start(self, scenario: Scenario) -> np.ndarray:
         """The true values where there are any, and PyMC's initial point elsewhere."""

@@ -151,7 +151,7 @@ class Study:
                         f"{len(look.is_held)} trials does it come before the end. Look earlier, or "
                         "give the trial more patients or more time."
                     )
-        start = analysis.start(own)
+            analysis.check_custom_hazards(block, start := analysis.start(own))
         points = start + 0.05 * np.random.default_rng(0).normal(size=(5, len(start)))
         with np.errstate(all="ignore"):
             data = analysis.data(block, -1, np.arange(1))

@@ -94,10 +94,11 @@ def test_new_subjects_and_start_stop_rows():
     np.testing.assert_allclose(*found, 1e-7)
 
 
-def test_a_jump_needs_its_break():
-    def stepped(t, a, scale):
-        return pt.log(pt.where(t > 1, a * 3, a) / scale)
+def stepped(t, a, scale):
+    return pt.log(pt.where(t > 1, a * 3, a) / scale)
 
+
+def test_a_jump_needs_its_break():
     fit = fit_from(**DRAWS)
     with pytest.warns(lm.LMeasureWarning, match="near the starting values.*breaks="):
         unnamed = model_of(lambda *p: custom(stepped, *p))
@@ -107,6 +108,33 @@ def test_a_jump_needs_its_break():
     named = model_of(lambda *p: custom(stepped, *p, breaks=1))
     peer = model_of(lambda a, s: lm.PiecewiseExponential.dist((a / s)[:, None] * [1, 3], [1]))
     np.testing.assert_allclose(*(lm.l_measure(fit, model=m).value for m in (named, peer)), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:near the starting values")
+def test_a_history_needs_its_break():
+    def borrowing(**options):
+        with model_of(pm.Weibull.dist) as model:
+            dist = custom(stepped, model["a"], 2.0, **options)
+            lm.PowerPrior("earlier", dist, a0=0.5, time=TIME, event=EVENT)
+        return model
+
+    fit = fit_from(**DRAWS)
+    with pytest.raises(ValueError, match="PowerPrior 'earlier'.*not from this model's posterior"):
+        lm.l_measure(fit, model=borrowing())
+    values = (
+        lm.l_measure(fit, model=x).value for x in (borrowing(breaks=1), model_of(pm.Weibull.dist))
+    )
+    np.testing.assert_allclose(*values)
+
+
+@pytest.mark.slow
+def test_simulated_times_need_a_break_that_the_observed_ones_never_reach():
+    model = model_of(lambda *p: custom(stepped, *p), time=TIME / 10, event=np.ones(12))
+    fits, refusal = {"early": fit_from(**DRAWS)}, "on simulated data.* of 't' .*breaks="
+    with pytest.raises(ValueError, match=f"Model 'early': {refusal}"):
+        lm.calibrate(fits, models={"early": model}, reference="early", method="nuts")
+    with pytest.raises(ValueError, match=refusal):
+        lm.simulate_trials(model, truth={"a": 0.3, "b": 0}, success=lm.Success("b", below=0))
 
 
 @pytest.mark.slow
