@@ -1,22 +1,16 @@
-"""Warnings, progress, checks of arguments, and errors that name the model they are about."""
+"""Warnings, checks of arguments, and errors that name the model they are about."""
 
 from __future__ import annotations
 
 import inspect
 import os
-import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence, Sized
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
-from rich.progress import track
 
-Item = TypeVar("Item")
-
-SECONDS_BEFORE_BAR = 3.0
 _PACKAGE = os.path.dirname(__file__)
 
 
@@ -110,18 +104,6 @@ def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
         return ()
     listed = [names] if isinstance(names, str) or hasattr(names, "owner") else list(names)
     return tuple(getattr(name, "name", name) for name in listed)
-
-
-def progress(items: Iterable[Item], label: str, shown: bool | None) -> Iterator[Item]:
-    """``shown=None`` starts the bar only once the work has proved to be long."""
-    remaining, done, start = iter(items), 0, time.monotonic()
-    while not (shown or (shown is None and time.monotonic() - start > SECONDS_BEFORE_BAR)):
-        try:
-            yield next(remaining)
-        except StopIteration:
-            return
-        done += 1
-    yield from track(remaining, label, len(items) - done if isinstance(items, Sized) else None)
 
 
 def read_path(path: str | os.PathLike[str]) -> Path:

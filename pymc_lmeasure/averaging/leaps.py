@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_lmeasure._messages import progress
+from pymc_lmeasure._progress import progress
 from pymc_lmeasure.averaging.space import Space
 
 _BLOCK = 512  # nodes expanded in one NumPy call; few, so that the bound tightens early

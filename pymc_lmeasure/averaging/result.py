@@ -11,7 +11,8 @@ import xarray as xr
 from scipy.special import softmax
 
 from pymc_lmeasure._compat import Fit, make_fit
-from pymc_lmeasure._messages import check_count, progress, warn
+from pymc_lmeasure._messages import check_count, warn
+from pymc_lmeasure._progress import progress
 from pymc_lmeasure.averaging.problem import Problem
 from pymc_lmeasure.averaging.space import Fitted
 from pymc_lmeasure.averaging.terms import SubsetProbabilities, labelled

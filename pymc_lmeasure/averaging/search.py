@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_lmeasure._messages import progress, warn
+from pymc_lmeasure._messages import warn
+from pymc_lmeasure._progress import progress
 from pymc_lmeasure.averaging.leaps import candidates
 from pymc_lmeasure.averaging.space import Fitted, Space
 from pymc_lmeasure.averaging.terms import all_subsets

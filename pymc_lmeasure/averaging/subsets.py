@@ -13,7 +13,8 @@ from scipy.special import softmax
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure._messages import as_names, progress, quoted, warn
+from pymc_lmeasure._messages import as_names, quoted, warn
+from pymc_lmeasure._progress import progress
 from pymc_lmeasure.averaging.marginal import Factors
 from pymc_lmeasure.averaging.ordinates import Ordinates
 from pymc_lmeasure.averaging.terms import (

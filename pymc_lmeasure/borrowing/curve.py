@@ -11,7 +11,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit, effective_size
-from pymc_lmeasure._messages import as_names, check_nu, naming, progress, warn
+from pymc_lmeasure._messages import as_names, check_nu, naming, warn
+from pymc_lmeasure._progress import progress
 from pymc_lmeasure.borrowing.family import LEAST_ESS, Family, Tempered
 from pymc_lmeasure.borrowing.parameters import STATISTICS, ParameterTable
 from pymc_lmeasure.borrowing.record import Study, check_a0, read_studies

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_lmeasure._messages import progress
+from pymc_lmeasure._progress import progress
 from pymc_lmeasure.data.outcomes import Outcome
 
 _PAIRS = 1_000_000  # compared at once: 8 MB an array

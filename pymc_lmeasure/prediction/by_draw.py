@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import progress
+from pymc_lmeasure._progress import progress
 from pymc_lmeasure._threads import available_cores, in_threads
 from pymc_lmeasure.reading.laws_by_draw import CHUNK_ELEMENTS, MAX_CHUNK_DRAWS
 from pymc_lmeasure.reading.posterior import posterior_group

@@ -12,7 +12,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import check_count, check_prob, naming, progress
+from pymc_lmeasure._messages import check_count, check_prob, naming
+from pymc_lmeasure._progress import progress
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
 from pymc_lmeasure.reading.response import Response

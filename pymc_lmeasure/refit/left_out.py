@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_lmeasure._messages import progress
+from pymc_lmeasure._progress import progress
 from pymc_lmeasure.moments.likelihood import without_passes
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.refit.bridge import bridge_between, log_integral

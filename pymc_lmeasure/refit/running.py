@@ -10,9 +10,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from rich.progress import MofNCompleteColumn, Progress
-
 from pymc_lmeasure._messages import check_count, read_path
+from pymc_lmeasure._progress import progress_bar
 from pymc_lmeasure.refit.scheduling import check_executor, run
 
 _SECONDS_BETWEEN_SAVES = 2.0  # the most work that a crash can lose, beyond a batch
@@ -42,10 +41,9 @@ class Running:
     @contextmanager
     def watching(self, total: int, done: int, save: Callable[[Path], None]) -> Iterator[Watch]:
         """However the block ends, what was gathered in it is saved."""
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        with Progress(*columns, disable=not self.progressbar) as bar:
-            bar.add_task("Refitting", total=total, completed=done)
-            watch = Watch(self, bar, save)
+        with progress_bar("Refitting", total, bool(self.progressbar)) as advance:
+            advance(done)
+            watch = Watch(self, advance, save)
             try:
                 yield watch
             finally:
@@ -53,8 +51,10 @@ class Running:
 
 
 class Watch:
-    def __init__(self, running: Running, bar: Progress, save: Callable[[Path], None]) -> None:
-        self._running, self._bar, self._save = running, bar, save
+    def __init__(
+        self, running: Running, advance: Callable[[int], None], save: Callable[[Path], None]
+    ) -> None:
+        self._running, self.advance, self._save = running, advance, save
         self._path, self._due, self._is_saved = running.checked_path(), 0.0, True
 
     def gather(
@@ -67,9 +67,6 @@ class Watch:
                 self.advance(take(result))
                 if time.monotonic() > self._due:
                     self.save()
-
-    def advance(self, steps: int) -> None:
-        self._bar.advance(self._bar.task_ids[0], steps)
 
     def save(self) -> None:
         if self._path is not None and not self._is_saved:

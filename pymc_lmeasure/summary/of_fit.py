@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_lmeasure._progress import progress_bar
 from pymc_lmeasure._threads import available_cores
 from pymc_lmeasure.moments.time_grid import PilotGrid
 from pymc_lmeasure.summary.analysis import ScaledEndpoint
@@ -54,7 +55,7 @@ def summarize_fit(
                 streams[i] = LeaveOutStream(own.shape[1], n_draws)
             streams[i].add(own)
 
-    with teller.progress(len(picks) + n_draws) as advance:
+    with progress_bar("Scoring", len(picks) + n_draws, teller.progressbar) as advance:
         grids = [PilotGrid() for _ in scaled_endpoints]
         pilots = scorer.average(
             draws, np.bincount(picks)[None] / len(picks), seed, grids=grids, advance=advance

@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from rich.console import Console
-from rich.errors import LiveError
-from rich.progress import Progress, TimeElapsedColumn
-
-from pymc_lmeasure._messages import SECONDS_BEFORE_BAR, warn
+from pymc_lmeasure._messages import warn
 
 
 @dataclass(frozen=True)
@@ -28,35 +22,3 @@ class Teller:
             if doubt not in self._told:
                 self._told.add(doubt)
                 warn(doubt, self.name)
-
-    @contextmanager
-    def progress(self, total: int) -> Iterator[Callable[[int], None]]:
-        """Gives a function that advances the bar.
-
-        One that starts by itself does so even within the first step. It is on stderr and leaves
-        no trace, so that a script's output does not depend on its speed.
-        """
-        shown = self.progressbar
-        if shown is not None and not shown:
-            yield lambda _: None
-            return
-        columns = *Progress.get_default_columns(), TimeElapsedColumn()
-        bar = Progress(
-            *columns, console=None if shown else Console(stderr=True), transient=not shown
-        )
-        task = bar.add_task("Scoring", total=total)
-
-        def start() -> None:
-            with suppress(LiveError):  # the caller has a bar of its own
-                bar.start()
-
-        timer = threading.Timer(0 if shown else SECONDS_BEFORE_BAR, start)
-        timer.start()
-        try:
-            yield lambda steps: bar.advance(task, steps)
-        finally:
-            if not shown:
-                timer.cancel()
-            timer.join()
-            if bar.live.is_started:
-                bar.stop()

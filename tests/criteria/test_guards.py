@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 import pymc_lmeasure as lm
+from pymc_lmeasure import _progress
 from pymc_lmeasure._compat import make_fit, set_group
 from pymc_lmeasure.distributions import as_law
-from pymc_lmeasure.summary import telling
 from pymc_lmeasure.summary.route import Scorer
 from tests.helpers import draws_dataset, exponential_fit, exponential_study, fit_from
 
@@ -82,8 +82,8 @@ def test_stuck_chains_are_told_once_and_before_the_long_work(caller, monkeypatch
         return average(*arguments, **keywords)
 
     monkeypatch.setattr(Scorer, "average", slow)
-    monkeypatch.setattr(telling, "SECONDS_BEFORE_BAR", 0)
-    monkeypatch.setattr(telling.Progress, "start", lambda _: started.set())
+    monkeypatch.setattr(_progress, "SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr(_progress.Progress, "start", lambda _: started.set())
     with pytest.warns(lm.LMeasureWarning, match="R-hat") as caught:
         if caller == "compare":
             lm.compare({"a": apart}, models={"a": model})
