@@ -14,7 +14,8 @@ from pymc_lmeasure.borrowing.conjugate import FAMILIES, Conjugate
 from pymc_lmeasure.borrowing.hierarchy import Curve, Hierarchy
 from pymc_lmeasure.borrowing.mixture import LEVELS, MixturePrior
 from pymc_lmeasure.borrowing.mixture_fit import MOST_COMPONENTS, fit_density
-from pymc_lmeasure.borrowing.summaries import read_number, read_summaries
+from pymc_lmeasure.borrowing.summaries import read_summaries
+from pymc_lmeasure.data.numbers import read_number
 
 _POOR = 0.01  # a gap between distribution functions
 _IGNORED_TAIL = 1e-7  # a rate's far tail can have no mean, and would take over a gamma's fit

@@ -18,13 +18,13 @@ from pymc_lmeasure._printing import Parts, Printed
 from pymc_lmeasure.borrowing.conjugate import FAMILIES, Conjugate
 from pymc_lmeasure.borrowing.effective_size import elir
 from pymc_lmeasure.borrowing.mixture_fit import MOST_COMPONENTS, fit_draws
-from pymc_lmeasure.borrowing.summaries import read_number, read_summaries
+from pymc_lmeasure.borrowing.summaries import read_summaries
 from pymc_lmeasure.data.columns import check_aligned, read_finite
+from pymc_lmeasure.data.numbers import normalized_weights, read_number
 
 LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
 _IN_PYMC = {"normal": pm.Normal, "beta": pm.Beta, "gamma": pm.Gamma}
 _FEWEST_DRAWS = 100
-_ROUNDING = 0.02  # that printed weights can add up to
 
 
 @dataclass(frozen=True, repr=False)
@@ -392,9 +392,7 @@ def _checked(family: str, weights: Any, a: Any, b: Any) -> MixturePrior:
             raise TypeError(f"{name} must be numbers. For a mixture of variables, use pm.Mixture.")
     check_aligned(**given)
     columns = {name: read_finite(x, name, "Give a number.") for name, x in given.items()}
-    weights = columns.pop("weights")
-    if (weights < 0).any() or abs(weights.sum() - 1) > _ROUNDING:
-        raise ValueError(f"weights must be 0 or more and sum to 1, but are {weights.tolist()}.")
+    weights = normalized_weights(columns.pop("weights"))
     for name, values in columns.items():
         if len(values) not in (1, len(weights)):
             raise ValueError(
@@ -403,7 +401,7 @@ def _checked(family: str, weights: Any, a: Any, b: Any) -> MixturePrior:
             )
         if name != "mu" and (values <= 0).any():
             raise ValueError(f"{name} must be positive, but is {values.tolist()}.")
-    rows = np.column_stack(np.broadcast_arrays(weights / weights.sum(), *columns.values()))
+    rows = np.column_stack(np.broadcast_arrays(weights, *columns.values()))
     return MixturePrior(family, tuple((w, a, b) for w, a, b in rows.tolist()))
 
 

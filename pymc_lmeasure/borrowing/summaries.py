@@ -1,4 +1,4 @@
-"""Read the summary data of studies, and the numbers that define a prior."""
+"""Read the summary data of studies."""
 
 from __future__ import annotations
 
@@ -9,17 +9,6 @@ import numpy as np
 from pymc_lmeasure._messages import some_rows
 from pymc_lmeasure.borrowing.conjugate import FAMILIES, Conjugate
 from pymc_lmeasure.data.columns import check_aligned, read_finite
-
-
-def read_number(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
-    """One finite number strictly between two bounds."""
-    array = np.asarray(value)
-    if array.ndim or array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be one number, not {value!r}.")
-    if not low < array < high:
-        rule = f"between {low:g} and {high:g}" if high < np.inf else f"finite and above {low:g}"
-        raise ValueError(f"{name} must be {rule if low > -np.inf else 'finite'}, not {value}.")
-    return float(array)
 
 
 def read_summaries(**keywords: Any) -> tuple[Conjugate, np.ndarray, np.ndarray]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from scipy.special import ndtri
 
-from pymc_lmeasure.design.inputs import event_worth, read_benefit, read_number, read_probability
+from pymc_lmeasure.data.numbers import read_number
+from pymc_lmeasure.design.inputs import event_worth, read_benefit, read_probability
 
 
 def schoenfeld_events(

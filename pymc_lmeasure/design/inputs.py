@@ -4,26 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
-
-def read_numbers(name: str, value: Any) -> np.ndarray:
-    try:
-        numbers = np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} has rows of different lengths. Give plain numbers.") from None
-    if numbers.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be numeric, not {value!r}.")
-    if not np.isfinite(numbers).all():
-        raise ValueError(f"{name} must be finite, not {value}.")
-    return numbers.astype(float)
-
-
-def read_number(name: str, value: Any) -> float:
-    number = read_numbers(name, value)
-    if number.ndim:
-        raise TypeError(f"{name} must be one number, not an array. Make one call for each value.")
-    return float(number)
+from pymc_lmeasure.data.numbers import read_number
 
 
 def read_positive(name: str, value: Any, *, or_zero: bool = False) -> float:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import betaincinv, ndtri, poch, stdtrit
 
 from pymc_lmeasure._messages import check_choice
-from pymc_lmeasure.design.inputs import read_numbers, read_positive, read_probability
+from pymc_lmeasure.data.numbers import read_numbers
+from pymc_lmeasure.design.inputs import read_positive, read_probability
 
 _LARGEST = 10**9
 

@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, softmax
 
+from pymc_lmeasure.data.numbers import normalized_weights, read_numbers
 from pymc_lmeasure.design.belief import NormalBelief
-from pymc_lmeasure.design.inputs import read_numbers
-
-_ROUNDING = 0.02  # published weights have two or three digits
 
 
 class Mixture(NamedTuple):
@@ -48,15 +46,11 @@ def read_mixture(prior: Any) -> Mixture:
             "weights, mu and sigma need one value for each component, but have the shapes "
             f"{weights.shape}, {mu.shape} and {sigma.shape}."
         )
-    if (weights < 0).any() or abs(weights.sum() - 1) > _ROUNDING:
-        raise ValueError(
-            f"weights must be 0 or more and sum to 1, not {weights}. "
-            "The order is (weights, mu, sigma)."
-        )
+    weights = normalized_weights(weights, " The order is (weights, mu, sigma).")
     if (sigma <= 0).any():
         raise ValueError(f"sigma holds standard deviations and must be positive, not {sigma}.")
     used = weights > 0
-    return Mixture(weights[used] / weights.sum(), mu[used], sigma[used])
+    return Mixture(weights[used], mu[used], sigma[used])
 
 
 def _parts(prior: Any) -> list[Any]:

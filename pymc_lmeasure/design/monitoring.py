@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, roots_legendre
 
 from pymc_lmeasure._messages import check_count
-from pymc_lmeasure.design.inputs import read_numbers, read_positive, read_probability
+from pymc_lmeasure.data.numbers import read_numbers
+from pymc_lmeasure.design.inputs import read_positive, read_probability
 
 _MOST_LOOKS = 1000
 

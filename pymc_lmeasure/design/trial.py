@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from pymc_lmeasure.data.numbers import read_number, read_numbers
 from pymc_lmeasure.design.belief import NormalBelief
 from pymc_lmeasure.design.inputs import (
     event_worth,
-    read_number,
-    read_numbers,
     read_positive,
     read_probability,
 )
