@@ -51,7 +51,6 @@ def use_wide_vectors(context: Any) -> Any:
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A pass, called from Python. Arrays that it writes to must be C-contiguous."""
-    # Numba notices a change only in the function's own file.
     function.__qualname__ += f"_{_DIGEST}"
     try:
         loop = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
@@ -74,6 +73,10 @@ def _plain(value: Any) -> Any:
     return value
 
 
-_DIGEST = hashlib.sha256(
-    b"".join((Path(__file__).parents[1] / name).read_bytes() for name in _SHARED_SOURCES)
-).hexdigest()[:8]
+def digest_of(*sources: str | Path | None) -> str:
+    """For a cache key: Numba and PyTensor notice no change in a file that a function calls into."""
+    texts = (Path(str(source)).read_bytes() for source in sources)
+    return hashlib.sha256(b"".join(texts)).hexdigest()[:8]
+
+
+_DIGEST = digest_of(*(Path(__file__).parents[1] / name for name in _SHARED_SOURCES))

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import inspect
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
 from scipy.special import gammaincinv
 
+from pymc_lmeasure._graph.jit import digest_of
 from pymc_lmeasure.laws import frailty_quadrature as loops
 from pymc_lmeasure.laws.backend import NUMPY, Array, as_float, backend
 from pymc_lmeasure.laws.frailty_quadrature import GAMMA, MOST_NODES, WORK_ROWS
@@ -148,11 +147,10 @@ def _register_with_numba() -> None:
         inspect.getclosurevars(x).nonlocals["loop"] for x in (loops.integrate, loops.quantiles)
     )
     # What PyTensor keeps on disk holds a copy of the loops.
-    sources = b"".join(Path(x).read_bytes() for x in (__file__, loops.__file__))
-    version = sources + loops.integrate.__qualname__.encode()
+    version = f"{digest_of(__file__, loops.__file__)}_{loops.integrate.__qualname__}"
 
     def key(op: _ByCluster) -> str:
-        return hashlib.sha256(version + f"{type(op).__name__}{op.family}".encode()).hexdigest()
+        return f"{version}_{type(op).__name__}_{op.family}"
 
     @register_funcify_and_cache_key(_Integral)
     def _integral(op: _Integral, **_: Any) -> tuple[Any, str]:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 from functools import cache
 from itertools import zip_longest
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
@@ -17,7 +15,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
 
-from pymc_lmeasure._graph.jit import step
+from pymc_lmeasure._graph.jit import digest_of, step
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws import joint_terms
 from pymc_lmeasure.laws.backend import as_float
@@ -176,7 +174,7 @@ def _teach_numba() -> None:
         numba.njit(joint_terms.work_space),
         (joint_terms.of_markers, joint_terms.of_events),
     )
-    digest = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+    digest = digest_of(__file__)
 
     @basic.register_funcify_and_cache_key(_Terms)
     def funcify(op: _Terms, node: Apply, **options: Any) -> tuple[Any, str | None]:

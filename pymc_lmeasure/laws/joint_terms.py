@@ -8,13 +8,11 @@ A row of ``sums`` holds the fields of ``VisitSums``, end to end.
 
 from __future__ import annotations
 
-import hashlib
 import math
-from pathlib import Path
 
 import numpy as np
 
-from pymc_lmeasure._graph.jit import compiled, inlined, step
+from pymc_lmeasure._graph.jit import compiled, digest_of, inlined, step
 from pymc_lmeasure.laws import joint_passes, marker
 from pymc_lmeasure.laws.joint_passes import MOST_NODES, log_survival, polynomial_at
 from pymc_lmeasure.laws.marker import standardized
@@ -209,10 +207,6 @@ def of_markers(
             values[d, i] = _marker_term(rows[d, i], sums[d, i], by_row[d, i])
 
 
-# Numba notices a change only in the file of the function that it keeps.
-DIGEST = hashlib.sha256(
-    b"".join(Path(str(x)).read_bytes() for x in (__file__, joint_passes.__file__, marker.__file__))
-).hexdigest()[:8]
 for _loop in of_events, of_markers:
-    _loop.__qualname__ += f"_{DIGEST}"
+    _loop.__qualname__ += f"_{digest_of(__file__, joint_passes.__file__, marker.__file__)}"
 run_events, run_markers = compiled(of_events), compiled(of_markers)
