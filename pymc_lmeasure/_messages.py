@@ -45,7 +45,10 @@ def naming(name: object, noun: str = "Model") -> Iterator[None]:
 
 
 def _about(name: object, message: str, noun: str = "Model") -> str:
-    return message if name is None or name == "" else f"{noun} {name!r}: {message}"
+    if name is None or name == "":
+        return message
+    prefix = f"{noun} {name!r}: "
+    return prefix + message.removeprefix(prefix)  # an inner step may have named it already
 
 
 def some_rows(mask: np.ndarray) -> str:

@@ -100,3 +100,9 @@ def test_infinite_draws_give_every_model_the_last_follow_up_as_its_horizon():
     table = lm.compare({"cured": cured, "plain": foreign(count=1000)})
     assert table.attrs["horizon"] == TIME.max() < 2.5
     assert table["l_diff"].max() == pytest.approx(0, abs=1e-9)
+
+
+def test_an_error_names_its_variable_once():
+    fit = foreign(flag=np.ones(100), change=lambda times: 1e200 * times, count=100)
+    with pytest.raises(ValueError, match="^variable 't': (?!variable)"), np.errstate(all="ignore"):
+        lm.l_measure(fit, transform="identity")
