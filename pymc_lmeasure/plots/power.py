@@ -63,7 +63,7 @@ def plot_power_curve(
         mark = float(curve["best_a0"].sel(criterion=criterion)) if show != "borrowed" else None
     else:
         own = select_parameter(curve, show)
-        middle, label, band = own["mean"], wrapped(show), f"{curve.attrs['prob']:.0%} interval"
+        middle, label, band = own["mean"], wrapped(show, 44), f"{curve.attrs['prob']:.0%} interval"
         ends = own["lower"], own["upper"]
         mark = None if value is None else tipping_point(curve, show, value)
     ax, is_parameter = new_axes(ax), show not in _LABELS
