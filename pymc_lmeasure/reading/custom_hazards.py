@@ -73,6 +73,6 @@ def _check_draws(posterior: Posterior, law: Law, outcome: Outcome) -> None:
 def _histories(graph: ModelGraph) -> Iterator[tuple[str, Law, Outcome]]:
     for name in power_prior_names(graph.model.named_vars):
         total = graph.model[name + POWER_LOGLIK]
-        owner, law, outcome = getattr(total.tag, "custom_hazard", (None, None, None))
-        if owner is total:  # a copied model copies the tag
+        if getattr(total.tag, "custom_hazard", [None])[0] is total:  # a copied model copies the tag
+            _, law, outcome = total.tag.custom_hazard
             yield name, law.with_parameters(graph.detach(law.parameters)), outcome
