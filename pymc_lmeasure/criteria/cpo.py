@@ -32,13 +32,7 @@ from pymc_lmeasure.summary.of_fit import checked_total
 from pymc_lmeasure.summary.options import ScoringOptions, read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.stored import Summary, load
-from pymc_lmeasure.summary.subjects import (
-    EVENT_NOTE,
-    MARKER_NOTE,
-    joint_places,
-    marker_left_out,
-    notes_of,
-)
+from pymc_lmeasure.summary.subjects import joint_notes, joint_places, marker_left_out
 
 _EFFECT_DRAWS = 128  # a whole cluster's likelihood is more peaked in its effect than one row's
 
@@ -97,6 +91,7 @@ class _Terms:
     unit_of_row: np.ndarray
     censored: np.ndarray | None = None
     cluster_labels: list[Any] | None = None
+    joint_role: str | None = None
 
 
 def cpo(
@@ -179,10 +174,13 @@ def cpo(
 
 def _of_summary(idata: Fit, summary: Summary, method: str, refit: bool) -> CPO:
     variables = summary.variables
-    terms = [_Terms(s.name, s.unit_of_row, ~s.outcome.exact, s.cluster_labels) for s in variables]
+    terms = [
+        _Terms(s.name, s.unit_of_row, ~s.outcome.exact, s.cluster_labels, s.joint_role)
+        for s in variables
+    ]
     left_out = [LeftOut(s.log_cpo, s.log_cpo_harmonic, s.pareto_k) for s in variables]
     n_draws = variables[0].influence[0, 0].size
-    return _result(idata, terms, left_out, n_draws, method, summary.doubts, refit, summary.notes)
+    return _result(idata, terms, left_out, n_draws, method, summary.doubts, refit)
 
 
 def _announce(result: CPO, name: object) -> CPO:
@@ -199,14 +197,9 @@ def _result(
     method: str,
     doubts: list[str],
     refit: bool,
-    notes: list[str],
 ) -> CPO:
-    places = joint_places([t.name for t in terms], notes)
-    said = [
-        x.format(terms[i].name) for x, i in zip((MARKER_NOTE, EVENT_NOTE), places) if i is not None
-    ]
-    is_joint = len(said) == len(terms)
-    terms, left_out = _by_subject(idata, terms, left_out, *places)
+    notes, is_joint = joint_notes(terms), all(t.joint_role for t in terms)
+    terms, left_out = _by_subject(idata, terms, left_out, *joint_places(terms))
     by_row = [np.array_equal(t.unit_of_row, np.arange(len(t.unit_of_row))) for t in terms]
     censored = [
         t.censored
@@ -227,7 +220,7 @@ def _result(
     doubts = [*doubts, *pareto_doubts(pareto_k.to_numpy(), n_draws, unit, refit)]
     se = float(standard_error(values.ravel()))
     return CPO(
-        lpml, lpml / n_rows, se, pointwise, pareto_k, method, unit, tuple(doubts), tuple(said)
+        lpml, lpml / n_rows, se, pointwise, pareto_k, method, unit, tuple(doubts), tuple(notes)
     )
 
 
@@ -275,7 +268,7 @@ def _computed(
         source, n_draws, doubts = iter([stored]), len(stored[0]), list[str]()
     else:
         analysis = read_analysis(idata, model, options, takes_joint=True)
-        notes = notes_of(analysis.endpoints)
+        notes = joint_notes(analysis.endpoints)
         markers = {
             i: x.joint for i, x in enumerate(analysis.endpoints) if x.joint and x.joint.is_marker
         }
@@ -286,7 +279,9 @@ def _computed(
         first = next(source)
         source = chain([first], source)
         terms = [
-            _Terms(t.name, t.unit_of_row(x.shape[1]), ~t.outcome.exact, t.cluster_labels)
+            _Terms(
+                t.name, t.unit_of_row(x.shape[1]), ~t.outcome.exact, t.cluster_labels, t.joint_role
+            )
             for t, x in zip(analysis.endpoints, first)
         ]
     repeats, group_of_term = _EFFECT_DRAWS if options.marginalize else 1, None
@@ -306,7 +301,7 @@ def _computed(
     for i, part in markers.items():
         left_out[i] = marker_left_out(analysis.posterior, part)
     left_out = mended(left_out, analysis, group_of_term) if refit else left_out
-    result = _result(idata, terms, left_out, n_draws, method, doubts, refit, notes)
+    result = _result(idata, terms, left_out, n_draws, method, doubts, refit)
     if groups is None:
         return result
     by_group = {

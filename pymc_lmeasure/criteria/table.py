@@ -81,14 +81,8 @@ def tabulate(
 
     doubts = {name: list(results[name].warnings) for name in names}
     for name in names:
-        pareto_k = np.concatenate([scored.pareto_k for scored in summaries[name].variables])
-        unit = "row" if len(pareto_k) == pointwise.shape[1] else "cluster"
-        doubts[name] += pareto_doubts(
-            pareto_k,
-            summaries[name].variables[0].influence[0, 0].size,
-            unit,
-            comparable.is_refitted,
-        )
+        unit, found = _pareto_doubts(summaries[name], pointwise.shape[1], comparable.is_refitted)
+        doubts[name] += found
         if units == "cluster" and unit == "row":
             doubts[name] += _knows_its_cluster(fits[name], summaries[name], log_cpo.shape[1])
     for name, doubt in _sees_visits(summaries).items():
@@ -165,6 +159,19 @@ def tabulate(
     return table
 
 
+def _pareto_doubts(summary: Summary, n_rows: int, is_refitted: bool) -> tuple[str, list[str]]:
+    """What a model leaves out, and the doubts about those units."""
+    variables = summary.variables
+    pareto_k = np.concatenate([scored.pareto_k for scored in variables])
+    unit = "row" if len(pareto_k) == n_rows else "cluster"
+    named = unit
+    if all(scored.joint_role for scored in variables):  # as cpo counts them
+        named, pareto_k = "subject", np.zeros(max(len(x.pareto_k) for x in variables))
+        for own in (x.pareto_k for x in variables):
+            pareto_k[: len(own)] = np.fmax(pareto_k[: len(own)], own)
+    return unit, pareto_doubts(pareto_k, variables[0].influence[0, 0].size, named, is_refitted)
+
+
 def _plain_weight(weight: list[float] | None) -> float | str | None:
     return None if weight is None else weight[0] if len(weight) == 1 else "by row"
 
@@ -179,7 +186,7 @@ def _common_log_cpo(
     shares, partitions = [], []
     for summary, order, correction in models:
         units = end_to_end([scored.unit_of_row for scored in summary.variables])
-        is_joint = None not in _joint_places(summary)  # a subject's two parts are one unit
+        is_joint = None not in joint_places(summary.variables)  # a subject's parts are one unit
         own = shared_out(np.concatenate([x.log_cpo for x in summary.variables]), units)[order]
         shares.append(own + correction if correction.any() else own)
         partitions.append((_whole_subjects(summary) if is_joint else units)[order])
@@ -193,19 +200,15 @@ def _common_log_cpo(
     return by_row, by_cluster, axis
 
 
-def _joint_places(summary: Summary) -> tuple[int | None, int | None]:
-    return joint_places([x.name for x in summary.variables], summary.notes)
-
-
 def _whole_subjects(summary: Summary) -> np.ndarray:
-    (marker, event), own = _joint_places(summary), [x.unit_of_row for x in summary.variables]
-    subjects = [x if i in (marker, event) else np.full(len(x), -1) for i, x in enumerate(own)]
+    own = [x.unit_of_row for x in summary.variables]
+    subjects = [x if s.joint_role else np.full(len(x), -1) for s, x in zip(summary.variables, own)]
     return joined([end_to_end(own), np.concatenate(subjects)])
 
 
 def _sees_visits(summaries: Mapping[Any, Summary]) -> dict[Any, list[str]]:
     """A joint model's event, beside a model of the event that has no marker."""
-    joint = [name for name, x in summaries.items() if _joint_places(x)[1] is not None]
+    joint = [name for name, x in summaries.items() if joint_places(x.variables)[1] is not None]
     doubt = (
         "its LPML is given all of a subject's visits and its L those up to time 0, which a model "
         "that is no JointModel may not see. A gain in LPML is that from following the marker, and "

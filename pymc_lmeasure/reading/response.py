@@ -96,6 +96,10 @@ class Endpoint:
     joint: JointPart | None = None
 
     @property
+    def joint_role(self) -> str | None:
+        return None if self.joint is None else "marker" if self.joint.is_marker else "event"
+
+    @property
     def clusters(self) -> np.ndarray | None:
         if self.joint is not None and self.joint.is_marker:
             return self.joint.subject_of_row

@@ -21,7 +21,7 @@ from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.shifts import Dependence
 from pymc_lmeasure.summary.stored import Summary, load, store
-from pymc_lmeasure.summary.subjects import marker_left_out, notes_of
+from pymc_lmeasure.summary.subjects import joint_notes, marker_left_out
 from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import (
     SCALES_CHOSEN,
@@ -141,9 +141,9 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, teller: Tell
         variables = [
             replace(v, deviance_at_mean=-2 * float(x.sum())) for v, x in zip(variables, terms)
         ]
-    notes = notes_of(analysis.endpoints)
+    notes = joint_notes(analysis.endpoints)
     for i, endpoint in enumerate(analysis.endpoints):
-        if endpoint.joint is not None and endpoint.joint.is_marker:
+        if endpoint.joint and endpoint.joint.is_marker:
             psis, harmonic, k = marker_left_out(posterior, endpoint.joint)
             variables[i] = replace(
                 variables[i], log_cpo=psis, log_cpo_harmonic=harmonic, pareto_k=k

@@ -71,6 +71,7 @@ class EndpointSummary:
     first_row: int = 0
     cluster_of_row: np.ndarray | None = None  # rows that go together, numbered across variables
     cluster_labels: list[Any] | None = None  # of the units, where they are a frailty's clusters
+    joint_role: str | None = None  # "marker" or "event", of a JointModel
 
     @property
     def outcome(self) -> Outcome:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,35 +14,35 @@ from pymc_lmeasure.reading.custom_hazards import LIKELIHOOD_ERROR
 from pymc_lmeasure.reading.joint import JointPart
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.reading.posterior import Posterior
-from pymc_lmeasure.reading.response import Endpoint
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
 
-# A stored summary is known for a joint model's by these notes, so they must not change.
-EVENT_NOTE = (
-    "{!r}: L is given a subject's visits up to time 0. CPO is given all of its visits, and leaves "
-    "out its event."
-)
-MARKER_NOTE = (
-    "{!r}: L predicts each visit from the subject's earlier ones. CPO is that of all of a "
-    "subject's visits, and leaves out its event too."
-)
+_NOTES = {
+    "event": "L is given a subject's visits up to time 0. CPO is given all of its visits, and "
+    "leaves out its event.",
+    "marker": "L predicts each visit from the subject's earlier ones. CPO is that of all of a "
+    "subject's visits, and leaves out its event too.",
+}
 
 CHECKED_DRAWS = 6
 CURVE_ERROR = 1e-3  # in any one probability
 
 
-def notes_of(endpoints: Sequence[Endpoint]) -> list[str]:
-    parts = [(x.name, x.joint.is_marker) for x in endpoints if x.joint is not None]
-    return [(MARKER_NOTE if is_marker else EVENT_NOTE).format(name) for name, is_marker in parts]
+class Scored(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def joint_role(self) -> str | None: ...
 
 
-def joint_places(names: Sequence[str], notes: Sequence[str]) -> tuple[int | None, int | None]:
+def joint_notes(variables: Sequence[Scored]) -> list[str]:
+    return [f"{x.name!r}: {_NOTES[x.joint_role]}" for x in variables if x.joint_role]
+
+
+def joint_places(variables: Sequence[Scored]) -> tuple[int | None, int | None]:
     """Where a joint model's marker and event are among some variables, if at all."""
-    marker, event = (
-        next((i for i, name in enumerate(names) if note.format(name) in notes), None)
-        for note in (MARKER_NOTE, EVENT_NOTE)
-    )
-    return marker, event
+    places = {x.joint_role: i for i, x in enumerate(variables)}
+    return places.get("marker"), places.get("event")
 
 
 def marker_left_out(posterior: Posterior, part: JointPart) -> LeftOut:

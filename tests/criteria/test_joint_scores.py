@@ -87,6 +87,12 @@ def test_compare_takes_a_subject_as_one_unit(scored):
     assert "dse and lpml_dse are taken over 6 independent clusters." in table.attrs["notes"]
 
 
+def test_compare_counts_doubtful_subjects_as_cpo_does(scored, monkeypatch):
+    monkeypatch.setattr(exact, "pareto_limit", lambda _: -np.inf)
+    [wanted] = lm.cpo(scored).warnings
+    assert "of 6 subjects" in wanted and wanted in lm.compare({"a": scored}).attrs["warnings"]["a"]
+
+
 def test_beside_a_plain_model_it_says_that_it_sees_more(scored):
     with pm.Model() as plain:
         lm.TimeToEvent("t", pm.Exponential.dist(pm.LogNormal("rate")), **PEOPLE[["time", "event"]])
