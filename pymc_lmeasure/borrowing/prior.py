@@ -139,12 +139,12 @@ class PowerPrior:
         self._warn(kind)
 
         pm.Data(name + POWER_SETTINGS, np.array([FORMAT_VERSION, kind, rows], dtype=float))
+        if custom_hazard is not None:  # to check its quadrature; a copied model keeps the sum's tag
+            total.tag.custom_hazard = total, *custom_hazard
         record = pm.Deterministic if isinstance(a0, Variable) else pm.Data
         weight, total = record(name + POWER_A0, a0), pm.Deterministic(name + POWER_LOGLIK, total)
         if by_pass is not None:  # for our own refits; PyMC's samplers compile the plain graph
             total.tag.by_pass = total, by_pass
-        if custom_hazard is not None:  # so that its quadrature can be checked at the draws
-            total.tag.custom_hazard = total, *custom_hazard
         if dist is not None and not is_by_row:  # so that a simulated trial can draw it anew
             total.tag.rows = total, dist, keywords
         pm.Potential(name, pt.where(weight > 0, weight * total, 0.0))

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._messages import naming
 from pymc_lmeasure.data.outcomes import Outcome
@@ -18,7 +19,12 @@ from pymc_lmeasure.distributions.custom_checks import (
 from pymc_lmeasure.laws.custom import custom_parts
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
-from pymc_lmeasure.reading.model_graph import POWER_LOGLIK, ModelGraph, power_prior_names
+from pymc_lmeasure.reading.model_graph import (
+    POWER_LOGLIK,
+    ModelGraph,
+    power_prior_names,
+    substitute,
+)
 from pymc_lmeasure.reading.posterior import Posterior
 from pymc_lmeasure.reading.response import Endpoint
 
@@ -71,8 +77,15 @@ def _check_draws(posterior: Posterior, law: Law, outcome: Outcome) -> None:
 
 
 def _histories(graph: ModelGraph) -> Iterator[tuple[str, Law, Outcome]]:
-    for name in power_prior_names(graph.model.named_vars):
-        total = graph.model[name + POWER_LOGLIK]
-        if getattr(total.tag, "custom_hazard", [None])[0] is total:  # a copied model copies the tag
-            _, law, outcome = total.tag.custom_hazard
-            yield name, law.with_parameters(graph.detach(law.parameters)), outcome
+    named = graph.model.named_vars
+    for name in power_prior_names(named):
+        behind = ancestors([named[name + POWER_LOGLIK]])
+        total = next((x for x in behind if hasattr(x.tag, "custom_hazard")), None)
+        if total is None:
+            continue
+        owner, law, outcome = total.tag.custom_hazard
+        parameters = law.parameters
+        if owner is not total:  # a copied model's tag still holds the original's variables
+            copies = {x: named[x.name] for x in ancestors(parameters) if x.name in named}
+            parameters = substitute(parameters, copies)
+        yield name, law.with_parameters(graph.detach(parameters)), outcome

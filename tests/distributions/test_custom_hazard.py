@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.model.transform.optimization import freeze_dims_and_data
 from scipy import integrate, special, stats
 
 import pymc_lmeasure as lm
@@ -111,20 +112,23 @@ def test_a_jump_needs_its_break():
 
 
 @pytest.mark.filterwarnings("ignore:near the starting values")
-def test_a_history_needs_its_break():
+@pytest.mark.parametrize(
+    "made",
+    [lambda x: x, pm.Model.copy, freeze_dims_and_data, lambda x: pm.do(x, {"b": 0.0})],
+    ids=["original", "copy", "frozen", "do"],
+)
+def test_a_history_needs_its_break(made):
     def borrowing(**options):
         with model_of(pm.Weibull.dist) as model:
             dist = custom(stepped, model["a"], 2.0, **options)
             lm.PowerPrior("earlier", dist, a0=0.5, time=TIME, event=EVENT)
-        return model
+        return made(model)
 
     fit = fit_from(**DRAWS)
     with pytest.raises(ValueError, match="PowerPrior 'earlier'.*not from this model's posterior"):
         lm.l_measure(fit, model=borrowing())
-    values = (
-        lm.l_measure(fit, model=x).value for x in (borrowing(breaks=1), model_of(pm.Weibull.dist))
-    )
-    np.testing.assert_allclose(*values)
+    models = borrowing(breaks=1), made(model_of(pm.Weibull.dist))
+    np.testing.assert_allclose(*(lm.l_measure(fit, model=x).value for x in models))
 
 
 @pytest.mark.slow
