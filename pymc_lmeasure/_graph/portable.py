@@ -11,6 +11,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_lmeasure._graph.batching import substitute
+from pymc_lmeasure._graph.marks import DataCheck, Mark
 from pymc_lmeasure._graph.program import Program
 
 _MOST_DENSE = 50_000_000  # elements: 400 MB
@@ -26,6 +27,10 @@ def for_many_draws(outputs: Sequence[Variable]) -> list[Variable]:
 
 def _plain(node: Apply) -> list[Variable] | None:
     kind = type(node.op).__name__
+    if isinstance(node.op, DataCheck) and not all(Program([], node.inputs[1:])()):
+        raise ValueError(node.op.msg)
+    if isinstance(node.op, DataCheck | Mark):
+        return node.inputs[:1]
     if kind == "IfElse":
         condition, *values = node.inputs
         return [pt.where(condition, *x) for x in zip(values, values[len(values) // 2 :])]

@@ -61,6 +61,7 @@ def read_finite(values: Any, name: str, fix: str) -> np.ndarray:
 
 def read_labels(labels: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Codes from 0, and the sorted labels that they stand for."""
+    check_no_tensor(labels, name)
     if labels is None or np.ndim(labels) != 1 or len(labels) == 0:
         raise ValueError(f"{name} must be a column with one label for each row.")
     column = pd.Series(labels.to_list() if hasattr(labels, "to_list") else list(labels))
@@ -129,6 +130,11 @@ def check_aligned(**columns: Any) -> None:
                 )
 
 
+def check_no_tensor(values: Any, name: str) -> None:
+    if hasattr(values, "owner"):
+        raise TypeError(f"{name} is read once, so it cannot be pm.Data here. Pass its values.")
+
+
 def texts_in(array: np.ndarray) -> list[str]:
     """The distinct strings, commonest first."""
     if array.dtype.kind not in "OSUT":
@@ -138,6 +144,7 @@ def texts_in(array: np.ndarray) -> list[str]:
 
 
 def _one_column(values: Any, name: str) -> np.ndarray:
+    check_no_tensor(values, name)
     array = np.atleast_1d(np.asarray(values))
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

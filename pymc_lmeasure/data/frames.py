@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._messages import quoted, some_rows, warn
-from pymc_lmeasure.data.columns import check_aligned, plain
+from pymc_lmeasure.data.columns import check_aligned, check_no_tensor, plain
 
 
 def as_frame(data: Any, names: list[Any]) -> pd.DataFrame:
@@ -29,6 +29,8 @@ def as_frame(data: Any, names: list[Any]) -> pd.DataFrame:
         raise ValueError(f"the data have no column {quoted(absent)}, only {quoted(present)}.{hint}")
     if twice := [name for name in names if present.count(name) > 1]:
         raise ValueError(f"the data have two columns of one name, {quoted(twice)}. Rename one.")
+    for name in names:
+        check_no_tensor(data[name], repr(name))
     if isinstance(data, pd.DataFrame):
         frame = data[names].copy()
     else:

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_lmeasure.data.columns import check_no_tensor
+
 _ROUNDING = 0.02  # published weights have two or three digits
 
 
 def read_numbers(name: str, value: Any) -> np.ndarray:
+    check_no_tensor(value, name)
     try:
         numbers = np.asarray(value)
     except ValueError:

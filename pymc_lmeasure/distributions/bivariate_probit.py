@@ -11,7 +11,7 @@ from pymc.distributions.distribution import Discrete
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import check_fixed
 from pymc_lmeasure.laws.backend import TINY, Array, as_float, backend
@@ -118,7 +118,7 @@ class BivariateOrderedProbit(Discrete):
         if rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= count:
             raise ValueError(f"pattern must hold positions in eta, from 0 to {count - 1}.")
         tables = [x - (y + np.zeros(count))[:, None] for x, y in zip(cuts, etas)]
-        return super().dist([*tables, rho, rows], **options)
+        return super().dist([*tables, as_built(rho, pattern=pattern), rows], **options)
 
     def support_point(rv: Variable, *_: Any) -> Variable:
         return pt.zeros_like(rv)

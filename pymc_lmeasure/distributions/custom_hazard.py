@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure._messages import check_choice, check_count
 from pymc_lmeasure.data.columns import read_column
 from pymc_lmeasure.distributions.custom_checks import check_definition
@@ -68,7 +68,8 @@ class CustomHazard(LawDistribution):
         check_choice("cure", cure, (False, True))
         check_count("nodes", nodes, least=4, most=2000)
         tensors = [as_float(x) for x in params]
-        values = [as_float(0)]  # keeps the backend known when there is no other
+        # This one keeps the backend known when there is no other.
+        values = [as_built(as_float(0), breaks=breaks)]
         log_formula, closed = read_formula("log_hazard", log_hazard, tensors, values), None
         if cumulative_hazard is not None:
             closed = read_formula("cumulative_hazard", cumulative_hazard, tensors, values)

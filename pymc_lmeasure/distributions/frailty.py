@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure.data.columns import read_labels
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import (
@@ -35,7 +35,8 @@ class _SharedFrailty(LawDistribution):
                 f"cluster has {len(codes)} labels for data of shape {shape}. Give one per row."
             )
         source = getattr(cluster, "name", None) if isinstance(cluster, Variable) else None
-        return cls.from_law(kind(base, strength.sum(), codes, labels, source), **options)
+        strength = as_built(strength.sum(), cluster=cluster)
+        return cls.from_law(kind(base, strength, codes, labels, source), **options)
 
 
 class GammaFrailty(_SharedFrailty):

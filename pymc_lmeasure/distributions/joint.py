@@ -16,7 +16,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_lmeasure._compat import extend_constant_data
 from pymc_lmeasure._messages import check_count, naming, warn
-from pymc_lmeasure.data.columns import check_aligned
+from pymc_lmeasure.data.columns import check_aligned, check_no_tensor
 from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome
 from pymc_lmeasure.data.visits import Visits, check_in_follow_up, read_subjects, read_visits
 from pymc_lmeasure.distributions.as_law import static_shape
@@ -240,8 +240,8 @@ def _follow_up(
     marker: str,
     table: Any,
 ) -> FollowUp:
-    if any(isinstance(x, Variable) for x in (time, event, subject)):
-        raise TypeError("time, event and subject cannot be pm.Data here. Pass their values.")
+    check_no_tensor(time, "time")
+    check_no_tensor(event, "event")
     check_aligned(time=time, subject=subject)
     outcome = outcome_for(base, dist, time=time, event=event)[0].on_positive_times()
     if outcome.last_follow_up == 0:

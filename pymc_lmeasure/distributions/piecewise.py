@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure.data.columns import read_column
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import LawDistribution, check_fixed, is_random
@@ -57,4 +57,4 @@ class PiecewiseExponential(LawDistribution):
                 f"hazards has {count}. Give one hazard per interval."
             )
         check_fixed(hazards, lambda x: x >= 0, "hazards must not be negative")
-        return cls.from_law(Piecewise(hazards, points), **options)
+        return cls.from_law(Piecewise(as_built(hazards, cuts=cuts), points), **options)

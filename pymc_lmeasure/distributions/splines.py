@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure._messages import check_choice
 from pymc_lmeasure.data.columns import read_column
 from pymc_lmeasure.distributions.as_law import static_shape
@@ -73,7 +73,7 @@ class MSplineHazard(LawDistribution):
         points = read_knots(knots, from_zero=True)
         weights = _by_term(weights, "weights", len(points) + 2, points)
         check_fixed(weights, lambda x: x >= 0, "weights must not be negative")
-        return cls.from_law(MSpline(weights, points), **options)
+        return cls.from_law(MSpline(as_built(weights, knots=knots), points), **options)
 
 
 class RoystonParmar(LawDistribution):
@@ -111,7 +111,9 @@ class RoystonParmar(LawDistribution):
         check_choice("scale", scale, tuple(ERRORS))
         points = read_knots(knots, from_zero=False)
         coefficients = _by_term(coefficients, "coefficients", len(points), points)
-        law = LinkSpline(coefficients, points, as_float(shift), ERRORS[scale])
+        law = LinkSpline(
+            as_built(coefficients, knots=knots), points, as_float(shift), ERRORS[scale]
+        )
         if not is_random(coefficients) and not evaluate(law.conditions()[0]).all():
             raise ValueError("under these coefficients the spline falls somewhere. It must rise.")
         return cls.from_law(law, **options)

@@ -13,7 +13,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_lmeasure._compat import extend_constant_data
-from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure._messages import naming, some_rows, warn
 from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome, read_outcome
@@ -191,25 +191,16 @@ class TimeToEvent:
         keywords = {"observed": observed, "time": time, "event": event, "left": left}
         keywords |= {"right": right, "entry": entry}
         with naming(name, "TimeToEvent"):
-            law = base_law(dist, "TimeToEvent")
-            outcome, subjects = outcome_for(law, dist, subject, **keywords)
-            value, data, kinds = _as_tensors(outcome, {} if subjects else keywords)
             dims = convert_dims(dims)
             if dims and dims[0] in model.dim_lengths and shape is None:
                 shape = model.dim_lengths[dims[0]]
-            size = tuple(value.shape)
-            if shape is not None:
-                size = (pt.atleast_1d(pt.as_tensor(shape))[0],)
-                if (length := int(evaluate(size[0]))) != len(outcome):
-                    given = f"{dims[0]!r} has {length} labels" if dims else f"shape is {length}"
-                    raise ValueError(
-                        f"{given} for {len(outcome)} {'subjects' if subjects else 'rows'}."
-                    )
-                size = tuple(value.shape) if hasattr(law, "codes") else size
-            rv = TimeToEventRV.build(
-                "TimeToEvent", law, data, Observation(kinds, subjects), size=size
-            )
-            pm.logp(rv, value)  # a kind of censoring that the law cannot take fails here
+            rv, value, outcome = time_to_event(dist, "TimeToEvent", subject, shape, **keywords)
+            law, subjects = rv.owner.op.skeleton, rv.owner.op.details.subjects
+            if shape is not None and (length := _length(shape)) != len(outcome):
+                given = f"{dims[0]!r} has {length} labels" if dims else f"shape is {length}"
+                raise ValueError(
+                    f"{given} for {len(outcome)} {'subjects' if subjects else 'rows'}."
+                )
         if outcome.right_censored.all() and not model.root.observed_RVs:
             warn(f"in {name!r}, {NO_EVENTS}")
         if subjects and dims is None and not hasattr(law, "codes"):
@@ -217,6 +208,28 @@ class TimeToEvent:
         # PyMC would label the log-likelihood of clusters with the rows' dimension, and fail.
         dims = None if hasattr(law, "codes") else dims
         return model.register_rv(rv, name, observed=value, dims=dims)
+
+
+def time_to_event(
+    dist: Variable, user: str, subject: Any = None, shape: Any = None, **keywords: Any
+) -> tuple[Variable, Variable, Outcome]:
+    """The random variable, not yet in any model; its observed value; and the outcome."""
+    law = base_law(dist, user)
+    outcome, subjects = outcome_for(law, dist, subject, **keywords)
+    value, (left, *data), kinds = _as_tensors(outcome, {} if subjects else keywords)
+    left = as_built(left, subject=subject, **keywords) if subjects else left
+    size = tuple(value.shape)
+    if shape is not None and _length(shape) == len(outcome) and not hasattr(law, "codes"):
+        size = (pt.atleast_1d(pt.as_tensor(shape))[0],)
+    details = Observation(kinds, subjects)
+    rv = TimeToEventRV.build("TimeToEvent", law, (left, *data), details, size=size)
+    pm.logp(rv, value)  # a kind of censoring that the law cannot take fails here
+    return rv, value, outcome
+
+
+def _length(shape: Any) -> int:
+    """Inferred where possible, since a variable with a flat prior cannot be drawn."""
+    return static_shape(pt.empty(pt.atleast_1d(pt.as_tensor(shape))[0]))[0]
 
 
 @extend_constant_data

@@ -9,7 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_lmeasure._graph import as_built
 from pymc_lmeasure._messages import check_count, warn
+from pymc_lmeasure.data.columns import check_no_tensor
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
 from pymc_lmeasure.distributions.piecewise import read_cuts
 from pymc_lmeasure.distributions.random_variable import check_fixed, inner_law
@@ -254,10 +256,11 @@ def _increments(cuts: Any, guess: Variable, end: float | None) -> tuple[Variable
     starts = np.array([0.0, *read_cuts(cuts)])
     if end is None and len(starts) > 1:
         end = 2 * starts[-1] - starts[-2]
+    check_no_tensor(end, "end")
     if end is None or not starts[-1] < end < np.inf:
         raise ValueError(f"end must be a finite time after the last cut, not {end}.")
     if getattr(guess, "ndim", 0):
         raise ValueError("guess must be one distribution, with scalar parameters.")
     edges = np.append(starts, end)
-    cumhaz = inner_law(guess, "the guess").cumhaz(as_float(edges[1:]))
+    cumhaz = inner_law(guess, "the guess").cumhaz(as_built(as_float(edges[1:]), cuts=cuts))
     return cumhaz - pt.concatenate([pt.zeros(1), cumhaz[:-1]]), np.diff(edges)

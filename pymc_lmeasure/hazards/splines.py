@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_lmeasure._graph import as_built
 from pymc_lmeasure._messages import check_choice, check_count, warn
 from pymc_lmeasure.data.outcomes import read_outcome
 from pymc_lmeasure.distributions.as_law import static_shape
@@ -105,6 +106,7 @@ def spline_weights(
     constant, steps = np.log(padded[4:] - padded[:-4]), len(points) + 1
     walk = np.tri(steps + 1, steps, -1).T / np.sqrt(steps)
     sigma = pm.Gamma(f"{name}_sigma", 2, 1) if sigma is None else check_positive(sigma, "sigma")
+    sigma = as_built(sigma, knots=knots)
     logs = constant + sigma * pt.dot(pm.Normal(f"{name}_step", shape=steps), walk)
     weights = pm.Deterministic(name, pt.special.softmax(logs, axis=-1), dims=dims)
     if effects is None:
@@ -150,4 +152,6 @@ def spline_coefficients(name: str, knots: Any, sigma: Any = 0.5, *, dims: Any = 
     covariance = 1 + sigma**2 * (walk @ walk.T)
     slopes = pt.exp(pm.MvNormal(f"{name}_log_slope", np.zeros(len(rows)), covariance))
     level = pm.Normal(f"{name}_level", 0, 5) * np.eye(len(rows) + 1)[0]
-    return pm.Deterministic(name, level + pt.dot(slopes, rows), dims=dims)
+    return pm.Deterministic(
+        name, level + pt.dot(slopes, as_built(as_float(rows), knots=knots)), dims=dims
+    )
