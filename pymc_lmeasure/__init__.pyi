@@ -50,8 +50,8 @@ from .prediction.predict import contrast, predict
 from .prediction.prediction_error import prediction_error
 from .prediction.prequential import prequential
 from .prediction.residuals import residuals
-from .reading.response import Response
 from .summary.compute import compute_predictive
+from .terms.response import Response
 from .trials.interim import predictive_success
 from .trials.result import Trials
 from .trials.rules import Success

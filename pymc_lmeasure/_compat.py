@@ -16,6 +16,8 @@ import xarray as xr
 
 ARVIZ_0 = version("arviz").startswith("0.")
 
+ANY_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)  # PyMC 6 has frozen ones too
+
 Fit = Any  # an InferenceData or a DataTree
 
 
@@ -60,6 +62,9 @@ def read_fit(path: str | PathLike[str]) -> Fit:
         return tree.load()
 
 
+_SOURCES: list[Callable[[pm.Model], dict]] = []
+
+
 def extend_constant_data(source: Callable[[pm.Model], dict]) -> Callable[[pm.Model], dict]:
     """Make PyMC add ``source(model)`` to ``constant_data``, for which it offers no hook."""
     original = pm.backends.arviz.find_constants
@@ -71,7 +76,12 @@ def extend_constant_data(source: Callable[[pm.Model], dict]) -> Callable[[pm.Mod
     for name, module in list(sys.modules.items()):
         if name.startswith("pymc.") and vars(module).get("find_constants") is original:
             vars(module)["find_constants"] = find_constants
+    _SOURCES.append(source)
     return source
+
+
+def added_constant_data(model: pm.Model) -> dict:
+    return {name: x for source in _SOURCES for name, x in source(model).items()}
 
 
 def logcdf(rv: Any, value: Any, **options: Any) -> Any:

@@ -12,6 +12,7 @@ LEVELS = [
     {"distributions"},
     {"hazards", "reading"},
     {"moments"},
+    {"terms"},
     {"summary"},
     {"refit"},
     {"criteria"},

@@ -11,7 +11,7 @@ from benchmarks.figures.reference import Study, Table
 from benchmarks.fits import fit_from, trial_data
 from pymc_lmeasure.data.nonparametric import survival_at
 from pymc_lmeasure.data.outcomes import read_outcome
-from pymc_lmeasure.prediction.accuracy import FollowUp, brier_scores
+from pymc_lmeasure.prediction.accuracy import CensoringWeights, brier_scores
 
 YEAR = 365.25
 ARMS = {"treated": {"arm": 1}, "control": {"arm": 0}}
@@ -223,8 +223,8 @@ def brier():
     for name, forecast in forecasts.items():
         survival = np.asarray(forecast).reshape(len(seen), -1)
         theirs = survival * np.where(seen.left[:, None] <= days, factors[:, None] ** 0.5, 1)
-        table.exact(name, printed[name], _with_mean(FollowUp(seen), theirs, days))
-    ours = _with_mean(FollowUp(seen), forecasts["Cox"], days)[2:]
+        table.exact(name, printed[name], _with_mean(CensoringWeights(seen), theirs, days))
+    ours = _with_mean(CensoringWeights(seen), forecasts["Cox"], days)[2:]
     table.exact("Cox, by our weights", "0.208745 0.181554", ours)
     return table.frame()
 

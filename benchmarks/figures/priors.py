@@ -11,7 +11,8 @@ from benchmarks.figures.reference import Table
 from pymc_lmeasure._graph import Batched
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.refit.density import Density
-from pymc_lmeasure.refit.terms import detached
+from pymc_lmeasure.terms.model import Terms
+from pymc_lmeasure.terms.term import log_densities
 
 SPONDYLITIS = {
     "responders": [23, 12, 19, 9, 39, 6, 9, 10],
@@ -34,8 +35,8 @@ class Posterior:
     """A model's own density at given points, a column for each free variable, as weighted draws."""
 
     def __init__(self, model, points, volumes=1.0):
-        graph, terms = ModelGraph(model), [*model.observed_RVs, *model.potentials]
-        density = Density(graph, model.free_RVs, detached(graph, terms))
+        graph = ModelGraph(model)
+        density = Density(graph, model.free_RVs, log_densities(Terms(graph).all))
         self.weights = special.softmax(density.log(points[None], ())[0] + np.log(volumes))
         self._graph, self._columns = graph, points.T
 

@@ -12,7 +12,8 @@ from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.mode import find_modes
-from pymc_lmeasure.refit.terms import detached
+from pymc_lmeasure.terms.model import Terms
+from pymc_lmeasure.terms.term import log_densities
 
 
 class Study:
@@ -22,8 +23,8 @@ class Study:
         self._start, self._prior = np.array(start, float), stats.norm(0, sd)
         with pm.Model() as self.model:
             build(pm.Normal("b", 0, sd, shape=len(start)))
-        graph, terms = ModelGraph(self.model), [*self.model.observed_RVs, *self.model.potentials]
-        self._density = Density(graph, self.model.free_RVs, detached(graph, terms))
+        graph = ModelGraph(self.model)
+        self._density = Density(graph, self.model.free_RVs, log_densities(Terms(graph).all))
 
     def _log_likelihood(self, b):
         return self._density.log(b[None, None], ()).item() - self._prior.logpdf(b).sum()

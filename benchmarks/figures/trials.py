@@ -12,7 +12,8 @@ from benchmarks.fits import trial_data
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
-from pymc_lmeasure.refit.terms import detached
+from pymc_lmeasure.terms.model import Terms
+from pymc_lmeasure.terms.term import log_densities
 
 QUIET = {"progressbar": False}
 
@@ -293,8 +294,8 @@ def melanoma_posterior(_=None):
     )
     for (study, a0), (moments, below) in cases.items():
         model = melanoma_model(melanoma(study), a0)
-        graph, terms = ModelGraph(model), [*model.observed_RVs, *model.potentials]
-        density = Density(graph, model.free_RVs, detached(graph, terms))
+        graph = ModelGraph(model)
+        density = Density(graph, model.free_RVs, log_densities(Terms(graph).all))
         [refit] = Engine(density).solve(density.initial_point(), (), [(1,)], 50_000, "importance")
         b, name = density.constrain(refit.points)["b"], f"{study}, a0 {a0 or 0}"
         mean = refit.weights @ b

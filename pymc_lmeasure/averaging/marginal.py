@@ -10,22 +10,22 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import as_names, quoted, warn
 from pymc_lmeasure.distributions.as_law import family_of
-from pymc_lmeasure.reading.model_graph import POWER_NORM, POWER_SETTINGS, reshaped
 from pymc_lmeasure.reading.posterior import (
     Posterior,
     read_posterior,
     require_model,
     sampling_doubts,
 )
+from pymc_lmeasure.reading.priors import improper, is_custom, reshaped
 from pymc_lmeasure.refit.bridge import bridge, log_integral
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.prior import TiedPrior
 from pymc_lmeasure.refit.result import Refit
-from pymc_lmeasure.refit.terms import Terms, detached, histories, improper, is_custom
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.terms.model import Terms
+from pymc_lmeasure.terms.term import PartialLikelihood, Term, log_densities
 
 _PRIOR_ESS = 2000  # a Monte Carlo error of about 1 / sqrt(2000) = 0.02 in the log
 _WITHOUT_CONSTANTS = ("LKJ", "CAR", "Wishart")  # in the names of families, as PyMC writes them
@@ -85,25 +85,20 @@ def marginal_likelihood(
     >>> lm.marginal_likelihood(idata, model=model)
     MarginalLikelihood(log_value=-73..., mcse=0.00...)
     """
-    factors = Factors(idata, require_model(model, "marginal_likelihood"), prior_potentials)
-    return factors.of_current_data(seed_from(random_seed))
+    evidence = Evidence(idata, require_model(model, "marginal_likelihood"), prior_potentials)
+    return evidence.of_current_data(seed_from(random_seed))
 
 
-class Factors:
-    """A fit, with the factors of its model sorted into prior, history and data."""
+class Evidence:
+    """The integrals of a fit's posterior and of its prior."""
 
     def __init__(self, idata: Fit, model: Any, prior_potentials: Any, name: object = None) -> None:
         self.posterior: Posterior = read_posterior(idata, model)
-        self.terms, self.name = Terms.of(model, as_names(prior_potentials)), name
+        self.terms, self.name = Terms(self.posterior.graph, as_names(prior_potentials)), name
         self.model, self.graph = model, self.posterior.graph
-        self.normalizers = [p for p in self.terms.history if p.name.endswith(POWER_NORM)]
         if not self.terms.data:
             raise ValueError("the model observes no data, so it has no marginal likelihood.")
-        self.potentials = [
-            p.name
-            for p in self.terms.data
-            if p in model.potentials and not hasattr(p.tag, "partial_likelihood")
-        ]
+        self.potentials = [x.name for x in self.terms.potentials if x.is_bare]
         if self.potentials and prior_potentials is None:
             warn(
                 f"the Potential {quoted(self.potentials)} is counted as likelihood, with whatever "
@@ -116,24 +111,22 @@ class Factors:
 
     @property
     def is_partial(self) -> bool:
-        return any(hasattr(term.tag, "partial_likelihood") for term in self.terms.data)
+        return any(isinstance(term, PartialLikelihood) for term in self.terms.data)
 
     @property
     def historical_rows(self) -> float:
         """0 for histories that were given as a summed log-likelihood."""
-        records = [evaluate(self.model[name + POWER_SETTINGS]) for name in histories(self.model)]
-        return float(np.nansum([record[2] for record in records]))
+        return float(np.nansum([x.settings[2] for x in self.terms.histories]))
 
     @property
-    def prior_terms(self) -> list[Variable]:
-        return [*self.terms.prior, *self.terms.history]
+    def prior_terms(self) -> list[Term]:
+        return [*self.terms.initial, *self.terms.histories, *self.terms.normalizers]
 
     @property
-    def pooled_history_terms(self) -> list[Variable]:
-        """The initial prior times the whole likelihood of the history."""
-        if not (studies := histories(self.model)):
+    def pooled_history_terms(self) -> list[Term]:
+        if not self.terms.histories:
             raise ValueError("a prior from the history needs an lm.PowerPrior in the model.")
-        return [*self.terms.prior, *(log for _, log in studies.values())]
+        return self.terms.pooled_prior
 
     def of_current_data(self, seed: int) -> MarginalLikelihood:
         below = self._known_prior_integral() or self._log_integral(self.prior_terms, seed)
@@ -143,12 +136,12 @@ class Factors:
         return self._ratio(above, below)
 
     def of_history(self, seed: int) -> MarginalLikelihood:
-        terms, below = self.pooled_history_terms, self._log_integral(self.terms.prior, seed)
+        terms, below = self.pooled_history_terms, self._log_integral(self.terms.initial, seed)
         return self._ratio(self._log_integral(terms, seed), below)
 
     def posterior_points(self) -> tuple[Density, np.ndarray]:
         """The posterior's density, and the fit as (chain, draw, unconstrained parameter)."""
-        terms = detached(self.graph, [*self.prior_terms, *self.terms.data])
+        terms = log_densities([*self.prior_terms, *self.terms.data])
         density = Density(self.graph, self.model.free_RVs, terms)
         points = density.unconstrain({n: self.posterior.values(n) for n in density.names})
         if not np.isfinite(points).all():
@@ -156,7 +149,7 @@ class Factors:
         return density, points.reshape(*self.posterior.shape, -1)
 
     def sample(
-        self, terms: Sequence[Variable], also: Sequence[Variable], seed: int
+        self, terms: Sequence[Term], also: Sequence[Variable], seed: int
     ) -> tuple[Density, Refit] | None:
         """Draws of the variables that some terms tie together; None if they tie none."""
         prior = TiedPrior(self.graph, terms, also)
@@ -183,16 +176,15 @@ class Factors:
         ]
 
     def _known_prior_integral(self) -> tuple[float, float] | None:
-        """A normalized power prior integrates to one, as nearly as its constant is known."""
-        if not self.normalizers:
+        """A normalized power prior integrates as the initial one does, as nearly as C is known."""
+        if not self.terms.normalizers:
             return None
-        tag, model = self.normalizers[-1].tag, self.model
+        marks, model = [x.variable.owner.op for x in self.terms.normalizers], self.model
+        mark = max(marks, key=lambda x: len(x.probe.values))  # a copy lists them in any order
         odd = [*self.unsure, *reshaped(model, model.free_RVs), *improper(model.free_RVs)]
-        if odd or tag.covers != {p.name for p in self.terms.prior}:
-            return None
-        return 0.0, tag.error
+        return None if odd or mark.covers != {x.name for x in self.terms.initial} else mark.mass
 
-    def _log_integral(self, terms: Sequence[Variable], seed: int) -> tuple[float, float]:
+    def _log_integral(self, terms: Sequence[Term], seed: int) -> tuple[float, float]:
         found = self.sample(terms, self.unsure, seed)
         with np.errstate(all="ignore"):
             return (0.0, 0.0) if found is None else log_integral(found[0], (), found[1], seed)

@@ -12,10 +12,9 @@ from scipy.special import softmax
 
 from pymc_lmeasure._compat import Fit, get_group, make_fit, some_draws
 from pymc_lmeasure._messages import naming, warn
-from pymc_lmeasure.averaging.marginal import Factors
+from pymc_lmeasure.averaging.marginal import Evidence
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.reading.response import find_endpoints
 from pymc_lmeasure.summary.predictive import seed_from
 
 
@@ -61,17 +60,17 @@ def model_probabilities(
     check_names(idata_dict, models, need_models=True)
     names, seed = list(idata_dict), seed_from(random_seed)
     odds = np.ones(len(names)) if prior is None else _weights(prior, names, "prior")
-    factors, logs = {}, np.zeros((len(names), 2, 2))  # (model, current or history, value or error)
+    evidence, logs = {}, np.zeros((len(names), 2, 2))  # (model, current or history, value or error)
     for name in names:
         with naming(name):
             by_model = isinstance(prior_potentials, Mapping)
             declared = prior_potentials.get(name) if by_model else prior_potentials
-            factors[name] = Factors(idata_dict[name], pymc_model_of(models[name]), declared, name)
-    _check_same_data(factors, use_history)
+            evidence[name] = Evidence(idata_dict[name], pymc_model_of(models[name]), declared, name)
+    _check_same_data(evidence, use_history)
     for row, name in zip(logs, names):
         with naming(name):
-            results = [factors[name].of_current_data(seed)]
-            results += [factors[name].of_history(seed)] if use_history else []
+            results = [evidence[name].of_current_data(seed)]
+            results += [evidence[name].of_history(seed)] if use_history else []
         row[: len(results)] = [(result.log_value, result.mcse) for result in results]
     with np.errstate(divide="ignore"):
         log_prior = np.log(odds) + logs[:, 1, 0]
@@ -172,20 +171,20 @@ def _weights(given: Any, names: list[Any], keyword: str) -> np.ndarray:
     return values / values.sum()
 
 
-def _check_same_data(factors: Mapping[Any, Factors], use_history: bool) -> None:
-    (first, reference), *others = ((name, _data_of(x, name)) for name, x in factors.items())
-    partial = {name: x.is_partial for name, x in factors.items()}
+def _check_same_data(evidence: Mapping[Any, Evidence], use_history: bool) -> None:
+    (first, reference), *others = ((name, _data_of(x, name)) for name, x in evidence.items())
+    partial = {name: x.is_partial for name, x in evidence.items()}
     for name, rows in others:
         if partial[name] != partial[first]:
             raise ValueError(
                 f"Models {first!r} and {name!r} have a partial and a full likelihood, which do "
                 "not compare. Give both a baseline hazard, or neither."
             )
-        if use_history and factors[name].historical_rows != factors[first].historical_rows:
+        if use_history and evidence[name].historical_rows != evidence[first].historical_rows:
             raise ValueError(f"Models {first!r} and {name!r} have different histories.")
         if rows.shape == reference.shape and np.allclose(rows, reference, 1e-6, 0):
             continue
-        if not (factors[name].potentials or factors[first].potentials):
+        if not (evidence[name].potentials or evidence[first].potentials):
             raise ValueError(
                 f"Models {first!r} and {name!r} observe different data, so their marginal "
                 "likelihoods do not compare. Fit both to the same values, on the same scale and "
@@ -198,11 +197,11 @@ def _check_same_data(factors: Mapping[Any, Factors], use_history: bool) -> None:
         )
 
 
-def _data_of(factors: Factors, name: object) -> np.ndarray:
+def _data_of(evidence: Evidence, name: object) -> np.ndarray:
     """Sorted rows of (left, right, entry); their order does not matter here."""
-    observed, blocks = [rv.name for rv in factors.model.observed_RVs], [np.empty((0, 3))]
+    blocks = [np.empty((0, 3))]
     with naming(name):
-        for endpoint in find_endpoints(factors.graph, observed, None) if observed else ():
+        for endpoint in (x.endpoint for x in evidence.terms.observed):
             seen = endpoint.outcome
             entry = np.zeros(len(seen)) if seen.entry is None else seen.entry
             blocks.append(np.column_stack([seen.left, seen.right, entry]))

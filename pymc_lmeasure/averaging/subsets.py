@@ -15,7 +15,7 @@ from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import as_names, quoted, warn
 from pymc_lmeasure._progress import progress
-from pymc_lmeasure.averaging.marginal import Factors
+from pymc_lmeasure.averaging.marginal import Evidence
 from pymc_lmeasure.averaging.ordinates import Ordinates
 from pymc_lmeasure.averaging.terms import (
     SubsetProbabilities,
@@ -23,11 +23,12 @@ from pymc_lmeasure.averaging.terms import (
     labelled,
     read_prior_inclusion,
 )
-from pymc_lmeasure.reading.model_graph import reshaped
+from pymc_lmeasure.reading.model_graph import free_ancestors
 from pymc_lmeasure.reading.posterior import posterior_group, require_model
+from pymc_lmeasure.reading.priors import reshaped
 from pymc_lmeasure.refit.density import Density
-from pymc_lmeasure.refit.terms import behind
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.terms.term import Term
 
 _MAX_TERMS = 12  # 4,096 submodels, each with its own integral
 _SEPARATELY = "Fit the submodels separately, and use lm.model_probabilities."
@@ -89,8 +90,8 @@ def subset_probabilities(
     >>> float(result.inclusion["nodes"].round(2))
     1.0
     """
-    factors = Factors(idata, require_model(model, "subset_probabilities"), prior_potentials)
-    names, coefficients = _read_terms(terms, idata, factors)
+    evidence = Evidence(idata, require_model(model, "subset_probabilities"), prior_potentials)
+    names, coefficients = _read_terms(terms, idata, evidence)
     prior, seed = read_prior_inclusion(prior_inclusion, names), seed_from(random_seed)
     free = (prior > 0) & (prior < 1)
     if (n_free := int(free.sum())) > _MAX_TERMS:
@@ -102,12 +103,12 @@ def subset_probabilities(
     included[:, free] = all_subsets(n_free)
     dropped = ~included[:, [x.term for x in coefficients]]
 
-    below = _prior_ordinates(factors, factors.prior_terms, coefficients, dropped, seed)
+    below = _prior_ordinates(evidence, evidence.prior_terms, coefficients, dropped, seed)
     updates = np.zeros((2, len(included), 2))
     if use_history:
-        for row, own in zip(updates, (factors.pooled_history_terms, factors.terms.prior)):
-            row[:] = _prior_ordinates(factors, own, coefficients, dropped, seed)
-    density, chains = factors.posterior_points()
+        for row, own in zip(updates, (evidence.pooled_history_terms, evidence.terms.initial)):
+            row[:] = _prior_ordinates(evidence, own, coefficients, dropped, seed)
+    density, chains = evidence.posterior_points()
     at_zero, places = Ordinates(density, chains), _places(density, coefficients)
     rows = progress(dropped, "Subsets", bool(progressbar))
     above = np.array([at_zero(places[row]) for row in rows])
@@ -130,8 +131,8 @@ def subset_probabilities(
     return SubsetProbabilities(pd.DataFrame(columns, table.index).iloc[order], table.iloc[order])
 
 
-def _read_terms(terms: Any, idata: Fit, factors: Factors) -> tuple[list[str], list[_Coefficient]]:
-    model, group = factors.model, posterior_group(idata)
+def _read_terms(terms: Any, idata: Fit, evidence: Evidence) -> tuple[list[str], list[_Coefficient]]:
+    model, group = evidence.model, posterior_group(idata)
     elements: dict[str, tuple[Variable, int]] = {}
     parts: dict[str, list[str]] = {}
     for rv in (rv for rv in model.free_RVs if rv.name in group):
@@ -159,21 +160,21 @@ def _read_terms(terms: Any, idata: Fit, factors: Factors) -> tuple[list[str], li
     if not found or len(dict(found)) < len(found):
         raise ValueError("terms must name at least one coefficient, and each only once.")
     coefficients = [_Coefficient(*elements[label], term) for label, term in found]
-    _check_nested(factors, dict.fromkeys(x.variable for x in coefficients))
+    _check_nested(evidence, dict.fromkeys(x.variable for x in coefficients))
     return list(grouped), coefficients
 
 
-def _check_nested(factors: Factors, variables: Iterable[Variable]) -> None:
+def _check_nested(evidence: Evidence, variables: Iterable[Variable]) -> None:
     """Refuse where fixing a coefficient at 0 would not give the submodel that users expect."""
-    model = factors.model
-    if factors.normalizers:
+    model = evidence.model
+    if evidence.terms.normalizers:
         raise ValueError(
             f"a normalized power prior has another constant in each submodel. Fix a0. {_SEPARATELY}"
         )
     for rv in variables:
         if model.rvs_to_transforms.get(rv) is not None or reshaped(model, [rv]):
             raise ValueError(f"{rv.name!r} is constrained, so it cannot just be 0. {_SEPARATELY}")
-        if behind(model, rv.owner.inputs):
+        if free_ancestors(model, rv.owner.inputs):
             raise ValueError(f"{rv.name!r} has a hierarchical prior. {_SEPARATELY}")
 
 
@@ -186,16 +187,16 @@ def _places(density: Density, coefficients: Sequence[_Coefficient]) -> np.ndarra
 
 
 def _prior_ordinates(
-    factors: Factors,
-    terms: Sequence[Variable],
+    evidence: Evidence,
+    terms: Sequence[Term],
     coefficients: Sequence[_Coefficient],
     dropped: np.ndarray,
     seed: int,
 ) -> np.ndarray:
     """Log density at 0 of each set of dropped coefficients, and its error, as (model, 2)."""
     variables = list(dict.fromkeys(x.variable for x in coefficients))
-    also = [rv for rv in variables if rv.owner.op.ndim_supp or rv in factors.unsure]
-    found, result = factors.sample(terms, also, seed), np.zeros((len(dropped), 2))
+    also = [rv for rv in variables if rv.owner.op.ndim_supp or rv in evidence.unsure]
+    found, result = evidence.sample(terms, also, seed), np.zeros((len(dropped), 2))
     places = np.full(len(coefficients), -1)
     if found is not None:
         density, refit = found
@@ -204,8 +205,8 @@ def _prior_ordinates(
         result += [at_zero(places[row & (places >= 0)]) for row in dropped]
     for x, place, rows in zip(coefficients, places, dropped.T):
         if place < 0:
-            zeros = pt.zeros(factors.graph.inputs[x.variable.name].type.shape)
-            result[rows, 0] += evaluate(factors.graph.log_density(x.variable, zeros)).flat[
+            zeros = pt.zeros(evidence.graph.inputs[x.variable.name].type.shape)
+            result[rows, 0] += evaluate(evidence.graph.log_density(x.variable, zeros)).flat[
                 x.position
             ]
     if not np.isfinite(result[:, 0]).all():

@@ -99,7 +99,7 @@ class CommensuratePrior:
             for taken in (name + end for end in ("", _PRECISION, _SPIKE)):
                 if model.name_for(taken) in model.named_vars:
                     raise ValueError(f"the model already has a variable {taken!r}.")
-            center, errors = _read_historical(model, historical, se)
+            center, errors = _read_historical(model.root, historical, se)
             _check_dims(model, dims, errors.shape)
             if isinstance(precision, str) and precision == "spike_and_slab":
                 rule, in_spike = _spike_and_slab(spike, slab, spike_weight)
@@ -109,7 +109,7 @@ class CommensuratePrior:
             if not isinstance(precision, Variable):
                 sd = np.sqrt(errors**2 + 1 / _read_fixed(precision, se))
                 return pm.Normal(name, center, sd, dims=dims)
-            alpha, beta = _read_gamma(model, precision)
+            alpha, beta = _read_gamma(model.root, precision)
             if se is not None:
                 return _mixture(name, center, errors, gamma_rule(alpha, beta, errors.max()), dims)
         current = pm.StudentT(name, nu=2 * alpha, mu=center, sigma=np.sqrt(beta / alpha), dims=dims)

@@ -13,13 +13,14 @@ from scipy.special import chdtrc
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import as_names, naming, warn
-from pymc_lmeasure.borrowing.family import Family
+from pymc_lmeasure.borrowing.family import PowerFamily
 from pymc_lmeasure.borrowing.parameters import element_labels
 from pymc_lmeasure.borrowing.record import read_studies
 from pymc_lmeasure.borrowing.weights import weights_for
+from pymc_lmeasure.reading.model_graph import free_ancestors
 from pymc_lmeasure.reading.posterior import read_posterior, require_model
-from pymc_lmeasure.refit.terms import behind
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.terms.model import Terms
 
 _LEAST_ESS = 12_000  # a variance is then good to sqrt(2 / 12,000), or 1.3%
 _LEAST_GAIN = 0.03  # a smaller drop in variance is lost in Monte Carlo error
@@ -71,7 +72,8 @@ def power_conflict(
         weights = weights_for(studies, a0)
         if not weights.any():
             raise ValueError("at a0=0 there is no history to conflict with. Pass a larger a0.")
-        family = Family(posterior, list(studies), as_names(prior_potentials))
+        terms = Terms(posterior.graph, as_names(prior_potentials))
+        family = PowerFamily(posterior, terms, list(studies))
         shared = [rv.name for rv in family.historical if rv in family.current]
         moments = []
         for source in (family.prior, family.posterior):
@@ -114,7 +116,7 @@ def _test(shift: np.ndarray, wide: np.ndarray, narrow: np.ndarray) -> tuple[floa
 
 
 def _informed_by_history(
-    model: pm.Model, family: Family, shared: list[str], weights: np.ndarray, scales: np.ndarray
+    model: pm.Model, family: PowerFamily, shared: list[str], weights: np.ndarray, scales: np.ndarray
 ) -> np.ndarray:
     """Orthonormal rows that span the shared parameters' directions in which its likelihood varies.
 
@@ -126,7 +128,7 @@ def _informed_by_history(
         both = density.gradient(np.array([points, points]), (np.array([weights, 0 * weights]),))
     at = np.r_[tuple(density.slices[name] for name in shared)]
     slopes = np.nan_to_num(both[0] - both[1], posinf=0, neginf=0)[:, at] * scales
-    above = behind(model, [x for rv in family.historical for x in rv.owner.inputs])
+    above = free_ancestors(model, [x for rv in family.historical for x in rv.owner.inputs])
     is_above = np.zeros(density.size, bool)
     for rv in above:
         is_above[density.slices[rv.name]] = True

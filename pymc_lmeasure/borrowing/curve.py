@@ -13,13 +13,12 @@ import xarray as xr
 from pymc_lmeasure._compat import Fit, effective_size
 from pymc_lmeasure._messages import as_names, check_nu, naming, warn
 from pymc_lmeasure._progress import progress
-from pymc_lmeasure.borrowing.family import LEAST_ESS, Family, Tempered
+from pymc_lmeasure.borrowing.family import LEAST_ESS, PowerFamily, Tempered
 from pymc_lmeasure.borrowing.parameters import STATISTICS, ParameterTable
-from pymc_lmeasure.borrowing.record import Study, check_a0, read_studies
+from pymc_lmeasure.borrowing.record import PowerRecord, check_a0, read_studies
 from pymc_lmeasure.borrowing.weights import reweigh, weights_for
 from pymc_lmeasure.criteria.between_studies import standard_error
 from pymc_lmeasure.reading.posterior import require_model
-from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.summary.analysis import read_analysis
 from pymc_lmeasure.summary.compute import completed
@@ -29,6 +28,7 @@ from pymc_lmeasure.summary.reweighted import Reweighted, summarize_reweighted
 from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer
 from pymc_lmeasure.summary.shifts import Dependence
 from pymc_lmeasure.summary.stored import load
+from pymc_lmeasure.terms.response import Response
 
 FORMAT_VERSION = 2
 _MAX_REWEIGHTING_K = 0.5  # refitting is cheap, so ask for a finite variance
@@ -141,7 +141,9 @@ def power_curve(
             idata, resolved, options if stored is None else completed(options, stored)
         )
         targets = np.array([weights_for(studies, x if study is None else {study: x}) for x in grid])
-        family = Family(analysis.posterior, list(studies), options.prior_potentials)
+        family = PowerFamily(analysis.posterior, analysis.terms, list(studies))
+        for endpoint in analysis.endpoints:
+            endpoint.check_stands_alone()
         horizons = [(scaled.horizon(analysis.horizon),) for scaled in analysis.scaled_endpoints]
         scorer = Scorer.of(analysis, horizons)
         dependence = Dependence(analysis.posterior, analysis.endpoints, scorer.predictive)
@@ -226,7 +228,7 @@ def _parameters(
 
 def _without_history(
     table: ParameterTable,
-    family: Family,
+    family: PowerFamily,
     targets: np.ndarray,
     summaries: Sequence[np.ndarray],
     seed: int,
@@ -242,7 +244,10 @@ def _without_history(
 
 
 def _reweighted(
-    family: Family, studies: dict[str, Study], targets: np.ndarray, shape: tuple[int, int]
+    family: PowerFamily,
+    studies: dict[str, PowerRecord],
+    targets: np.ndarray,
+    shape: tuple[int, int],
 ) -> dict[int, Refit]:
     """The fit's own draws, where their weights are good enough."""
     source, total = family.posterior, sum(study.log_likelihood for study in studies.values())
@@ -259,7 +264,7 @@ def _reweighted(
 
 
 def _sharper(
-    family: Family, reweighted: dict[int, Refit], targets: np.ndarray, seed: int
+    family: PowerFamily, reweighted: dict[int, Refit], targets: np.ndarray, seed: int
 ) -> dict[int, Refit]:
     """Uneven weights make LPML noisy, so where they lose half the draws try the fast route."""
     uneven = [i for i, x in reweighted.items() if len(x.points) * (x.weights**2).sum() > 2]

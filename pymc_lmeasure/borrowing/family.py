@@ -10,21 +10,16 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.borrowing.record import NO_POWER_PRIOR
-from pymc_lmeasure.reading.model_graph import ModelGraph, reshaped
+from pymc_lmeasure.reading.model_graph import free_ancestors
 from pymc_lmeasure.reading.posterior import Posterior
+from pymc_lmeasure.reading.priors import by_density_only, improper, reshaped
 from pymc_lmeasure.refit.bridge import log_integral
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import Refit
-from pymc_lmeasure.refit.terms import (
-    Terms,
-    behind,
-    by_density_only,
-    detached,
-    histories,
-    improper,
-    weighted_history,
-)
+from pymc_lmeasure.terms.history import History, at_any_weights
+from pymc_lmeasure.terms.model import Terms
+from pymc_lmeasure.terms.term import Term, behind, log_densities
 
 LEAST_ESS = 800  # twice the 400 that ArviZ asks of a fit
 
@@ -36,12 +31,11 @@ class Tempered:
         self,
         posterior: Posterior,
         variables: Sequence[Variable],
-        logs: Sequence[Variable],
-        terms: Sequence[Variable],
+        histories: Sequence[History],
+        terms: Sequence[Term],
     ) -> None:
-        graph: ModelGraph = posterior.graph
-        weights, history = weighted_history(graph, logs)
-        self.density = Density(graph, variables, [history, *detached(graph, terms)], [weights])
+        a0, history = at_any_weights(histories)
+        self.density = Density(posterior.graph, variables, [history, *log_densities(terms)], [a0])
         self.fitted = self.density.unconstrain({n: posterior.values(n) for n in self.density.names})
         self._engine = Engine(self.density)
 
@@ -59,21 +53,18 @@ class Tempered:
         )
 
 
-class Family:
-    def __init__(
-        self, posterior: Posterior, names: Sequence[str], prior_potentials: Sequence[str]
-    ) -> None:
-        model, self._fit = posterior.graph.model, posterior
-        found = histories(model)
+class PowerFamily:
+    def __init__(self, posterior: Posterior, terms: Terms, names: Sequence[str]) -> None:
+        model, self._fit, self._terms = terms.model, posterior, terms
+        found = {x.name: x for x in terms.histories}
         if set(found) != set(names):
             raise ValueError(
                 f"{NO_POWER_PRIOR} The model has {list(found)}, the fit {list(names)}."
             )
-        self._logs = [found[name][1] for name in names]
-        self._terms = terms = Terms.of(model, prior_potentials)
-        self.historical = behind(model, [*self._logs, *terms.prior])
+        self._histories = [found[name] for name in names]
+        self.historical = behind(model, terms.pooled_prior)
         self.current = behind(model, [*terms.data, *terms.prior])
-        weights = set(behind(model, [a0 for a0, _ in found.values()]))
+        weights = set(free_ancestors(model, [x.a0 for x in terms.histories]))
         if clash := weights & set(self.current):
             raise ValueError(f"{quoted(x.name for x in clash)} is in both a0 and the current data.")
         self.variables = [rv for rv in model.free_RVs if rv in {*self.historical, *self.current}]
@@ -82,15 +73,15 @@ class Family:
     @cached_property
     def posterior(self) -> Tempered:
         return Tempered(
-            self._fit, self.variables, self._logs, [*self._terms.prior, *self._terms.data]
+            self._fit, self.variables, self._histories, [*self._terms.initial, *self._terms.data]
         )
 
     @cached_property
     def prior(self) -> Tempered:
         """Of the variables whose prior is not known to integrate to one."""
         model = self._fit.graph.model
-        variables = behind(model, [*self.historical, *self._unsure])
-        return Tempered(self._fit, variables, self._logs, self._terms.prior)
+        variables = free_ancestors(model, [*self.historical, *self._unsure])
+        return Tempered(self._fit, variables, self._histories, self._terms.initial)
 
     def posterior_at(self, a0: np.ndarray) -> tuple[Tempered, np.ndarray]:
         """And its input. With no weight, flat priors that only the history informs must go."""
@@ -110,7 +101,7 @@ class Family:
             return result
         wanted = a0.any(axis=1)
         if not improper(self.variables):
-            is_plain = not self._terms.prior and not self._unsure
+            is_plain = not self._terms.initial and not self._unsure
             result[~wanted], wanted = 0.0, wanted | (not is_plain)
         for i, refit in zip(np.flatnonzero(wanted), self.prior.solve(a0[wanted], seed)):
             result[i] = self.prior.log_integral(a0[i], refit, seed)

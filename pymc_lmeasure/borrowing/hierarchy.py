@@ -1,6 +1,6 @@
 """The random-effects meta-analysis, by quadrature.
 
-Study j has theta_j ~ N(mu, tau) on the link scale, with mu normal and tau half-normal. Each
+PowerRecord j has theta_j ~ N(mu, tau) on the link scale, with mu normal and tau half-normal. Each
 theta_j is integrated out at every point of a grid in tau and, for each tau, a grid in mu. Both
 integrands are log-concave, which is what lets their ranges be found by bisection.
 """

@@ -18,17 +18,14 @@ from pytensor.graph.basic import Variable
 from scipy.special import logsumexp
 
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
-from pymc_lmeasure.reading.model_graph import ModelGraph, reshaped
+from pymc_lmeasure.reading.new_clusters import draw_forward
+from pymc_lmeasure.reading.priors import by_density_only, reshaped
 from pymc_lmeasure.refit.bridge import log_integral
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
-from pymc_lmeasure.refit.terms import (
-    behind,
-    by_density_only,
-    detached,
-    draw_forward,
-    weighted_history,
-)
+from pymc_lmeasure.terms.history import at_any_weights
+from pymc_lmeasure.terms.model import Terms
+from pymc_lmeasure.terms.term import behind, log_densities
 
 # An ESS of 1,000 gives a log constant to about 0.03; neighbouring rungs share their draws.
 _RUNG_ESS, _POOLED_ESS, _PRIOR_DRAWS = 750, 1000, 4000
@@ -41,6 +38,8 @@ class LogConstant:
     log_likelihoods: np.ndarray  # (term, study)
     error: float
     routes: dict[str, int]
+    log_mass: float  # of the initial prior, by which C was divided to be 1 at 0
+    point: dict[str, np.ndarray]  # a likely value of each variable
 
     def __call__(self, a0: np.ndarray) -> np.ndarray:
         return logsumexp(self.log_weights + a0 @ self.log_likelihoods.T, axis=-1)
@@ -64,15 +63,12 @@ class _Rung:
 
 
 class _Ladder:
-    def __init__(
-        self, graph: ModelGraph, logs: Sequence[Variable], priors: Sequence[Variable]
-    ) -> None:
-        variables = behind(graph.model, [*logs, *priors])
-        weights, history = weighted_history(graph, logs)
-        self._engine = Engine(
-            Density(graph, variables, [history, *detached(graph, priors)], [weights])
-        )
-        self._kernel = LawsByDraw(graph, [], graph.detach(logs))
+    def __init__(self, terms: Terms) -> None:
+        graph, logs, priors = terms.graph, terms.histories, terms.initial
+        variables, (a0, history) = behind(graph.model, terms.pooled_prior), at_any_weights(logs)
+        self._engine = Engine(Density(graph, variables, [history, *log_densities(priors)], [a0]))
+        self._kernel = LawsByDraw(graph, [], [x.log_likelihood for x in logs])
+        self.point: dict[str, np.ndarray] = {}
         self._start = self._engine.density.initial_point()
         self.rungs: list[_Rung] = []
         self.is_normalized = not (
@@ -91,7 +87,8 @@ class _Ladder:
         for weights, refit in zip(a0, refits):
             if refit is not None:
                 value, error = log_integral(density, (weights[None],), refit, len(self.rungs))
-                logs = self._logs(density.constrain(refit.points))
+                logs = self._logs(draws := density.constrain(refit.points))
+                self.point = self.point or {k: x[refit.weights.argmax()] for k, x in draws.items()}
                 self.rungs.append(
                     _Rung(weights, logs, refit.log_weights, refit.ess, value, error, refit.route)
                 )
@@ -115,12 +112,10 @@ class _Ladder:
         return np.where(logs < np.inf, np.maximum(logs, -1e100), -1e100)
 
 
-def estimate(
-    graph: ModelGraph, logs: Sequence[Variable], priors: Sequence[Variable]
-) -> LogConstant:
+def estimate(terms: Terms) -> LogConstant:
     """Add rungs wherever the pooled sample is thin, first by the fast route and then by NUTS."""
-    ladder, checks = _Ladder(graph, logs, priors), _check_points(len(logs))
-    first = np.outer([1, 0.4, 0.15, 0.04, 1e-2, 1e-3, 1e-4], np.ones(len(logs)))
+    ladder, checks = _Ladder(terms), _check_points(count := len(terms.histories))
+    first = np.outer([1, 0.4, 0.15, 0.04, 1e-2, 1e-3, 1e-4], np.ones(count))
     if not ladder.add(first, "importance").any():
         ladder.add(first, "nuts")
     if all(rung.route == "prior" for rung in ladder.rungs):
@@ -132,7 +127,7 @@ def estimate(
     for remaining in range(_MAX_ROUNDS, -1, -1):
         log_weights, pooled = ladder.pooled()
         values, ess, relevance = _survey(log_weights, pooled, checks)
-        thin = _spread_out(checks, np.where(tries < 2, ess, np.inf), 6 * len(logs))
+        thin = _spread_out(checks, np.where(tries < 2, ess, np.inf), 6 * count)
         if not len(thin) or not remaining:
             break
         fresh, retried = thin[tries[thin] == 0], thin[tries[thin] == 1]
@@ -144,10 +139,10 @@ def estimate(
         tries[retried] = 2
         ladder.add(checks[retried], "nuts")
     shift = 0.0 if ladder.is_normalized else values[0]
-    kept, terms, misfit = _compress(log_weights, pooled, relevance, checks, values)
+    kept, amounts, misfit = _compress(log_weights, pooled, relevance, checks, values)
     error = np.sqrt(1 / ess.min() + max(rung.error for rung in ladder.rungs) ** 2 + misfit**2)
     routes = dict(Counter(rung.route for rung in ladder.rungs))
-    return LogConstant(terms - shift, pooled[kept], float(error), routes)
+    return LogConstant(amounts - shift, pooled[kept], float(error), routes, shift, ladder.point)
 
 
 def _check_points(n_studies: int) -> np.ndarray:

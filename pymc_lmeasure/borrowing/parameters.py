@@ -12,7 +12,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
-from pymc_lmeasure.reading.model_graph import POWER_LOGLIK, ModelGraph
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.terms.history import POWER_LOGLIK
 
 _MOST_ELEMENTS = 20  # a longer variable is probably one value for each row or cluster
 _BATCHES = 16  # of draws: they give a Monte Carlo error to about a fifth

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import warn
-from pymc_lmeasure.borrowing.record import Study, check_a0, read_studies
+from pymc_lmeasure.borrowing.record import PowerRecord, check_a0, read_studies
 from pymc_lmeasure.criteria.exact import pareto_limit
 from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
 from pymc_lmeasure.reading.posterior import posterior_group
@@ -88,7 +88,7 @@ def power_weights(idata: Fit, a0: float | Mapping[str, float]) -> PowerWeights:
     )
 
 
-def weights_for(studies: Mapping[str, Study], a0: Any) -> np.ndarray:
+def weights_for(studies: Mapping[str, PowerRecord], a0: Any) -> np.ndarray:
     """One weight per study."""
     named = a0 if isinstance(a0, Mapping) else dict.fromkeys(studies, a0)
     if not set(named) <= set(studies):
@@ -102,7 +102,7 @@ def weights_for(studies: Mapping[str, Study], a0: Any) -> np.ndarray:
     return values
 
 
-def reweigh(studies: Mapping[str, Study], targets: np.ndarray) -> tuple[np.ndarray, ...]:
+def reweigh(studies: Mapping[str, PowerRecord], targets: np.ndarray) -> tuple[np.ndarray, ...]:
     """For (target, study) weights: log weights by draw, Pareto k and effective sample size."""
     fitted = np.column_stack([study.a0 for study in studies.values()])
     logs = np.column_stack([study.log_likelihood for study in studies.values()])

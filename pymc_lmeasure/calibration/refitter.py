@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 
 from pymc_lmeasure._graph import untraced
 from pymc_lmeasure.calibration.lpml import Lpml
-from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicate, Replicator
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.scales import ArrayFunction
@@ -20,10 +19,9 @@ from pymc_lmeasure.moments.compiled.lanes import WIDTH
 from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import ROUTES, thinned
-from pymc_lmeasure.refit.terms import detached
 from pymc_lmeasure.summary.analysis import Analysis
-from pymc_lmeasure.summary.likelihood import likelihood_of
 from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT, Scorer, total_l
+from pymc_lmeasure.terms.term import log_densities
 
 COLUMNS = ("l", "route", "ess", "pareto_k", "doubtful", "lpml", "lpml_pareto_k")
 _NUTS_DRAWS = 1000  # PyMC's default for a chain
@@ -99,13 +97,13 @@ class Refitter:
             inputs += [left, right] if censored else [left]
             endpoint = replace(endpoint, by_law=endpoint.by_law or censored)
             ends = left, right if censored else left
-            terms.append(likelihood_of(endpoint, graph, *ends, kinds, summed=True))
-            by_unit += [likelihood_of(endpoint, graph, *ends, kinds)] if with_lpml else []
+            terms.append(endpoint.log_likelihood(*ends, kinds, summed=True))
+            by_unit += [endpoint.log_likelihood(*ends, kinds)] if with_lpml else []
             unscale = None if same else scaled.transform.inverse
             self._slots.append(
                 _Slot(values, unscale, endpoint.outcome.entry, bool(scaled.law.positive), censored)
             )
-        kept = detached(graph, kept_terms(analysis))
+        kept = log_densities(analysis.terms.besides(analysis.endpoints))
         self.density = Density(graph, graph.model.free_RVs, [*kept, *terms], inputs).prepare()
         self._engine = Engine(self.density)
         horizons = [(scaled.horizon(horizon),) for scaled in analysis.scaled_endpoints]

@@ -13,7 +13,6 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.calibration.censoring import StudyDesign
-from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.distributions.as_law import is_distribution, static_shape
 from pymc_lmeasure.distributions.random_variable import draw_times
@@ -24,9 +23,9 @@ from pymc_lmeasure.laws.splines import must_rise
 from pymc_lmeasure.moments.general import Rows, between
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.reading.new_clusters import Simulator
+from pymc_lmeasure.reading.new_clusters import Simulator, draw_forward
+from pymc_lmeasure.reading.priors import by_density_only
 from pymc_lmeasure.refit.prior import TiedPrior
-from pymc_lmeasure.refit.terms import by_density_only, draw_forward
 from pymc_lmeasure.summary.analysis import Analysis, ScaledEndpoint
 
 _MOST_ROUNDS = 100  # of draws from a prior, so at least 1% of it must give a distribution
@@ -46,7 +45,7 @@ def draw_parameters(
     analysis: Analysis, start: Mapping[str, np.ndarray], count: int, seed: int, name: object
 ) -> dict[str, np.ndarray]:
     graph, rng = analysis.posterior.graph, np.random.default_rng((seed, 0))
-    terms = kept_terms(analysis)
+    terms = analysis.terms.besides(analysis.endpoints)
     draws, least_ess = {}, int(np.clip(2 * count, 1000, 20_000))
     try:
         prior = TiedPrior(graph, terms, by_density_only(graph.model.free_RVs))

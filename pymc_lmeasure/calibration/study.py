@@ -17,15 +17,14 @@ from pymc_lmeasure.calibration.checkpoint import State
 from pymc_lmeasure.calibration.job import Batch, Job, Jobs
 from pymc_lmeasure.calibration.pilot import BASE_EFFORT, PILOT, needed_effort
 from pymc_lmeasure.calibration.refitter import COLUMNS, Effort, Refitter
-from pymc_lmeasure.calibration.roles import kept_terms
 from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters, fitted_parameters
 from pymc_lmeasure.criteria.comparable import Comparable
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
-from pymc_lmeasure.reading.custom_hazards import check_simulated, has_custom_hazard
 from pymc_lmeasure.refit.files import refuse_changes
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import ScoringOptions, inherited
 from pymc_lmeasure.summary.stored import load
+from pymc_lmeasure.terms.custom_hazards import check_simulated, has_custom_hazard
 
 _LEAST_ESS_FOR_LPML = 400  # what ArviZ asks of a fit; leaving a row out needs the tails
 
@@ -59,7 +58,9 @@ class Study:
                 fit, model = fits[name], pymc_model_of(models[name])
                 own, was_scored = inherited(options[name], summary), load(fit) is None
                 analysis = read_analysis(fit, model, own, is_checked=was_scored)
-                kept_terms(analysis)
+                analysis.terms.check_replaceable(analysis.endpoints, "describe them with response=")
+                if own.response is not None and analysis.likelihood_doubts:
+                    raise ValueError(analysis.likelihood_doubts[0])
                 order = [scored.name for scored in summary.variables]
                 self._analyses[name] = replace(
                     analysis,
@@ -167,7 +168,7 @@ class Study:
             by_variable = zip(*refitter.outcomes_in(list(made.values())))
             with naming(name):
                 for endpoint, outcomes in zip(analysis.endpoints, by_variable):
-                    check_simulated(analysis.posterior.graph, endpoint, draws, outcomes)
+                    check_simulated(endpoint, draws, outcomes)
 
     def _probes(self, starts: list[np.ndarray]) -> np.ndarray:
         return np.array([refitter.probe(start) for refitter, start in zip(self._refitters, starts)])

@@ -18,21 +18,22 @@ from pymc_lmeasure._messages import check_choice, naming, warn
 from pymc_lmeasure.criteria.between_studies import codes_by_variable, standard_error
 from pymc_lmeasure.criteria.exact import NEEDS_MODEL_TO_REFIT, mended, pareto_doubts, with_exact_cpo
 from pymc_lmeasure.criteria.labels import joined_labels, labelled
-from pymc_lmeasure.reading.joint import joint_event_in, refuse_without_model
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.posterior import resolve_model
-from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.compute import is_stale, narrowed
 from pymc_lmeasure.summary.from_draws import NEEDS_MODEL, stored_log_likelihood
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
-from pymc_lmeasure.summary.likelihood import LawsAndTerms
 from pymc_lmeasure.summary.of_fit import checked_total
 from pymc_lmeasure.summary.options import ScoringOptions, read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.stored import Summary, load
-from pymc_lmeasure.summary.subjects import joint_notes, joint_places, marker_left_out
+from pymc_lmeasure.summary.subjects import left_out_with_dependents
+from pymc_lmeasure.terms.by_draw import LawsAndTerms
+from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.joint import refuse_without_model, subjects_variable
+from pymc_lmeasure.terms.response import Response
 
 _EFFECT_DRAWS = 128  # a whole cluster's likelihood is more peaked in its effect than one row's
 
@@ -84,14 +85,15 @@ class CPO:
 
 
 @dataclass(frozen=True)
-class _Terms:
+class _Units:
     """What is known of one variable's likelihood terms besides their values."""
 
     name: str
     unit_of_row: np.ndarray
     censored: np.ndarray | None = None
     cluster_labels: list[Any] | None = None
-    joint_role: str | None = None
+    is_by_subject: bool = False
+    has_dependents: bool = False
 
 
 def cpo(
@@ -175,12 +177,23 @@ def cpo(
 def _of_summary(idata: Fit, summary: Summary, method: str, refit: bool) -> CPO:
     variables = summary.variables
     terms = [
-        _Terms(s.name, s.unit_of_row, ~s.outcome.exact, s.cluster_labels, s.joint_role)
+        _Units(
+            s.name,
+            s.unit_of_row,
+            ~s.outcome.exact,
+            s.cluster_labels,
+            s.is_by_subject,
+            s.has_dependents,
+        )
         for s in variables
     ]
     left_out = [LeftOut(s.log_cpo, s.log_cpo_harmonic, s.pareto_k) for s in variables]
     n_draws = variables[0].influence[0, 0].size
-    return _result(idata, terms, left_out, n_draws, method, summary.doubts, refit)
+    starts = tuple(f"{s.name!r}: " for s in variables if s.is_by_subject)
+    notes = tuple(x for x in summary.notes if x.startswith(starts))
+    return replace(
+        _result(idata, terms, left_out, n_draws, method, summary.doubts, refit), notes=notes
+    )
 
 
 def _announce(result: CPO, name: object) -> CPO:
@@ -191,15 +204,15 @@ def _announce(result: CPO, name: object) -> CPO:
 
 def _result(
     idata: Fit,
-    terms: list[_Terms],
+    terms: list[_Units],
     left_out: list[LeftOut],
     n_draws: int,
     method: str,
     doubts: list[str],
     refit: bool,
 ) -> CPO:
-    notes, is_joint = joint_notes(terms), all(t.joint_role for t in terms)
-    terms, left_out = _by_subject(idata, terms, left_out, *joint_places(terms))
+    is_by_subject = all(t.is_by_subject for t in terms)
+    terms, left_out = _by_subject(idata, terms, left_out)
     by_row = [np.array_equal(t.unit_of_row, np.arange(len(t.unit_of_row))) for t in terms]
     censored = [
         t.censored
@@ -209,7 +222,7 @@ def _result(
     ]
     unit = "row" if all(by_row) else "cluster"
     names = [t.name if unit == "row" else f"clusters of {t.name}" for t in terms]
-    unit = "subject" if is_joint else unit
+    unit = "subject" if is_by_subject else unit
     pointwise = labelled(idata, names, [getattr(x, method) for x in left_out], censored, "log_cpo")
     pareto_k = labelled(idata, names, [x.pareto_k for x in left_out], censored, "pareto_k")
     if unit == "cluster" and (labels := joined_labels(terms)):
@@ -219,21 +232,21 @@ def _result(
     lpml, n_rows = float(values.sum()), sum(len(t.unit_of_row) for t in terms)
     doubts = [*doubts, *pareto_doubts(pareto_k.to_numpy(), n_draws, unit, refit)]
     se = float(standard_error(values.ravel()))
-    return CPO(
-        lpml, lpml / n_rows, se, pointwise, pareto_k, method, unit, tuple(doubts), tuple(notes)
-    )
+    return CPO(lpml, lpml / n_rows, se, pointwise, pareto_k, method, unit, tuple(doubts))
 
 
 def _by_subject(
-    idata: Fit, terms: list[_Terms], left_out: list[LeftOut], marker: int | None, event: int | None
-) -> tuple[list[_Terms], list[LeftOut]]:
-    """Give a joint model's marker one value for each subject, added to its event's if scored."""
+    idata: Fit, terms: list[_Units], left_out: list[LeftOut]
+) -> tuple[list[_Units], list[LeftOut]]:
+    """Give a subject's parts one value, on the rows of the variable that has one for each."""
+    places = {t.has_dependents: i for i, t in enumerate(terms) if t.is_by_subject}
+    marker, event = places.get(True), places.get(False)
     if marker is None:
         return terms, left_out
     if event is None:
-        name, known = joint_event_in(idata), get_group(idata, "constant_data") or {}
+        name, known = subjects_variable(idata), get_group(idata, "constant_data") or {}
         count = known[name].size if name in known else len(left_out[marker].psis)
-        own = _Terms(
+        own = _Units(
             name or terms[marker].name,
             np.arange(count),
             known[name].to_numpy() == 0 if name in known else None,
@@ -256,7 +269,7 @@ def _computed(
     method: str,
     refit: bool,
 ) -> CPO:
-    notes, markers = list[str](), {}
+    endpoints: list[Endpoint] = []
     if model is None:
         refuse_without_model(idata)
         names = options.var_names or list(map(str, get_group(idata, "log_likelihood") or ()))
@@ -264,23 +277,27 @@ def _computed(
         stored = [array for array in found if array is not None]
         if not names or len(stored) < len(names):
             raise ValueError(f"the fit has no log_likelihood for this. {NEEDS_MODEL}")
-        terms = [_Terms(name, np.arange(array.shape[1])) for name, array in zip(names, stored)]
+        terms = [_Units(name, np.arange(array.shape[1])) for name, array in zip(names, stored)]
         source, n_draws, doubts = iter([stored]), len(stored[0]), list[str]()
     else:
-        analysis = read_analysis(idata, model, options, takes_joint=True)
-        notes = joint_notes(analysis.endpoints)
-        markers = {
-            i: x.joint for i, x in enumerate(analysis.endpoints) if x.joint and x.joint.is_marker
-        }
-        if markers and groups is not None:
-            raise ValueError("groups= takes a JointModel's event alone. Name it in var_names=.")
+        analysis = read_analysis(idata, model, options)
+        endpoints = analysis.endpoints
+        for x in (x for x in endpoints if x.dependents and groups is not None):
+            raise ValueError(
+                f"groups= takes {x.dependents[0].name!r} alone. Name it in var_names=."
+            )
         n_draws, doubts = analysis.posterior.n_draws, analysis.doubts
         source = _stream(analysis)
         first = next(source)
         source = chain([first], source)
         terms = [
-            _Terms(
-                t.name, t.unit_of_row(x.shape[1]), ~t.outcome.exact, t.cluster_labels, t.joint_role
+            _Units(
+                t.name,
+                t.unit_of_row(x.shape[1]),
+                ~t.outcome.exact,
+                t.cluster_labels,
+                bool(t.part),
+                bool(t.dependents),
             )
             for t, x in zip(analysis.endpoints, first)
         ]
@@ -291,30 +308,32 @@ def _computed(
         gather = scipy.sparse.vstack([_membership(t, own, len(labels)) for t, own in pairs])
         source = ([_pooled(np.hstack(arrays) @ gather, repeats)] for arrays in source)
         group_of_term = (gather @ np.arange(len(labels))).astype(int)
-        terms = [_Terms("groups", np.concatenate(by_variable))]
+        terms = [_Units("groups", np.concatenate(by_variable))]
     streams = [LeaveOutStream(int(t.unit_of_row.max()) + 1, n_draws) for t in terms]
     for arrays in source:
         for stream, array, described in zip(streams, arrays, terms):
             checked_total(array, described.name)
             stream.add(array)
     left_out = [stream.result() for stream in streams]
-    for i, part in markers.items():
-        left_out[i] = marker_left_out(analysis.posterior, part)
+    for i, endpoint in enumerate(endpoints):
+        if endpoint.dependents:
+            left_out[i] = left_out_with_dependents(analysis.posterior, endpoint)
     left_out = mended(left_out, analysis, group_of_term) if refit else left_out
-    result = _result(idata, terms, left_out, n_draws, method, doubts, refit)
+    notes = tuple(f"{x.name!r}: {x.note}" for x in endpoints if x.part)
+    result = replace(_result(idata, terms, left_out, n_draws, method, doubts, refit), notes=notes)
     if groups is None:
         return result
     by_group = {
         name: xr.DataArray(getattr(result, name).to_numpy().ravel(), {"group": labels}, "group")
         for name in ("pointwise", "pareto_k")
     }
-    return replace(result, **by_group, unit="cluster", notes=tuple(notes))
+    return replace(result, **by_group, unit="cluster")
 
 
 def _stream(analysis: Analysis) -> Iterator[list[np.ndarray]]:
     posterior, names = analysis.posterior, analysis.options.marginalize
     graph = posterior.graph
-    kernel = LawsAndTerms(posterior, analysis.endpoints)
+    kernel = LawsAndTerms(posterior, analysis.terms, analysis.endpoints)
     fresh = NewClusters(graph, names, _EFFECT_DRAWS) if names else None
     seed = seed_from(analysis.options.random_seed)
     n_rows = sum(len(endpoint.outcome) for endpoint in analysis.endpoints) * (
@@ -332,7 +351,7 @@ def _pooled(log_likelihood: np.ndarray, repeats: int) -> np.ndarray:
     return log_likelihood if repeats == 1 else logsumexp(by_repeat, axis=1) - np.log(repeats)
 
 
-def _membership(terms: _Terms, codes: np.ndarray, n_groups: int) -> Any:
+def _membership(terms: _Units, codes: np.ndarray, n_groups: int) -> Any:
     """A (unit, group) matrix that adds up each group's terms."""
     units, owners = np.unique(np.column_stack([terms.unit_of_row, codes]), axis=0).T
     if len(units) > len(set(units)):

@@ -10,8 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure.reading.joint import joint_variables
-from pymc_lmeasure.reading.response import find_endpoints
+from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.refit.left_out import LeftOutRefits
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.leave_one_out import LeftOut
@@ -51,7 +50,7 @@ def mended(
     shown: bool | None = None,
 ) -> list[LeftOut]:
     """A refitted unit gets a Pareto k of 0, as in ArviZ. By default each term is a unit."""
-    if any(x.joint_role == "marker" for x in analysis.endpoints):
+    if any(x.dependents for x in analysis.endpoints):
         return _mended_subjects(left_out, analysis, shown)
     psis, harmonic, pareto_k = map(np.concatenate, zip(*left_out))
     units = np.flatnonzero(pareto_k > pareto_limit(analysis.posterior.n_draws))
@@ -69,27 +68,27 @@ def mended(
 def _mended_subjects(
     left_out: Sequence[LeftOut], analysis: Analysis, shown: bool | None
 ) -> list[LeftOut]:
-    """A joint model's marker needs two refits: without the subject, and without its event."""
-    parts, limit = [x.joint for x in analysis.endpoints], pareto_limit(analysis.posterior.n_draws)
+    """A variable with dependents needs two refits: without the subject, and without those."""
+    parts, limit = analysis.endpoints, pareto_limit(analysis.posterior.n_draws)
     found = [LeftOut(*np.array(x)) for x in left_out]
     if not len(
         units := np.unique(np.concatenate([np.flatnonzero(x.pareto_k > limit) for x in found]))
     ):
         return found
-    if None in parts:
-        raise ValueError("refit=True takes a JointModel's variables apart from any others.")
-    graph, seed = analysis.posterior.graph, seed_from(analysis.options.random_seed)
-    both = find_endpoints(graph, [x.name for x in joint_variables(graph.model)], None, True)
+    if others := [x.name for x in parts if x.part is None]:
+        raise ValueError(f"refit=True takes these subjects apart from {quoted(others)}.")
+    first, seed = next(x for x in parts if x.dependents), seed_from(analysis.options.random_seed)
+    both = [first, *first.dependents]
     subjects = [np.arange(x.unit_of_row(x.n_rows).max() + 1) for x in both]
-    (whole, first), (event, second) = (
+    (whole, one), (event, other) = (
         LeftOutRefits(replace(analysis, endpoints=both[i:]), np.concatenate(subjects[i:]), seed)(
             units, shown
         )
         for i in (0, 1)
     )
     for part, own in zip(parts, found):
-        good = (np.hypot(first, second) < _MOST_ERROR) & (units < len(own.psis))
-        values = whole - event if part and part.is_marker else event
+        good = (np.hypot(one, other) < _MOST_ERROR) & (units < len(own.psis))
+        values = whole - event if part.dependents else event
         own.psis[units[good]] = own.harmonic[units[good]] = values[good]
         own.pareto_k[units[good]] = 0.0
     return found
@@ -106,7 +105,7 @@ def with_exact_cpo(
     names = () if options.response else tuple(x.name for x in variables)
     if names == ("response",) and "response" not in model.named_vars:
         raise ValueError("the stored summary used a Response; pass response= again.")
-    analysis = read_analysis(idata, model, replace(options, var_names=names), takes_joint=True)
+    analysis = read_analysis(idata, model, replace(options, var_names=names))
     found = mended(
         [LeftOut(x.log_cpo, x.log_cpo_harmonic, x.pareto_k) for x in variables],
         analysis,

@@ -14,13 +14,13 @@ from pymc_lmeasure._messages import check_nu, naming
 from pymc_lmeasure.criteria.doubts import dominant_rows, extrapolation
 from pymc_lmeasure.criteria.labels import labelled
 from pymc_lmeasure.reading.posterior import resolve_model
-from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.summary.categorical.binary import deviance_parts
 from pymc_lmeasure.summary.compute import summary_for
 from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary, at_nu
 from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import last_follow_up
+from pymc_lmeasure.terms.response import Response
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -32,7 +32,6 @@ from pymc_lmeasure.criteria.labels import axis_of, by_position, censoring_flags,
 from pymc_lmeasure.criteria.stacking import stacking_weights
 from pymc_lmeasure.summary.shifts import end_to_end, joined, shared_out
 from pymc_lmeasure.summary.stored import Summary
-from pymc_lmeasure.summary.subjects import joint_places
 
 NU_GRID = np.linspace(0, 1, 101)
 
@@ -165,7 +164,7 @@ def _pareto_doubts(summary: Summary, n_rows: int, is_refitted: bool) -> tuple[st
     pareto_k = np.concatenate([scored.pareto_k for scored in variables])
     unit = "row" if len(pareto_k) == n_rows else "cluster"
     named = unit
-    if all(scored.joint_role for scored in variables):  # as cpo counts them
+    if all(scored.is_by_subject for scored in variables):  # as cpo counts them
         named, pareto_k = "subject", np.zeros(max(len(x.pareto_k) for x in variables))
         for own in (x.pareto_k for x in variables):
             pareto_k[: len(own)] = np.fmax(pareto_k[: len(own)], own)
@@ -186,10 +185,10 @@ def _common_log_cpo(
     shares, partitions = [], []
     for summary, order, correction in models:
         units = end_to_end([scored.unit_of_row for scored in summary.variables])
-        is_joint = None not in joint_places(summary.variables)  # a subject's parts are one unit
+        has_parts = sum(x.is_by_subject for x in summary.variables) > 1
         own = shared_out(np.concatenate([x.log_cpo for x in summary.variables]), units)[order]
         shares.append(own + correction if correction.any() else own)
-        partitions.append((_whole_subjects(summary) if is_joint else units)[order])
+        partitions.append((_whole_subjects(summary) if has_parts else units)[order])
     by_row = np.array(shares)
     coarsest, (summary, *_) = min(zip(partitions, models), key=lambda pair: pair[0].max())
     if coarsest.max() + 1 == len(coarsest):
@@ -202,19 +201,25 @@ def _common_log_cpo(
 
 def _whole_subjects(summary: Summary) -> np.ndarray:
     own = [x.unit_of_row for x in summary.variables]
-    subjects = [x if s.joint_role else np.full(len(x), -1) for s, x in zip(summary.variables, own)]
+    subjects = [
+        x if s.is_by_subject else np.full(len(x), -1) for s, x in zip(summary.variables, own)
+    ]
     return joined([end_to_end(own), np.concatenate(subjects)])
 
 
 def _sees_visits(summaries: Mapping[Any, Summary]) -> dict[Any, list[str]]:
-    """A joint model's event, beside a model of the event that has no marker."""
-    joint = [name for name, x in summaries.items() if joint_places(x.variables)[1] is not None]
+    """An event that is given its subjects' visits, beside a model that has none."""
+    seeing = [
+        name
+        for name, summary in summaries.items()
+        if any(x.is_by_subject and not x.has_dependents for x in summary.variables)
+    ]
     doubt = (
         "its LPML is given all of a subject's visits and its L those up to time 0, which a model "
         "that is no JointModel may not see. A gain in LPML is that from following the marker, and "
         "not one in predicting from time 0."
     )
-    return {name: [doubt] for name in joint if len(joint) < len(summaries)}
+    return {name: [doubt] for name in seeing if len(seeing) < len(summaries)}
 
 
 def _knows_its_cluster(fit: Fit, summary: Summary, n_clusters: int) -> list[str]:

@@ -9,8 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import zero_grad
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
+from pymc_lmeasure._graph import Mark
 from pymc_lmeasure._messages import check_choice, naming
 from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
@@ -19,6 +19,13 @@ from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.laws.backend import as_float
 
 _LOG_LARGEST = 680.0  # leaves room to add up a trillion rows
+
+
+class CoxMark(Mark):
+    """On the partial likelihood, with the linear predictor as its second input."""
+
+    def __init__(self, outcome: Outcome, sets: RiskSets) -> None:
+        self.outcome, self.sets = outcome, sets
 
 
 class CoxPartialLikelihood:
@@ -73,24 +80,15 @@ class CoxPartialLikelihood:
                     f"log_hazard_ratio has shape {static_shape(eta)} for {len(outcome)} rows."
                 )
             sets = risk_sets(outcome, strata, ties)
-        eta = eta.copy()
-        eta.tag.risk_sets = outcome, sets
         # With the largest risk near the top of the floats, ratios to exp(1,350) keep their digits.
-        eta = eta - zero_grad(pt.max(eta)) + _LOG_LARGEST
-        risks = pt.exp(eta)[sets.order]
+        shifted = eta - zero_grad(pt.max(eta)) + _LOG_LARGEST
+        risks = pt.exp(shifted)[sets.order]
         tied, others = (_sum_by_set(runs, risks) for runs in sets.runs)
         at_risk = (others + (1 - sets.share) * tied)[sets.set_of_event]
         is_lost = at_risk < 1e-300
-        terms = eta[sets.events] - pt.log(pt.where(is_lost, 1.0, at_risk))
-        potential = pm.Potential(name, pt.where(is_lost.any(), -np.inf, terms.sum()))
-        potential.tag.partial_likelihood = True
-        return potential
-
-
-def read_partial_likelihood(potential: Variable) -> tuple[Variable, Outcome, RiskSets]:
-    """The linear predictor and the data behind the Potential."""
-    eta = next(x for x in ancestors([potential]) if hasattr(x.tag, "risk_sets"))
-    return eta, *eta.tag.risk_sets
+        terms = shifted[sets.events] - pt.log(pt.where(is_lost, 1.0, at_risk))
+        total = pt.where(is_lost.any(), -np.inf, terms.sum())
+        return pm.Potential(name, CoxMark(outcome, sets)(total, eta))
 
 
 def _sum_by_set(runs: Runs, values: Variable) -> Variable:

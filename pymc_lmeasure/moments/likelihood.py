@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class _Shape:
     form: passes.Form
     cuts: np.ndarray
     clusters: np.ndarray
+    weights: np.ndarray | None = None  # by unit, in the sum
 
     def law(self, parameters: Sequence[Variable]) -> Law:
         family, log_time, has_ratio, promoted, outermost = self.form
@@ -63,21 +64,34 @@ def has_likelihood_pass(law: Law, kinds: Censoring) -> bool:
 
 
 def fast_log_likelihood(
-    law: Law, left: Variable, right: Variable, entry: Any, kinds: Censoring, summed: bool = False
+    law: Law,
+    left: Variable,
+    right: Variable,
+    entry: Any,
+    kinds: Censoring,
+    summed: bool = False,
+    weights: np.ndarray | None = None,
 ) -> Variable:
-    """``log_likelihood`` or its sum, by the compiled pass wherever that knows the law."""
+    """``log_likelihood`` or its weighted sum, by the compiled pass wherever that knows the law."""
     found = None if kinds.bracketed else _in_form(law)
     if found is None:
         terms = log_likelihood(law, left, right, entry, kinds)
         for condition in must_rise(law):
             terms += pt.where(condition.all(), 0.0, -np.inf)
-        return terms.sum() if summed else terms
+        return weighted_sum(terms, weights) if summed else terms
     shape, parameters = found
-    operation = _LogLikelihood(shape, summed)
+    operation = _LogLikelihood(replace(shape, weights=weights), summed)
     terms = operation(left, right, *parameters)
     if entry is not None:
         terms -= operation(entry, as_float(np.full(left.type.shape, np.inf)), *parameters)
     return terms
+
+
+def weighted_sum(terms: Variable, weights: Any) -> Variable:
+    """A weight of 0 leaves nothing, even of a likelihood of 0."""
+    if weights is None:
+        return terms.sum()
+    return pt.where(weights > 0, weights * terms.ravel(), 0.0).sum()
 
 
 def without_passes(expression: Variable) -> Variable:
@@ -88,7 +102,8 @@ def without_passes(expression: Variable) -> Variable:
             law = node.op.shape.law(parameters)
             terms = log_likelihood(law, left, right, None, Censoring(True, True, False))
             valid = pt.all([pt.all(condition) for condition in law.conditions()])
-            general = pt.where(valid, terms.sum() if node.op.summed else terms, -np.inf)
+            terms = weighted_sum(terms, node.op.shape.weights) if node.op.summed else terms
+            general = pt.where(valid, terms, -np.inf)
             return without_passes(substitute([expression], {node.outputs[0]: general})[0])
     return expression
 
@@ -178,11 +193,13 @@ class _LogLikelihood(_Pass):
         if self.shape.form[-1] == passes.EXPOSED:
             log_hazards, *had = self.by_cluster(batch, arguments)
             result = log_hazards + log_normal_moment(*had)
-            result = result.sum(axis=2, keepdims=True) if self.summed else result
         else:
-            result = np.empty((*batch, 1 if self.summed else self._n_units(inputs[0].shape[-1])))
+            is_plain = self.summed and self.shape.weights is None
+            result = np.empty((*batch, 1 if is_plain else self._n_units(inputs[0].shape[-1])))
             passes.log_likelihood(*arguments, result)
-        result = result[..., 0] if self.summed else result
+        if self.summed and (weights := self.shape.weights) is not None:
+            result = np.where(weights > 0, result, 0.0) * weights
+        result = result.sum(axis=2) if self.summed else result
         outputs[0][0] = result.reshape(result.shape[result.ndim - node.outputs[0].ndim :])
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -208,15 +225,16 @@ class _Derivatives(_Pass):
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         batch, arguments = self.arguments(inputs)
         results = tuple(np.zeros((*batch, x.shape[-1])) for x in inputs[2:])
+        weights = np.empty(0) if self.shape.weights is None else self.shape.weights
         if self.shape.form[-1] == passes.EXPOSED:
             *data, parameters, space = arguments
             _, *had = self.by_cluster(batch, arguments)
             by_sd, by_log_exposure = integral_slopes(LogNormalShared.family, *had)
             by_row = (by_log_exposure * NUMPY.exp(-had[-1])).take(self.shape.clusters, axis=2)
-            derivatives(*data, (*parameters[:-1], by_row), space, results)
-            results[-1][..., 0] = by_sd.sum(axis=2)
+            derivatives(*data, (*parameters[:-1], by_row), space, weights, results)
+            results[-1][..., 0] = by_sd @ weights if len(weights) else by_sd.sum(axis=2)
         else:
-            derivatives(*arguments, results)
+            derivatives(*arguments, weights, results)
         for cell, result in zip(outputs, results):
             cell[0] = result.reshape(result.shape[3 - node.outputs[0].ndim :])
 

@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
     influence: np.ndarray  # with subjects last; the sum of its squares is the variance
 
 
-class FollowUp:
+class CensoringWeights:
     """Weights by the Kaplan-Meier curve of censoring, where an event comes before a tied loss."""
 
     def __init__(self, seen: Outcome) -> None:
@@ -59,7 +59,7 @@ class FollowUp:
         return float((scores[lost].sum() - counts @ sums[0]) / max(variance, 1e-6) ** 0.5)
 
 
-def brier_scores(follow_up: FollowUp, survival: np.ndarray, times: np.ndarray) -> Estimate:
+def brier_scores(follow_up: CensoringWeights, survival: np.ndarray, times: np.ndarray) -> Estimate:
     """By time, from predictions by (subject, time)."""
     values, influences = [], []
     for t, predicted in zip(times, survival.T):
@@ -70,7 +70,11 @@ def brier_scores(follow_up: FollowUp, survival: np.ndarray, times: np.ndarray) -
 
 
 def concordance(
-    follow_up: FollowUp, survival: np.ndarray, weights: np.ndarray, units: np.ndarray, t: float
+    follow_up: CensoringWeights,
+    survival: np.ndarray,
+    weights: np.ndarray,
+    units: np.ndarray,
+    t: float,
 ) -> tuple[Estimate, np.ndarray]:
     """Uno's, up to t, and for each subject the share of the others that it outranks in risk.
 

@@ -18,8 +18,8 @@ from pymc_lmeasure.reading.bambi_rows import BambiRows, is_from_bambi
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.new_rows import AS_DATA, Covariates, NewRows
-from pymc_lmeasure.reading.response import Endpoint, law_by_row
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.terms.endpoint import Endpoint
 
 _Pair = tuple[Covariates, Endpoint]
 
@@ -47,7 +47,7 @@ class Cohort:
         if data is not None and not (isinstance(data, Mapping) or hasattr(data, "columns")):
             raise TypeError(f"data must be a dict or a data frame, not {type(data).__name__}.")
         if (data is not None or settings) and is_from_bambi(lifetimes.idata):
-            law = self._law_by_row(lifetimes.endpoints[0])
+            law = lifetimes.endpoints[0].law_by_row()
             rows = BambiRows(
                 lifetimes.idata, self._graph, law, data, settings or {}, self._fresh_names
             )
@@ -83,9 +83,6 @@ class Cohort:
             )
         return law
 
-    def _law_by_row(self, endpoint: Endpoint) -> Law:
-        return law_by_row(self._graph.model, endpoint, self._lifetimes.analysis.options.response)
-
     def _covariates(self, settings: Mapping[str, Any]) -> list[Covariates]:
         found = []
         for x in self._lifetimes.endpoints:
@@ -96,7 +93,7 @@ class Cohort:
             n_rows = len(x.outcome) if x.subjects is None else len(x.subjects.subject_of_row)
             shared = self._fresh_names, self._lifetimes.typical_time
             found.append(
-                Covariates(self._lifetimes.analysis.posterior, self._law_by_row(x), n_rows, *shared)
+                Covariates(self._lifetimes.analysis.posterior, x.law_by_row(), n_rows, *shared)
             )
         known = list(dict.fromkeys(name for x in found for name in x.data))
         if unknown := [name for name in settings if name not in known]:

@@ -16,7 +16,7 @@ from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.frailty import Frailty, GammaShared, IntegratedFrailty
 from pymc_lmeasure.laws.frailty_integral import frailty_quantile
 from pymc_lmeasure.reading.posterior import Posterior, read_posterior, require_model
-from pymc_lmeasure.reading.response import find_endpoints
+from pymc_lmeasure.terms.model import Terms
 
 
 def posterior_frailty(
@@ -78,7 +78,7 @@ def read_frailty(
     resolved = require_model(model, caller)
     with naming(resolved.name):
         posterior = read_posterior(idata, resolved)
-        endpoints = find_endpoints(posterior.graph, as_names(var_names), None)
+        endpoints = Terms(posterior.graph).scored(as_names(var_names))
         found = [(t.law, t.outcome) for t in endpoints if isinstance(t.law, Frailty)]
         if len(found) != 1:
             raise ValueError(

@@ -17,13 +17,13 @@ from pymc_lmeasure.laws.frailty import Frailty
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import WHOLE, Law
 from pymc_lmeasure.reading.posterior import require_model
-from pymc_lmeasure.reading.response import Endpoint, find_endpoints, with_entry
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
-from pymc_lmeasure.summary.likelihood import LawsAndTerms
 from pymc_lmeasure.summary.options import read_options
+from pymc_lmeasure.terms.by_draw import LawsAndTerms
+from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.rows import with_entry
 
 INTEGRATED = "frailty"  # what marginalize= calls one that is no variable of the model
-_TAKE_JOINT = "predict", "contrast", "residuals", "plot_survival"  # the others leave subjects out
 _TRIED_TIMES = np.geomspace(0.01, 100, 17)  # in units of a typical time
 
 
@@ -128,7 +128,7 @@ def read_lifetimes(
     is_marginal = INTEGRATED in effects and INTEGRATED not in model.named_vars
     effects = tuple(x for x in effects if not (is_marginal and x == INTEGRATED))
     options = read_options(marginalize=effects, **keywords)
-    analysis = read_analysis(idata, model, options, takes_joint=caller in _TAKE_JOINT)
+    analysis = read_analysis(idata, model, options)
     found = [x for x in analysis.endpoints if x.law is not None and not x.law.discrete]
     found = found if options.var_names else [x for x in found if x.timed] or found
     if not found or not all(x.law and x.law.has_cdf for x in found):
@@ -136,15 +136,20 @@ def read_lifetimes(
             f"{caller} needs a continuous time to an event, whose distribution has a logcdf. "
             "Name it in var_names=, or describe it with response=lm.Response(...)."
         )
-    if any(x.joint is not None and (x.joint.is_marker or len(found) > 1) for x in found):
-        raise ValueError(f"of a JointModel, {caller} takes the event alone. Name it in var_names=.")
+    for x in (x for x in found if x.companions):
+        if x.dependents or len(found) > 1:
+            own = (x.dependents or [x])[0].name
+            raise ValueError(f"{caller} takes the event alone: pass var_names={own!r}.")
+        if rivals != "ignore" and len(_with_rivals(x, analysis, True)) > 1:
+            raise ValueError(
+                f"{x.name!r} has visits and competes with another event, which it cannot predict."
+            )
     if (
-        found[0].joint is not None
+        options.var_names
+        and len(found) == 1
+        and len(analysis.terms.observed) > 1
         and rivals != "ignore"
-        and len(_with_rivals(found[0], analysis, True)) > 1
     ):
-        raise ValueError("a JointModel's event competes with another, which it cannot predict.")
-    if options.var_names and len(found) == 1 and len(model.observed_RVs) > 1 and rivals != "ignore":
         found = _with_rivals(found[0], analysis, rivals == "add")
     are_causes = len(found) > 1 and _compete(found)
     is_split = options.var_names or not all(x.outcome.exact.any() for x in found)
@@ -157,8 +162,8 @@ def read_lifetimes(
         raise ValueError(f"it has no integrated {INTEGRATED}. Name the random effect itself.")
     for doubt in analysis.doubts:
         warn(doubt, model.name)
-    terms = LawsAndTerms(analysis.posterior, found)
-    found = [with_entry(analysis.posterior.graph, x) for x in found]
+    terms = LawsAndTerms(analysis.posterior, analysis.terms, found)
+    found = [with_entry(x) for x in found]
     return Lifetimes(idata, analysis, found, are_causes, terms, is_marginal)
 
 
@@ -171,7 +176,7 @@ def _compete(endpoints: Sequence[Endpoint]) -> bool:
 
 
 def _with_rivals(chosen: Endpoint, analysis: Analysis, is_wanted: bool) -> list[Endpoint]:
-    everything = find_endpoints(analysis.posterior.graph, (), None, takes_joint=True)
+    everything = analysis.terms.scored()
     rivals = [x for x in everything if x.name != chosen.name and _compete([chosen, x])]
     if rivals and not is_wanted:
         warn(

@@ -14,7 +14,7 @@ from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.prediction.visits import predict_from_visits, unseen_cohort
-from pymc_lmeasure.reading.response import Response
+from pymc_lmeasure.terms.response import Response
 
 
 def predict(
@@ -103,8 +103,8 @@ def predict(
             random_seed=random_seed,
         )
         quantity = Quantity.read(lifetimes, kind, times, q, given, average)
-        if (part := lifetimes.endpoints[0].joint) is not None:
-            return predict_from_visits(quantity, part, data, visits)
+        if lifetimes.endpoints[0].visits is not None:
+            return predict_from_visits(quantity, data, visits)
         if visits is not None:
             raise ValueError("visits= is for a JointModel, and this model has none.")
         return quantity(Cohort(lifetimes, data))
@@ -177,10 +177,10 @@ def contrast(
             random_seed=random_seed,
         )
         quantity = Quantity.read(lifetimes, kind, times, q, given, average=True)
-        is_joint = lifetimes.endpoints[0].joint is not None
+        has_visits = lifetimes.endpoints[0].visits is not None
         cohorts = [
             unseen_cohort(quantity, data, settings)
-            if is_joint
+            if has_visits
             else Cohort(lifetimes, data, settings)
             for settings in (treated, control)
         ]

@@ -18,7 +18,7 @@ from pymc_lmeasure.data.columns import read_finite
 from pymc_lmeasure.data.nonparametric import survival_at
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
-from pymc_lmeasure.prediction.accuracy import Estimate, FollowUp, brier_scores, concordance
+from pymc_lmeasure.prediction.accuracy import CensoringWeights, Estimate, brier_scores, concordance
 from pymc_lmeasure.prediction.by_draw import check_memory, over_draws
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
@@ -112,7 +112,7 @@ def prediction_error(
     first = next(iter(read.values()))
     seen, times = first.outcome, _read_times(times, first.outcome)
     codes = np.arange(len(seen)) if groups is None else first.codes_of(groups)[0]
-    follow_up, found = FollowUp(seen), {}
+    follow_up, found = CensoringWeights(seen), {}
     for name, lifetimes in read.items():
         with naming(name):
             order = _pairing(lifetimes.outcome, seen, name)
@@ -129,6 +129,7 @@ def prediction_error(
 
 def _check_outcome(lifetimes: Lifetimes) -> None:
     seen = lifetimes.outcome
+    lifetimes.endpoints[0].check_stands_alone()
     is_late = seen.entry is not None and (seen.entry > min(0.0, seen.left.min())).any()
     is_moving = any(
         x.subjects is not None and x.subjects.rows.shape[1] > 1 for x in lifetimes.endpoints
@@ -180,7 +181,7 @@ def _leave_out(
     lifetimes: Lifetimes,
     order: np.ndarray,
     groups: np.ndarray,
-    follow_up: FollowUp,
+    follow_up: CensoringWeights,
     times: np.ndarray,
 ) -> _LeftOut:
     posterior, endpoints, count = lifetimes.analysis.posterior, lifetimes.endpoints, len(order)
@@ -222,7 +223,9 @@ def _leave_out(
     return _LeftOut(survival, pareto_k[units], *ranking, clusters, knows_cluster)
 
 
-def _doubt(own: _LeftOut, lifetimes: Lifetimes, follow_up: FollowUp, t: float, name: Any) -> None:
+def _doubt(
+    own: _LeftOut, lifetimes: Lifetimes, follow_up: CensoringWeights, t: float, name: Any
+) -> None:
     limit = pareto_limit(lifetimes.analysis.posterior.n_draws)
     if count := int((own.pareto_k > limit).sum()):
         warn(
@@ -240,7 +243,7 @@ def _doubt(own: _LeftOut, lifetimes: Lifetimes, follow_up: FollowUp, t: float, n
 
 
 def _scores(
-    found: Mapping[Any, _LeftOut], seen: Outcome, follow_up: FollowUp, times: np.ndarray
+    found: Mapping[Any, _LeftOut], seen: Outcome, follow_up: CensoringWeights, times: np.ndarray
 ) -> xr.Dataset:
     every = list(found.values())
     units = joined([x.clusters for x in every])

@@ -16,13 +16,12 @@ from pymc_lmeasure._messages import check_count, check_prob, naming
 from pymc_lmeasure._progress import progress
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
-from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.scheduling import run
-from pymc_lmeasure.refit.terms import detached, unscored_terms
-from pymc_lmeasure.summary.likelihood import likelihood_of
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.terms.response import Response
+from pymc_lmeasure.terms.term import log_densities
 
 _LEAST_ESS = 200  # a step's Monte Carlo error is then a few hundredths of its own sd, which is 1
 _AT_ONCE = 16  # few enough that progress shows when they need NUTS
@@ -117,11 +116,11 @@ class _Forecasts:
     def __init__(self, lifetimes: Lifetimes, times: np.ndarray, seed: int) -> None:
         posterior, endpoints = lifetimes.analysis.posterior, lifetimes.endpoints
         graph, inputs = posterior.graph, []
-        terms = detached(graph, unscored_terms(lifetimes.analysis, endpoints))
+        terms = log_densities(lifetimes.analysis.terms.besides(endpoints))
         for endpoint in endpoints:
             ends = [pt.tensor(dtype="float64", shape=(len(endpoint.outcome),)) for _ in "lr"]
             kinds, own = Censoring(True, True, False), replace(endpoint, by_law=True)
-            terms.append(likelihood_of(own, graph, ends[0], ends[1], kinds, summed=True))
+            terms.append(own.log_likelihood(ends[0], ends[1], kinds, summed=True))
             inputs += ends
         self.density = Density(graph, graph.model.free_RVs, terms, inputs)
         self._engine, self._times, self._seed = Engine(self.density.prepare()), times, seed

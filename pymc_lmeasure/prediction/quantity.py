@@ -56,7 +56,7 @@ class Quantity:
             is_early = (at < 0) & (is_positive or is_integral)
             if (np.isnan(at) | is_early | (np.isinf(at) & (not is_integral))).any():
                 raise ValueError(f"times must be finite and not negative, not {at}.")
-            if np.isinf(at).any() and lifetimes.endpoints[0].joint is not None:
+            if np.isinf(at).any() and lifetimes.endpoints[0].visits is not None:
                 raise ValueError(
                     "a JointModel knows nothing of its marker after follow-up, so it has no mean "
                     "over all time. Give finite times."

@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.basic import Variable
 from scipy.special import ndtri_exp
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import as_names, check_choice, naming, some_rows, warn
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.distributions.cox import read_partial_likelihood
 from pymc_lmeasure.laws.frailty import Frailty, IntegratedFrailty
 from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
 from pymc_lmeasure.prediction.cohort import Cohort
@@ -22,14 +20,17 @@ from pymc_lmeasure.prediction.frailties import draw_frailties
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
 from pymc_lmeasure.prediction.population import Population
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
+from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.posterior import (
     Posterior,
     read_posterior,
     require_model,
     sampling_doubts,
 )
-from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.terms.model import Terms
+from pymc_lmeasure.terms.response import Response
+from pymc_lmeasure.terms.term import PartialLikelihood
 
 LONG_NAMES = {
     "martingale": "martingale residual",
@@ -99,9 +100,9 @@ def residuals(
     check_choice("kind", kind, tuple(LONG_NAMES))
     model, seed = require_model(model, "residuals"), seed_from(random_seed)
     with naming(model.name):
-        partial = [x for x in model.potentials if hasattr(x.tag, "partial_likelihood")]
-        names = as_names(var_names)
-        if partial := [x for x in partial if response is None and (x.name in names or not names)]:
+        terms, names = Terms(ModelGraph(model)), as_names(var_names)
+        partial = [x.name for x in terms.potentials if isinstance(x, PartialLikelihood)]
+        if partial := [x for x in partial if response is None and (x in names or not names)]:
             if len(partial) > 1 or marginalize:
                 raise ValueError("name one partial likelihood in var_names=, with no marginalize=.")
             hazards = _of_partial_likelihood(idata, model, partial[0])
@@ -152,10 +153,12 @@ def _of_lifetimes(lifetimes: Lifetimes, draws_frailties: bool, seed: int) -> _Ha
     return _Hazards(posterior, seen, cohort.labels, at_ends, cohort.repeats)
 
 
-def _of_partial_likelihood(idata: Fit, model: pm.Model, potential: Variable) -> _Hazards:
-    posterior, (eta, seen, sets) = read_posterior(idata, model), read_partial_likelihood(potential)
+def _of_partial_likelihood(idata: Fit, model: pm.Model, name: str) -> _Hazards:
+    posterior = read_posterior(idata, model)
+    term: Any = Terms(posterior.graph)[name]
+    seen, sets = term.variable.owner.op.outcome, term.variable.owner.op.sets
     check_memory(posterior.n_draws * len(seen), "Check a sample of the rows")
-    by_draw = LawsByDraw(posterior.graph, [], posterior.graph.detach([eta]))
+    by_draw = LawsByDraw(posterior.graph, [], [term.log_ratios])
     for doubt in sampling_doubts(idata, list(by_draw.names)):
         warn(doubt, model.name)
 

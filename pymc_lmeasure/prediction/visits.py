@@ -17,8 +17,7 @@ from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import Lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
-from pymc_lmeasure.reading.joint import JointPart
-from pymc_lmeasure.summary.subjects import CHECKED_DRAWS, CURVE_ERROR, curve_error
+from pymc_lmeasure.terms.joint import CURVE_DRAWS, CURVE_ERROR, curve_error
 
 
 class MarkedCohort(Cohort):
@@ -27,9 +26,8 @@ class MarkedCohort(Cohort):
     def __init__(
         self, lifetimes: Lifetimes, data: Any, settings: Mapping[str, Any] | None = None
     ) -> None:
-        [endpoint] = lifetimes.endpoints
-        assert endpoint.joint is not None
-        self._whole = endpoint.joint.whole
+        endpoint: Any = lifetimes.endpoints[0]
+        self._whole = endpoint.whole
         unseen = replace(lifetimes, endpoints=[replace(endpoint, law=self._whole)])
         super().__init__(unseen, data, settings)
         self.sums, self.start = self._whole.marker.no_visits(), np.zeros(1)
@@ -42,9 +40,10 @@ class MarkedCohort(Cohort):
         return replace(law, load=law.cumhaz(self.start).clip(max=30)) if self.start.any() else law
 
 
-def predict_from_visits(quantity: Quantity, part: JointPart, data: Any, table: Any) -> xr.DataArray:
+def predict_from_visits(quantity: Quantity, data: Any, table: Any) -> xr.DataArray:
     """A prediction from some time on uses the visits up to that time, and no others."""
-    fitted, marker = part.data, part.data.marker_name
+    endpoint: Any = quantity.lifetimes.endpoints[0]
+    fitted, marker = endpoint.follow_up, endpoint.follow_up.marker_name
     if data is None and table is not None:
         data = pd.DataFrame(index=read_visits(table, marker, None).labels)
     cohort, given = MarkedCohort(quantity.lifetimes, data), quantity.given
@@ -93,7 +92,7 @@ def _check_scale(new: Visits, fitted: Visits) -> None:
 
 
 def _check_curves(cohort: MarkedCohort, lifetimes: Lifetimes) -> None:
-    law: Any = cohort(lifetimes.analysis.posterior.spread_out(CHECKED_DRAWS))
+    law: Any = cohort(lifetimes.analysis.posterior.spread_out(CURVE_DRAWS))
     times = cohort.start + law.last * np.array([0, 0.05, 0.2, 0.6])[:, None, None]
     if (error := curve_error(law, times)) > CURVE_ERROR:
         warn(

@@ -1,1 +1,1 @@
-"""From a model and a fit to responses and draws."""
+"""A model's graph and a fit's draws, made ready to evaluate."""

@@ -12,13 +12,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
+from pymc_lmeasure._compat import ANY_MODEL
 from pymc_lmeasure.reading.dims_models import without_dims
 
 
 def pymc_model_of(model: Any) -> pm.Model:
-    if isinstance(model, pm.Model):
-        return without_dims(model)
+    if isinstance(model, ANY_MODEL):
+        is_part = model.parent is not None and not set(model.root.basic_RVs).isdisjoint(
+            set(ancestors([*model.basic_RVs, *model.potentials])) - set(model.basic_RVs)
+        )
+        return without_dims(model.root if is_part else model)
     inner = getattr(getattr(model, "backend", None), "model", None)
     if not isinstance(inner, pm.Model):
         raise TypeError(f"model must be a PyMC or a built Bambi model, not {type(model).__name__}.")

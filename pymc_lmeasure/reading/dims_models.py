@@ -42,11 +42,8 @@ def without_dims(model: pm.Model) -> pm.Model:
         )
     for group in ("deterministics", "potentials"):
         for variable in getattr(model, group):
-            own = (
-                lowered[variable].copy(variable.name)
-                if lowered[variable].name
-                else lowered[variable]
-            )
+            own = lowered[variable]
+            own = own.copy() if own.name not in (None, variable.name) else own
             own.name = variable.name
             getattr(plain, group).append(own)
             plain.add_named_variable(own)
@@ -58,7 +55,7 @@ def without_dims(model: pm.Model) -> pm.Model:
             plain.add_named_variable(
                 used[data.name], dims if set(dims) <= set(plain.coords) and dims else None
             )
-        elif not _has_dims(data):  # a power prior records itself in some
+        elif not _has_dims(data):  # a power prior records itself in one
             plain.add_named_variable(data)
     return plain
 

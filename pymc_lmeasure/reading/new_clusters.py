@@ -13,7 +13,8 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_lmeasure._graph import Batched, Program
 from pymc_lmeasure._messages import quoted
-from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors, is_improper
+from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors
+from pymc_lmeasure.reading.priors import is_improper
 
 
 class Simulator:
@@ -96,3 +97,23 @@ def _effects(model: pm.Model, names: Sequence[str]) -> list[Variable]:
         if is_improper(rv):
             raise ValueError(f"{rv.name!r} has an improper prior, so it cannot be drawn afresh.")
     return effects
+
+
+def draw_forward(
+    graph: ModelGraph,
+    variables: Sequence[Variable],
+    count: int,
+    rng: np.random.Generator,
+    given: dict[str, np.ndarray] | None = None,
+) -> dict[str, np.ndarray]:
+    """Draws of variables from their priors, parents first, added to any that are given."""
+    draws, wanted = dict(given or {}), {rv.name for rv in variables}
+    for name in [rv.name for rv in graph.model.free_RVs if rv.name in wanted - set(draws)]:
+        prior = graph.distribution_of(graph.model[name])
+        if graph.used_by([prior]):
+            one = Simulator(graph, prior)
+            values = [one({n: draws[n][i] for n in one.names}, rng) for i in range(count)]
+            draws[name] = np.array(values)
+        else:
+            draws[name] = Simulator(graph, graph.resized(prior, (count,), expand=True))({}, rng)
+    return draws

@@ -12,11 +12,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_lmeasure._compat import Fit, get_group, is_fit, r_hat
+from pymc_lmeasure._compat import Fit, added_constant_data, get_group, is_fit, r_hat
 from pymc_lmeasure._graph import Batched, Program, evaluate, stabilize
 from pymc_lmeasure._messages import quoted
-from pymc_lmeasure.distributions.joint import follow_up_data
-from pymc_lmeasure.distributions.time_to_event import event_flags
 from pymc_lmeasure.reading.bambi_fits import as_sampled, pymc_model_of
 from pymc_lmeasure.reading.model_graph import ModelGraph
 
@@ -86,7 +84,7 @@ def read_posterior(idata: Fit, model: pm.Model, is_checked: bool = False) -> Pos
     stand_ins = [
         d.name for d in model.deterministics if d.name in group and missing & set(ancestors([d]))
     ]
-    graph, draws = ModelGraph(model, stand_ins), {}
+    graph, draws = ModelGraph(model, stand_ins, list(get_group(idata, "observed_data") or ())), {}
     for name, holder in graph.inputs.items():
         if name not in group:
             continue
@@ -149,9 +147,7 @@ def sampling_doubts(idata: Fit, names: list[str]) -> list[str]:
 def _check_data(idata: Fit, model: pm.Model) -> None:
     current = {
         "observed_data": {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs},
-        "constant_data": {x.name: x for x in model.data_vars}
-        | event_flags(model)
-        | follow_up_data(model),
+        "constant_data": {x.name: x for x in model.data_vars} | added_constant_data(model),
     }
     for group_name, variables in current.items():
         group = get_group(idata, group_name) or {}

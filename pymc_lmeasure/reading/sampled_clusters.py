@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure.reading.model_graph import is_improper
 from pymc_lmeasure.reading.posterior import Posterior
+from pymc_lmeasure.reading.priors import is_improper
 
 # Fewer are as likely the levels of a fixed factor, and too few to give a standard error.
 LEAST_CLUSTERS = 20

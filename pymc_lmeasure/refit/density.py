@@ -16,7 +16,7 @@ from pytensor.graph.traversal import graph_inputs
 from pymc_lmeasure._graph import Batched, Program, stabilize, substitute
 from pymc_lmeasure.moments.likelihood import without_passes
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.refit.terms import prior_centres
+from pymc_lmeasure.reading.priors import prior_centres
 
 Data = tuple[np.ndarray, ...]  # one array per input; the first axis runs over problems
 

@@ -13,9 +13,8 @@ from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.refit.scheduling import run
-from pymc_lmeasure.refit.terms import detached, unscored_terms
 from pymc_lmeasure.summary.analysis import Analysis
-from pymc_lmeasure.summary.likelihood import observed_likelihood
+from pymc_lmeasure.terms.term import log_densities
 
 _LEAST_ESS = 400  # a log CPO is then good to about 0.02 on the fast route
 _NUTS_DRAWS = 2000
@@ -30,12 +29,12 @@ class LeftOutRefits:
 
     def __init__(self, analysis: Analysis, unit_of_term: np.ndarray, seed: int) -> None:
         posterior, graph = analysis.posterior, analysis.posterior.graph
-        model, others = graph.model, unscored_terms(analysis, analysis.endpoints)
-        terms = pt.concatenate([observed_likelihood(x, graph) for x in analysis.endpoints])
+        model, others = graph.model, log_densities(analysis.terms.besides(analysis.endpoints))
+        terms = pt.concatenate([x.observed_log_likelihood() for x in analysis.endpoints])
         kept = pt.tensor(dtype="float64", shape=unit_of_term.shape)
         # The compiled pass has derivatives of its whole sum only.
         switched = pt.where(kept > 0, without_passes(terms), 0.0)
-        self._density = Density(graph, model.free_RVs, [*detached(graph, others), switched], [kept])
+        self._density = Density(graph, model.free_RVs, [*others, switched], [kept])
         self._engine, self._terms = Engine(self._density.prepare()), LawsByDraw(graph, [], [terms])
         self._posterior, self._unit_of_term, self._seed = posterior, unit_of_term, seed
         draws = {name: posterior.values(name) for name in self._density.names}

@@ -7,15 +7,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import quoted
-from pymc_lmeasure.distributions.random_variable import is_random
-from pymc_lmeasure.reading.model_graph import ModelGraph, reshaped
+from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors
+from pymc_lmeasure.reading.priors import improper, is_custom, reshaped
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.mode import find_modes
 from pymc_lmeasure.refit.result import Refit
-from pymc_lmeasure.refit.terms import behind, detached, histories, improper, is_custom
+from pymc_lmeasure.terms.history import History
+from pymc_lmeasure.terms.term import Term, behind, log_densities
 
 
 class TiedPrior:
@@ -26,20 +26,17 @@ class TiedPrior:
     """
 
     def __init__(
-        self, graph: ModelGraph, terms: Sequence[Variable], also: Sequence[Variable] = ()
+        self, graph: ModelGraph, terms: Sequence[Term], also: Sequence[Variable] = ()
     ) -> None:
         model = graph.model
-        idle = [
-            n for n, (a0, _) in histories(model).items() if not is_random(a0) and not evaluate(a0)
-        ]
-        terms = [term for term in terms if term.name not in idle]
-        tied = behind(model, [*terms, *also, *reshaped(model, model.free_RVs)])
+        terms = [x for x in terms if not (isinstance(x, History) and x.is_idle)]
         informed = behind(model, terms)
+        tied = free_ancestors(model, [*informed, *also, *reshaped(model, model.free_RVs)])
         if flat := improper(rv for rv in model.free_RVs if rv not in informed):
             raise ValueError(_IMPROPER.format(names=quoted(flat)))
         self._flat = improper(tied)
         self._custom = [rv.name for rv in also if is_custom(rv)]
-        self.density = Density(graph, tied, detached(graph, terms)) if tied else None
+        self.density = Density(graph, tied, log_densities(terms)) if tied else None
 
     def solve(self, start: Mapping[str, np.ndarray], seed: int, least_ess: int) -> Refit:
         """``start`` holds one draw of each variable, with its axis."""

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._graph import untraced
@@ -21,25 +20,15 @@ from pymc_lmeasure.laws.categories import Categories, OrdinalPair
 from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
-from pymc_lmeasure.reading.model_graph import (
-    POWER_LOGLIK,
-    imputed_censored,
-    power_prior_names,
-    unknown_potentials,
-)
-from pymc_lmeasure.reading.observed import check_sharing, outcome_variables
 from pymc_lmeasure.reading.posterior import Posterior, read_posterior, sampling_doubts
-from pymc_lmeasure.reading.response import (
-    Endpoint,
-    find_endpoints,
-    flattened,
-)
+from pymc_lmeasure.reading.priors import imputed_censored
 from pymc_lmeasure.summary.categorical.choice import binary_loss, one_hot_loss
-from pymc_lmeasure.summary.likelihood import observed_likelihood
 from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.quadratic import Loss, QuadraticLoss
-from pymc_lmeasure.summary.subjects import quadrature_doubts
 from pymc_lmeasure.summary.whole_outcome import common_follow_up
+from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.model import Terms
+from pymc_lmeasure.terms.rows import flattened
 
 CURE_NEEDS_HORIZON = (
     "a cure model predicts infinite times, and a joint model knows nothing of its marker after "
@@ -91,6 +80,7 @@ class ScaledEndpoint:
 @dataclass(frozen=True, eq=False)
 class Analysis:
     posterior: Posterior
+    terms: Terms
     options: ScoringOptions
     endpoints: list[Endpoint]
     chain_doubts: list[str]
@@ -163,42 +153,30 @@ class Analysis:
 
 @untraced()
 def read_analysis(
-    idata: Fit,
-    model: pm.Model,
-    options: ScoringOptions,
-    is_checked: bool = False,
-    takes_joint: bool = False,
+    idata: Fit, model: pm.Model, options: ScoringOptions, is_checked: bool = False
 ) -> Analysis:
     posterior = read_posterior(idata, model, is_checked)
-    endpoints = find_endpoints(posterior.graph, options.var_names, options.response, takes_joint)
-    for name in power_prior_names(model.named_vars):
-        check_sharing(model, model[name + POWER_LOGLIK], name)
+    terms = Terms(posterior.graph, options.prior_potentials)
+    endpoints = terms.scored(options.var_names, options.response)
+    terms.check_sharing()
     for name in posterior.graph.used_by(endpoint.latent for endpoint in endpoints):
         posterior.values(name)
     stored = [rv.name for rv in model.free_RVs if rv.name in posterior.draws]
-    doubts = sampling_doubts(idata, stored), _likelihood_doubts(posterior, endpoints, options)
-    for part in [x.joint for x in endpoints if x.joint is not None][:1]:
-        if options.marginalize:
-            raise ValueError(
-                "a JointModel's own effects are integrated out already, and others cannot be "
-                "drawn anew. Leave out marginalize=."
-            )
-        doubts[1].extend(quadrature_doubts(posterior, part))
-    return Analysis(posterior, options, endpoints, *doubts)
+    doubts = _likelihood_doubts(posterior, terms, endpoints)
+    for endpoint in endpoints:
+        doubts += [x for x in endpoint.doubts(posterior, options.marginalize) if x not in doubts]
+    return Analysis(posterior, terms, options, endpoints, sampling_doubts(idata, stored), doubts)
 
 
 def _has_atom(law: Law) -> bool:
     return isinstance(law, Atom) or any(map(_has_atom, law.parts))
 
 
-def _likelihood_doubts(
-    posterior: Posterior, endpoints: list[Endpoint], options: ScoringOptions
-) -> list[str]:
-    if options.response is not None:
-        gap = response_gap(posterior, endpoints[0], options)
-        return [] if gap < 1e-3 else [RESPONSE_MISMATCH.format(gap=gap)]
+def _likelihood_doubts(posterior: Posterior, terms: Terms, endpoints: list[Endpoint]) -> list[str]:
+    if endpoints[0].value is None:
+        return response_doubts(posterior, terms, endpoints[0])
     doubts = []
-    if unknown := unknown_potentials(posterior.graph.model, options.prior_potentials):
+    if unknown := terms.potentials:
         doubts.append(
             f"the Potential {quoted(p.name for p in unknown)} may hold part of the likelihood, "
             "such as censored rows, and is not scored. If it does, pass response=lm.Response(...); "
@@ -229,28 +207,16 @@ def _likelihood_doubts(
     return doubts
 
 
-RESPONSE_MISMATCH = (
-    "the Response's log-likelihood departs from the model's by {gap:.3g} across draws, so it "
-    "describes another model than was fitted. Check its parameters and outcome, and name any "
-    "Potential that is a prior in prior_potentials=."
-)
-
-
-def replaced_by_response(model: pm.Model, options: ScoringOptions) -> list[Variable]:
-    """The observed variables and Potentials that a Response stands for."""
-    return [*outcome_variables(model), *unknown_potentials(model, options.prior_potentials)]
-
-
-def response_gap(posterior: Posterior, endpoint: Endpoint, options: ScoringOptions) -> float:
-    """How far a Response's likelihood is from being proportional to the model's."""
-    graph, model = posterior.graph, posterior.graph.model
-    terms = observed_likelihood(endpoint, graph)
-    if imputed_censored(model) and endpoint.clusters is None:
-        terms = terms[endpoint.outcome.exact]  # the model has no such terms for the others
-    difference = terms.sum()
-    for term in replaced_by_response(model, options):
-        is_potential = term in model.potentials
-        difference -= (
-            graph.detach([term])[0] if is_potential else graph.observed_log_density(term)
-        ).sum()
-    return float(np.ptp(posterior.evaluate([difference], posterior.spread_out(12))[0]))
+def response_doubts(posterior: Posterior, terms: Terms, endpoint: Endpoint) -> list[str]:
+    """A Response's likelihood must be proportional to the model's."""
+    own = endpoint.observed_log_likelihood()
+    if imputed_censored(terms.model) and endpoint.clusters is None:
+        own = own[endpoint.outcome.exact]  # the model has no such terms for the others
+    difference = own.sum() - sum(x.log_density.sum() for x in terms.standing_for([endpoint]))
+    if (gap := np.ptp(posterior.evaluate([difference], posterior.spread_out(12))[0])) < 1e-3:
+        return []
+    return [
+        f"the Response's log-likelihood departs from the model's by {gap:.3g} across draws, so it "
+        "describes another model than was fitted. Check its parameters and outcome, and name any "
+        "Potential that is a prior in prior_potentials=."
+    ]

@@ -10,9 +10,7 @@ import pymc as pm
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming
-from pymc_lmeasure.reading.joint import refuse_without_model
 from pymc_lmeasure.reading.posterior import fingerprint, require_model
-from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, read_analysis
 from pymc_lmeasure.summary.from_draws import summarize_draws
 from pymc_lmeasure.summary.of_fit import summarize_fit
@@ -21,13 +19,15 @@ from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.shifts import Dependence
 from pymc_lmeasure.summary.stored import Summary, load, store
-from pymc_lmeasure.summary.subjects import joint_notes, marker_left_out
+from pymc_lmeasure.summary.subjects import left_out_with_dependents
 from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import (
     SCALES_CHOSEN,
     is_piecemeal,
     with_doubts_of_the_whole,
 )
+from pymc_lmeasure.terms.joint import refuse_without_model
+from pymc_lmeasure.terms.response import Response
 
 
 def compute_predictive(
@@ -125,7 +125,7 @@ def compute_predictive(
 
 
 def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, teller: Teller) -> Summary:
-    analysis = read_analysis(idata, model, options, takes_joint=True)
+    analysis = read_analysis(idata, model, options)
     scaled_endpoints = analysis.scaled_endpoints
     horizons = [scaled.horizons(options.horizon) for scaled in scaled_endpoints]
     scorer, posterior = Scorer.of(analysis, horizons), analysis.posterior
@@ -141,16 +141,12 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, teller: Tell
         variables = [
             replace(v, deviance_at_mean=-2 * float(x.sum())) for v, x in zip(variables, terms)
         ]
-    notes = joint_notes(analysis.endpoints)
+    notes = [f"{x.name!r}: {x.note}" for x in analysis.endpoints if x.note]
     for i, endpoint in enumerate(analysis.endpoints):
-        if endpoint.joint and endpoint.joint.is_marker:
-            psis, harmonic, k = marker_left_out(posterior, endpoint.joint)
+        if endpoint.dependents:
+            psis, harmonic, k = left_out_with_dependents(posterior, endpoint)
             variables[i] = replace(
                 variables[i], log_cpo=psis, log_cpo_harmonic=harmonic, pareto_k=k
-            )
-        elif endpoint.clusters is not None:
-            notes.append(
-                f"{endpoint.name!r}: L is for a new cluster; CPO leaves out whole clusters."
             )
         if endpoint.law is None:
             notes.append(f"{endpoint.name!r} was scored by simulation, whose error is in mcse.")

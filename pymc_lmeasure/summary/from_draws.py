@@ -18,7 +18,6 @@ from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.cure import CuredShare
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.posterior import sampling_doubts, stacked
-from pymc_lmeasure.reading.response import Endpoint
 from pymc_lmeasure.summary.analysis import ScaledEndpoint
 from pymc_lmeasure.summary.drawn_loss import Drawn, DrawnLoss, weights_inside
 from pymc_lmeasure.summary.of_fit import checked_total, placed, summarize_fit
@@ -29,6 +28,7 @@ from pymc_lmeasure.summary.shifts import covariances, end_to_end, shared_out
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary
 from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import common_follow_up
+from pymc_lmeasure.terms.endpoint import Endpoint
 
 NEEDS_MODEL = "Pass the model (model=, or models= in compare), or run lm.compute_predictive first."
 _LEAST_DRAWS = 10  # fewer leave a row's squared bias uncertain by a third or more
@@ -166,7 +166,10 @@ def _score(
         )
     law = CuredShare(Atom(0.0), 0.0) if cure else Atom(0.0)  # only its kind is read
     shape, kind = stored.values.shape[1:], "count" if _are_whole(stored.values) else "continuous"
-    endpoint = Endpoint(stored.name, stored.outcome, None, None, stored.timed, False, shape)
+    no_model: Any = None, None, None
+    endpoint = Endpoint(
+        stored.name, stored.outcome, None, None, stored.timed, False, shape, *no_model
+    )
     scaled = ScaledEndpoint(endpoint, law, transform, kind, takes_horizon, None, last)
     horizons = scaled.horizons(options.horizon)
     scorer = Scorer(stored, [DrawnLoss(transform, horizons)], [stored.outcome])

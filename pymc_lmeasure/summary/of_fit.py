@@ -138,7 +138,7 @@ def _describe(
         _binary_means(means),
         None if shifts is None else shifts[kept],
         cluster_labels=endpoint.cluster_labels,
-        joint_role=endpoint.joint_role,
+        joint_role=endpoint.part,
     )
 
 

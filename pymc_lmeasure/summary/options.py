@@ -11,10 +11,10 @@ import numpy as np
 from pymc_lmeasure._messages import as_names, check_choice
 from pymc_lmeasure.data.columns import read_column
 from pymc_lmeasure.data.scales import Transform, read_horizon, read_transform
-from pymc_lmeasure.reading.response import Response
 from pymc_lmeasure.summary.categorical.choice import Measure
 from pymc_lmeasure.summary.categorical.links import LINKS
 from pymc_lmeasure.summary.stored import Summary
+from pymc_lmeasure.terms.response import Response
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.new_clusters import NewClusters, Simulator
 from pymc_lmeasure.summary.analysis import Analysis
-from pymc_lmeasure.summary.likelihood import LawsAndTerms
+from pymc_lmeasure.terms.by_draw import LawsAndTerms
 
 Draws = Mapping[str, np.ndarray]
 
@@ -42,7 +42,7 @@ class ModelPredictive:
             raise ValueError("marginalize= needs a univariate response.")
         self.is_noisy = bool(self._simulators or self._fresh)
         laws = [scaled.law for scaled in analysis.scaled_endpoints]
-        self._both = LawsAndTerms(analysis.posterior, analysis.endpoints, laws)
+        self._both = LawsAndTerms(analysis.posterior, analysis.terms, analysis.endpoints, laws)
         self._laws = self._both.laws_alone
 
     def __call__(

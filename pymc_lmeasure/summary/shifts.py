@@ -12,9 +12,9 @@ import scipy
 
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.reading.posterior import Posterior
-from pymc_lmeasure.reading.response import Endpoint
 from pymc_lmeasure.reading.sampled_clusters import sampled_effects
 from pymc_lmeasure.summary.predictive import Draws, Predictive
+from pymc_lmeasure.terms.endpoint import Endpoint
 
 
 class CovarianceStream:
@@ -83,14 +83,13 @@ class Dependence:
         self.unit_of_row = end_to_end([x.unit_of_row(t.shape[1]) for x, t in zip(endpoints, first)])
         found = sampled_effects(posterior, lambda x: np.hstack(terms_at(x))[:, self.unit_of_row])
         self.cluster_of_row, self._effects = self.unit_of_row, []
-        if parts := [x.joint for x in endpoints if x.joint is not None]:
+        if parts := [x for x in endpoints if x.subject_of_row is not None]:
             subjects = np.concatenate(
-                [x.joint.subject_of_row if x.joint else np.full(x.n_rows, -1) for x in endpoints]
+                [x.subject_of_row if x in parts else np.full(x.n_rows, -1) for x in endpoints]
             )
             self.cluster_of_row = joined([self.unit_of_row, subjects])
-            if len(parts) == 1:  # a subject also brings the part that is not scored
-                other = parts[0].event_terms if parts[0].is_marker else parts[0].marker_terms
-                self._effects.append((subjects, LawsByDraw(posterior.graph, [], [other])))
+            for other in parts[0].companions if len(parts) == 1 else ():  # not scored, yet brought
+                self._effects.append((subjects, LawsByDraw(other.graph, [], [other.subject_terms])))
         for effect in sorted(found, key=lambda x: x.cluster_of_row.max()):
             together = joined([self.cluster_of_row, effect.cluster_of_row])
             # Effects that cross would join nearly all the rows, so the later ones are held fixed.

@@ -77,6 +77,15 @@ class EndpointSummary:
     def outcome(self) -> Outcome:
         return Outcome(self.left, self.right, self.entry if len(self.entry) else None)
 
+    @property
+    def is_by_subject(self) -> bool:
+        """Whether it holds one part of subjects that another variable has the rest of."""
+        return self.joint_role is not None
+
+    @property
+    def has_dependents(self) -> bool:
+        return self.joint_role == "marker"
+
     def index_of(self, horizon: float) -> int | None:
         matches = np.flatnonzero(np.isclose(self.horizons, horizon, rtol=1e-12, atol=0))
         return int(matches[0]) if len(matches) else None

@@ -13,12 +13,12 @@ import xarray as xr
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import as_names, naming, quoted, some_rows
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
-from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors
-from pymc_lmeasure.reading.response import Endpoint, find_endpoints
 from pymc_lmeasure.refit.running import Running
+from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.term import behind
 from pymc_lmeasure.trials.course import SoFar
 from pymc_lmeasure.trials.likelihoods import binomial_of, patients_of
-from pymc_lmeasure.trials.roles import analysis_model, check_simulable
+from pymc_lmeasure.trials.roles import analysis_terms, check_simulable
 from pymc_lmeasure.trials.rules import Success
 from pymc_lmeasure.trials.scenarios import Values, read_scenarios
 from pymc_lmeasure.trials.schedule import Schedule
@@ -95,10 +95,10 @@ def predictive_success(
     >>> round(float(chance["success"]), 1)
     0.6
     """
-    names = as_names(var_names), as_names(marginalize), as_names(prior_potentials)
-    model = analysis_model(model, names[2])
-    final = model if final is None else analysis_model(final, names[2])
-    informed = free_ancestors(model, [x for rv in model.observed_RVs for x in rv.owner.inputs])
+    names, priors = (as_names(var_names), as_names(marginalize)), as_names(prior_potentials)
+    terms = analysis_terms(model, priors)
+    final = terms if final is None else analysis_terms(final, priors)
+    informed = behind(terms.model, terms.observed)
     if known := [x.name for x in informed if x.name in names[1]]:
         raise ValueError(
             f"the interim data inform {quoted(known)}, so drawing it anew would forget them. Leave "
@@ -107,9 +107,8 @@ def predictive_success(
     scenarios = read_scenarios(idata, final)[0]
     if len(scenarios) > 1 or scenarios[0].drifts:
         raise ValueError("give one fit, or one dict of true values.")
-    graphs = ModelGraph(model), ModelGraph(final)
-    earlier, later = (find_endpoints(graph, names[0], None) for graph in graphs)
-    if [x.name for x in earlier] != [x.name for x in later]:
+    earlier, later = terms.scored(names[0]), final.scored(names[0])
+    if {x.name for x in earlier} != {x.name for x in later}:
         raise ValueError("model and final must have the same observed variables.")
     if dropped is not None and not isinstance(dropped, Mapping):
         if len(earlier) > 1:
@@ -117,12 +116,12 @@ def predictive_success(
         dropped = {earlier[0].name: dropped}
     if unknown := set(dropped or {}) - {x.name for x in earlier}:
         raise ValueError(f"dropped names {sorted(unknown)}, which the trial does not observe.")
-    so_far = {}
-    for seen, whole in zip(earlier, later):
+    so_far, finished = {}, {x.name: x for x in later}
+    for seen, whole in ((x, finished[x.name]) for x in earlier):
         with naming(seen.name, "variable"):
             _check_fit(idata, seen)
-            so_far[seen.name] = _so_far(seen, whole, graphs, (dropped or {}).get(seen.name))
-            _check_same_rows(seen, whole, graphs, scenarios[0].values)
+            so_far[seen.name] = _so_far(seen, whole, (dropped or {}).get(seen.name))
+            _check_same_rows(seen, whole, scenarios[0].values)
     running = Running(executor, cores, checkpoint, random_seed, progressbar)
     rules = success, futility, schedule
     trials, study = run_trials(final, idata, *rules, replicates, *names, method, running, so_far)
@@ -146,11 +145,11 @@ def _check_fit(idata: Any, seen: Endpoint) -> None:
             )
 
 
-def _so_far(seen: Endpoint, whole: Endpoint, graphs: Sequence[ModelGraph], dropped: Any) -> SoFar:
+def _so_far(seen: Endpoint, whole: Endpoint, dropped: Any) -> SoFar:
     check_simulable(seen)
     outcome, extra = seen.outcome, len(whole.outcome) - len(seen.outcome)
-    patients = patients_of(seen, graphs[0])
-    if extra < 0 or (patients > patients_of(whole, graphs[1])[: len(outcome)]).any():
+    patients = patients_of(seen)
+    if extra < 0 or (patients > patients_of(whole)[: len(outcome)]).any():
         raise ValueError("final= has fewer patients than have been seen. It needs those too.")
     has_left = np.zeros(len(outcome), bool) if dropped is None else np.asarray(dropped)
     if has_left.shape != (len(outcome),) or not np.isin(has_left, (0, 1)).all():
@@ -162,15 +161,13 @@ def _so_far(seen: Endpoint, whole: Endpoint, graphs: Sequence[ModelGraph], dropp
     )
 
 
-def _check_same_rows(
-    seen: Endpoint, whole: Endpoint, graphs: Sequence[ModelGraph], values: Values
-) -> None:
+def _check_same_rows(seen: Endpoint, whole: Endpoint, values: Values) -> None:
     """At one draw, each interim row must have the same distribution in both models."""
     found, draw = [], {name: x[:1] for name, x in values.items()}
-    for endpoint, graph in zip((seen, whole), graphs):
+    for endpoint, graph in ((x, x.graph) for x in (seen, whole)):
         if endpoint.law is None:
             return
-        binary = binomial_of(endpoint, graph)
+        binary = binomial_of(endpoint)
         by_draw = LawsByDraw(graph, *(([], [binary[0]]) if binary else ([endpoint.law], [])))
         shapes = {name: (1, *graph.inputs[name].type.shape) for name in by_draw.names}
         if any(name not in draw or draw[name].shape != shape for name, shape in shapes.items()):

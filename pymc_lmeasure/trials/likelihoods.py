@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,10 +19,8 @@ from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.laws.piecewise import Piecewise
 from pymc_lmeasure.moments.likelihood import without_passes
-from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.reading.response import Endpoint
 from pymc_lmeasure.refit.density import Data
-from pymc_lmeasure.summary.likelihood import likelihood_of
+from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.trials.cells import by_cell
 from pymc_lmeasure.trials.course import Seen
 
@@ -44,20 +43,18 @@ class Likelihood:
         return substitute([self.term], dict(zip(self.inputs, values)))[0]
 
 
-def likelihood_for(
-    endpoint: Endpoint, graph: ModelGraph, is_censored: bool, is_partial: bool
-) -> Likelihood:
+def likelihood_for(endpoint: Endpoint, is_censored: bool, is_partial: bool) -> Likelihood:
     """``is_partial`` says that rows of an outcome that is no time may not have entered yet."""
-    n_rows = len(endpoint.outcome)
-    if (binary := binomial_of(endpoint, graph)) is not None:
-        return _ByCount(*by_cell(binary[0], n_rows))
+    n_rows, weights = len(endpoint.outcome), 1.0 if endpoint.weights is None else endpoint.weights
+    if (binary := binomial_of(endpoint)) is not None:
+        return _ByCount(*by_cell(binary[0], n_rows), weights)
     if (shares := category_shares(endpoint)) is not None:
-        return _ByCategory(*by_cell(shares, n_rows))
+        return _ByCategory(*by_cell(shares, n_rows), weights)
     if endpoint.law is not None and (logs := _log_rates(endpoint.law)) is not None:
         logs, cells = by_cell(logs, n_rows)
         if (cells.max() + 1) * static_shape(logs)[1] <= n_rows:
-            return ByExposure(logs, cells, endpoint.law.breaks)
-    return _ByRow(endpoint, graph, is_censored, is_partial)
+            return ByExposure(logs, cells, weights, endpoint.law.breaks)
+    return _ByRow(endpoint, is_censored, is_partial)
 
 
 def is_plain(endpoint: Endpoint) -> bool:
@@ -67,12 +64,12 @@ def is_plain(endpoint: Endpoint) -> bool:
     return law is not None and is_scalar and not law.discrete and law.suits_grid
 
 
-def binomial_of(endpoint: Endpoint, graph: ModelGraph) -> tuple[Variable, np.ndarray] | None:
+def binomial_of(endpoint: Endpoint) -> tuple[Variable, np.ndarray] | None:
     """By row, the probability and the number of patients, if the outcome is binary."""
     if family_of(endpoint.latent) not in ("BernoulliRV", "BinomialRV"):
         return None
     *counts, p = parameters_of(endpoint.latent)
-    if graph.used_by(counts):
+    if endpoint.graph.used_by(counts):
         return None
     p = pt.broadcast_to(p, endpoint.shape).ravel() if len(endpoint.shape) > 1 else pt.atleast_1d(p)
     patients = np.broadcast_to(evaluate(counts[0]) if counts else 1, endpoint.shape)
@@ -86,8 +83,8 @@ def category_shares(endpoint: Endpoint) -> Variable | None:
     return None
 
 
-def patients_of(endpoint: Endpoint, graph: ModelGraph) -> np.ndarray:
-    binary = binomial_of(endpoint, graph)
+def patients_of(endpoint: Endpoint) -> np.ndarray:
+    binary = binomial_of(endpoint)
     return np.ones(len(endpoint.outcome), int) if binary is None else binary[1]
 
 
@@ -121,7 +118,8 @@ def _totals(cells: np.ndarray, size: int, *weights: np.ndarray | None) -> list[n
 
 
 class _ByCount(Likelihood):
-    def __init__(self, p: Variable, cells: np.ndarray) -> None:
+    def __init__(self, p: Variable, cells: np.ndarray, weights: Any) -> None:
+        self._weights = weights
         self._cells, self.inputs = cells, _inputs(2, cells.max() + 1)
         self.term = _over_cells(self._log, p, *self.inputs)
 
@@ -133,11 +131,13 @@ class _ByCount(Likelihood):
 
     def data(self, seen: Seen) -> Data:
         cells = np.broadcast_to(self._cells, seen.values.shape)
-        return tuple(_totals(cells, cells.max() + 1, seen.values, seen.patients - seen.values))
+        counts = (self._weights * x for x in (seen.values, seen.patients - seen.values))
+        return tuple(_totals(cells, cells.max() + 1, *counts))
 
 
 class _ByCategory(Likelihood):
-    def __init__(self, p: Variable, cells: np.ndarray) -> None:
+    def __init__(self, p: Variable, cells: np.ndarray, weights: Any) -> None:
+        self._weights = weights
         self._cells, self.inputs = cells, _inputs(1, cells.max() + 1, static_shape(p)[1])
         self.term = _over_cells(self._log, p, *self.inputs)
 
@@ -148,15 +148,17 @@ class _ByCategory(Likelihood):
     def data(self, seen: Seen) -> Data:
         shape = self.inputs[0].type.shape
         places = self._cells * shape[1] + seen.values.astype(int)
-        [counts] = _totals(places, shape[0] * shape[1], seen.patients)
+        [counts] = _totals(places, shape[0] * shape[1], self._weights * seen.patients)
         return (counts.reshape(-1, *shape),)
 
 
 class ByExposure(Likelihood):
     """It lacks no constant."""
 
-    def __init__(self, log_rates: Variable, cells: np.ndarray, cuts: tuple[float, ...]) -> None:
-        self._cells, self._starts = cells, np.array([0.0, *cuts])
+    def __init__(
+        self, log_rates: Variable, cells: np.ndarray, weights: Any, cuts: tuple[float, ...]
+    ) -> None:
+        self._cells, self._weights, self._starts = cells, weights, np.array([0.0, *cuts])
         self.inputs = _inputs(2, cells.max() + 1, len(self._starts))
         self.term = _over_cells(self._log, log_rates, *self.inputs)
 
@@ -173,7 +175,9 @@ class ByExposure(Likelihood):
         interval = np.zeros(seen.values.shape, int)
         for cut in starts[1:]:
             interval += seen.values > cut
-        weights = seen.is_exact, seen.values - starts[interval], None
+        weights = [seen.is_exact, seen.values - starts[interval], None]
+        if np.ndim(self._weights):
+            weights = [self._weights * x for x in (*weights[:2], np.ones(interval.shape))]
         sums = _totals(self._cells * shape[1] + interval, shape[0] * shape[1], *weights)
         events, exposure, ended = (x.reshape(-1, *shape) for x in sums)
         passed = ended.sum(axis=2, keepdims=True) - ended.cumsum(axis=2)
@@ -181,16 +185,14 @@ class ByExposure(Likelihood):
 
 
 class _ByRow(Likelihood):
-    def __init__(
-        self, endpoint: Endpoint, graph: ModelGraph, is_censored: bool, is_partial: bool
-    ) -> None:
+    def __init__(self, endpoint: Endpoint, is_censored: bool, is_partial: bool) -> None:
         self._is_censored, self._is_partial = is_censored, is_partial
         self._filler = endpoint.outcome.last_seen  # a value that the law allows
         self.inputs = _inputs(1 + (is_censored or is_partial), len(endpoint.outcome))
         ends = self.inputs[0], self.inputs[is_censored]
         endpoint = replace(endpoint, by_law=endpoint.by_law or is_censored or is_plain(endpoint))
         kinds = Censoring(exact=True, right=is_censored, bracketed=False)
-        self.term = likelihood_of(endpoint, graph, *ends, kinds, summed=not is_partial)
+        self.term = endpoint.log_likelihood(*ends, kinds, summed=not is_partial)
         if is_partial:
             if static_shape(self.term) != (len(endpoint.outcome),):
                 raise ValueError("its rows are not separate patients, so it can have no looks.")

@@ -10,9 +10,8 @@ from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.likelihood import cumhaz_from_start
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
-from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.reading.response import Endpoint
 from pymc_lmeasure.summary.analysis import ScaledEndpoint
+from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.trials.course import SoFar
 from pymc_lmeasure.trials.likelihoods import binomial_of, category_shares, is_plain
 from pymc_lmeasure.trials.scenarios import Values
@@ -23,8 +22,8 @@ _INVALID = "its true values give no distribution, as a probability above 1 or a 
 class Patients:
     """One variable's rows. ``names`` are the variables that need a true value."""
 
-    def __init__(self, endpoint: Endpoint, graph: ModelGraph, so_far: SoFar) -> None:
-        law, binary = endpoint.law, binomial_of(endpoint, graph)
+    def __init__(self, endpoint: Endpoint, so_far: SoFar) -> None:
+        law, graph, binary = endpoint.law, endpoint.graph, binomial_of(endpoint)
         self._so_far, self._n_rows = so_far, len(endpoint.outcome)
         is_followed = (so_far.patients > 0) & ~so_far.is_closed & ~so_far.has_left
         if endpoint.clusters is not None and so_far.patients.any():

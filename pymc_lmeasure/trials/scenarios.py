@@ -18,8 +18,9 @@ from pymc_lmeasure._messages import naming, quoted
 from pymc_lmeasure.borrowing.record import check_a0
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import is_random
-from pymc_lmeasure.reading.model_graph import POWER_A0, ModelGraph
-from pymc_lmeasure.refit.terms import histories
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.terms.history import POWER_A0
+from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.rules import element
 
 Values = dict[str, np.ndarray]  # each has a first axis, over draws or of length 1
@@ -43,7 +44,7 @@ class Scenario:
         return {len(x) for own in (self.values, *self.drifts.values()) for x in own.values()}
 
 
-def read_scenarios(truth: Any, model: pm.Model) -> tuple[list[Scenario], pd.Index]:
+def read_scenarios(truth: Any, terms: Terms) -> tuple[list[Scenario], pd.Index]:
     if isinstance(truth, pd.Series):
         truth = truth.to_dict()
     if isinstance(truth, pd.DataFrame):
@@ -65,7 +66,9 @@ def read_scenarios(truth: Any, model: pm.Model) -> tuple[list[Scenario], pd.Inde
     scenarios = []
     for label, row in zip(index, rows):
         with naming(label, "Scenario"):
-            scenarios.append(_read(label, _draws(row, model) if _is_draws(row) else row, model))
+            scenarios.append(
+                _read(label, _draws(row, terms.model) if _is_draws(row) else row, terms)
+            )
     return scenarios, index
 
 
@@ -89,14 +92,13 @@ def _draws(source: Any, model: pm.Model) -> dict[str, Any]:
     return {name: group[name] for name in (*free, *made) if name in group}
 
 
-def _read(label: Any, row: Mapping[Any, Any], model: pm.Model) -> Scenario:
+def _read(label: Any, row: Mapping[Any, Any], terms: Terms) -> Scenario:
     scenario, elements = Scenario(label), dict[tuple[str, str], dict[tuple[int, ...], Any]]()
-    data, studies = [x.name for x in model.data_vars], histories(model)
+    model, studies = terms.model, [x.name for x in terms.histories]
+    data = [x.name for x in model.data_vars]
     variables = [x.name for x in (*model.free_RVs, *model.deterministics)]
     for column, given in row.items():
-        name, history = _split(
-            str(column), model, [*studies, *(x.name for x in model.observed_RVs)]
-        )
+        name, history = _split(str(column), model, [*studies, *(x.name for x in terms.observed)])
         name, at = (
             (name, None) if name in model.named_vars else element(model, name) or (name, None)
         )

@@ -8,10 +8,11 @@ from typing import Any
 
 from pymc_lmeasure._messages import as_names, check_choice, check_count
 from pymc_lmeasure.refit.running import Running
+from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.course import SoFar
 from pymc_lmeasure.trials.report import announce, as_result
 from pymc_lmeasure.trials.result import Trials
-from pymc_lmeasure.trials.roles import analysis_model
+from pymc_lmeasure.trials.roles import analysis_terms
 from pymc_lmeasure.trials.rules import Rules, Success, rule_variable
 from pymc_lmeasure.trials.scenarios import read_scenarios
 from pymc_lmeasure.trials.schedule import Schedule
@@ -98,13 +99,14 @@ def simulate_trials(
     (['type I error', 'type I error', 'power'], [0.0, 0.2, 0.9])
     """
     running = Running(executor, cores, checkpoint, random_seed, progressbar)
-    names = as_names(var_names), as_names(marginalize), as_names(prior_potentials)
+    names = as_names(var_names), as_names(marginalize)
     rules = success, futility, schedule
-    return run_trials(model, truth, *rules, replicates, *names, method, running, {})[0]
+    terms = analysis_terms(model, as_names(prior_potentials))
+    return run_trials(terms, truth, *rules, replicates, *names, method, running, {})[0]
 
 
 def run_trials(
-    model: Any,
+    terms: Terms,
     truth: Any,
     success: Any,
     futility: Any,
@@ -112,7 +114,6 @@ def run_trials(
     replicates: int,
     var_names: tuple[str, ...],
     marginalize: tuple[str, ...],
-    prior_potentials: tuple[str, ...],
     method: str,
     running: Running,
     so_far: Mapping[str, SoFar],
@@ -121,14 +122,13 @@ def run_trials(
         raise TypeError(f"schedule must be an lm.Schedule, not {type(schedule).__name__}.")
     check_choice("method", method, ("auto", "nuts"))
     running.checked_path()
-    model = analysis_model(model, prior_potentials)
     rules = Rules(success, futility, len(schedule.looks) + 1)
-    judged = [rule_variable(model, rule.var_name) for rule in rules.every]
-    scenarios, index = read_scenarios(truth, model)
+    judged = [rule_variable(terms.model, rule.var_name) for rule in rules.every]
+    scenarios, index = read_scenarios(truth, terms)
     most = _MOST_ANALYSES // (len(scenarios) * len(rules.thresholds))
     replicates = check_count("replicates", replicates, least=2, most=most)
     protocol = Protocol(schedule, judged, var_names, marginalize, so_far)
-    study = Study(model, scenarios, protocol, rules, method, replicates)
+    study = Study(terms, scenarios, protocol, rules, method, replicates)
     trials = as_result(study, study.run(running), index)
     announce(study, trials)
     return trials, study

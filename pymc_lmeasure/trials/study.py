@@ -8,19 +8,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 
 from pymc_lmeasure._messages import naming
-from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.refit.running import Running
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.analysis import TrialAnalysis
 from pymc_lmeasure.trials.checkpoint import State
 from pymc_lmeasure.trials.posteriors import COLUMNS, Batch, Job
-from pymc_lmeasure.trials.roles import check_changes
 from pymc_lmeasure.trials.rules import Rules
 from pymc_lmeasure.trials.scenarios import Scenario, Support
-from pymc_lmeasure.trials.world import Block, Protocol, World, with_data
+from pymc_lmeasure.trials.world import Block, Protocol, World, for_scenario
 
 FACTS = ("size", "events", "duration", "no_events")
 _BLOCK_VALUES, _MOST_TRIALS = 2**18, 512  # simulated at once: 2 MB an array
@@ -50,7 +48,7 @@ class Outcomes(NamedTuple):
 class Study:
     def __init__(
         self,
-        model: pm.Model,
+        terms: Terms,
         scenarios: Sequence[Scenario],
         protocol: Protocol,
         rules: Rules,
@@ -61,27 +59,27 @@ class Study:
         self.method, self.replicates, self.seed = method, replicates, 0
         self.settings: list[Setting] = []
         self._setting_of: list[int] = []
-        graph, known = ModelGraph(model), dict[Any, int]()
+        known = dict[Any, int]()
         for x in scenarios:
             names = [(name, *sorted(own)) for name, own in ({"": x.values} | x.drifts).items()]
             key = (*names, *((name, value.tobytes()) for name, value in x.data.items()))
             with naming(x.label if len(scenarios) > 1 else None, "Scenario"):
                 if key not in known:
                     known[key] = len(self.settings)
-                    self.settings.append(self._setting(with_data(graph, x), x))
+                    self.settings.append(self._setting(for_scenario(terms, x), x))
                 for name, support in self.settings[known[key]].support.items():
                     support.check(x.values | x.drifts.get(name, {}))
             self._setting_of.append(known[key])
 
-    def _setting(self, graph: ModelGraph, scenario: Scenario) -> Setting:
-        check_changes(graph.model, scenario.data, scenario.drifts)
+    def _setting(self, terms: Terms, scenario: Scenario) -> Setting:
+        graph = terms.graph
         support = {"": Support(graph, list(scenario.values))}
         for name, drift in scenario.drifts.items():
             support[name] = Support(
                 graph, [x for x in scenario.values | drift if x in graph.inputs]
             )
-        world = World(graph, scenario, self.protocol)
-        parts = graph, world, list(scenario.drifts), self.protocol, self.rules, self.method
+        world = World(terms, scenario, self.protocol)
+        parts = terms, world, list(scenario.drifts), self.protocol, self.rules, self.method
         return Setting(world, TrialAnalysis(*parts), support)
 
     def draws(self, scenario: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,13 +16,14 @@ from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.reading.response import Endpoint, find_endpoints
-from pymc_lmeasure.refit.terms import draw_forward
+from pymc_lmeasure.reading.new_clusters import draw_forward
+from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.cells import arms
 from pymc_lmeasure.trials.course import InTime, InTurn, Look, Seen, SoFar
 from pymc_lmeasure.trials.likelihoods import binomial_of, category_shares, patients_of
 from pymc_lmeasure.trials.patients import Patients
-from pymc_lmeasure.trials.roles import check_simulable, history_endpoint, runs_in_time
+from pymc_lmeasure.trials.roles import check_changes, check_simulable, runs_in_time
 from pymc_lmeasure.trials.scenarios import Scenario, Values
 from pymc_lmeasure.trials.schedule import Schedule
 
@@ -51,31 +52,29 @@ class Block(NamedTuple):
 class World:
     """It serves every scenario that names the same variables and data as the one given."""
 
-    def __init__(self, graph: ModelGraph, scenario: Scenario, protocol: Protocol) -> None:
-        model, self._afresh = graph.model, protocol.marginalize
-        names = protocol.var_names or [x.name for x in model.observed_RVs]
+    def __init__(self, terms: Terms, scenario: Scenario, protocol: Protocol) -> None:
+        self._afresh = protocol.marginalize
+        names = protocol.var_names or [x.name for x in terms.observed]
         if not (names := [x for x in names if x not in scenario.drifts]):
             raise ValueError("every observed variable is named as a history, so there is no trial.")
-        self.endpoints = find_endpoints(graph, names, None)
+        self.endpoints = terms.scored(names)
+        check_changes(terms, terms.standing_for(self.endpoints), scenario.data, scenario.drifts)
         self.is_timed = runs_in_time(self.endpoints, protocol.schedule)
         edges = np.cumsum([0, *(len(x.outcome) for x in self.endpoints)])
         self.rows = [slice(*ends) for ends in zip(edges, edges[1:])]
-        self._graph, given = (
-            _with_true_deterministics(graph, scenario, scenario.values),
-            {*scenario.values, *self._afresh},
-        )
+        true = for_scenario(terms, scenario, scenario.values)
+        self._graph, given = true.graph, {*scenario.values, *self._afresh}
         self._check_afresh(given)
         self._patients, so_far = [], []
-        own = self.endpoints if self._graph is graph else find_endpoints(self._graph, names, None)
-        for x in own:
+        for x in true.scored(names):
             with naming(x.name, "variable"):
                 check_simulable(x)
                 so_far.append(protocol.so_far.get(x.name) or SoFar.nothing(len(x.outcome)))
-                self._patients.append(Patients(x, self._graph, so_far[-1]))
+                self._patients.append(Patients(x, so_far[-1]))
             _check_given(x.name, self._patients[-1].names, given)
-        self._arms = [_arms_of(x, graph) for x in self.endpoints]
-        self._course = self._course_for(graph, protocol, SoFar(*map(np.concatenate, zip(*so_far))))
-        self._histories = {name: _History(graph, scenario, name, given) for name in scenario.drifts}
+        self._arms = [_arms_of(x) for x in self.endpoints]
+        self._course = self._course_for(protocol, SoFar(*map(np.concatenate, zip(*so_far))))
+        self._histories = {name: _History(terms, scenario, name, given) for name in scenario.drifts}
         self._true = [_if_given(self._graph, x, given) for x in protocol.judged]
 
     def _check_afresh(self, given: set[str]) -> None:
@@ -85,16 +84,14 @@ class World:
                 raise ValueError(f"marginalize names {name!r}, but the free variables are {free}.")
             _check_given(name, graph.used_by([graph.distribution_of(graph.model[name])]), given)
 
-    def _course_for(self, graph: ModelGraph, protocol: Protocol, so_far: SoFar) -> InTime | InTurn:
+    def _course_for(self, protocol: Protocol, so_far: SoFar) -> InTime | InTurn:
         if self.is_timed:
             return InTime(protocol.schedule, so_far)
-        patients = np.concatenate([patients_of(x, graph) for x in self.endpoints])
+        patients = np.concatenate([patients_of(x) for x in self.endpoints])
         if (
             protocol.schedule.looks
             and len(patients) <= _MOST_TOTALS
-            and not all(
-                binomial_of(x, graph) or category_shares(x) is not None for x in self.endpoints
-            )
+            and not all(binomial_of(x) or category_shares(x) is not None for x in self.endpoints)
         ):
             warn(
                 "a look takes each row of a count or a measurement for one patient, and there are "
@@ -143,18 +140,13 @@ class World:
 class _History:
     """An earlier study, drawn anew and censored as it was."""
 
-    def __init__(self, graph: ModelGraph, scenario: Scenario, name: str, given: set[str]) -> None:
+    def __init__(self, terms: Terms, scenario: Scenario, name: str, given: set[str]) -> None:
         drift = scenario.drifts[name]
-        graph = _with_true_deterministics(graph, scenario, scenario.values | drift)
         with naming(name, "history"):
-            if (endpoint := history_endpoint(graph, name)) is None:
-                raise ValueError(
-                    "it can only be drawn anew if lm.PowerPrior has its dist, one column of "
-                    "outcomes and one a0."
-                )
+            endpoint = for_scenario(terms, scenario, scenario.values | drift)[name].endpoint
             check_simulable(endpoint)
             seen = endpoint.outcome
-            self._patients = Patients(endpoint, graph, SoFar.nothing(len(seen)))
+            self._patients = Patients(endpoint, SoFar.nothing(len(seen)))
             if idle := [x for x in drift if x not in self._patients.names]:
                 raise ValueError(
                     f"its distribution follows from {quoted(self._patients.names)}, so "
@@ -162,7 +154,7 @@ class _History:
                 )
         _check_given(name, self._patients.names, given | set(drift))
         self._seen, self._designs = seen, dict[int, StudyDesign]()
-        self._counts = patients_of(endpoint, graph)
+        self._counts = patients_of(endpoint)
 
     def __call__(self, values: Values, count: int, rng: np.random.Generator) -> Seen:
         outcomes = seen = self._patients(values, count, rng)
@@ -173,17 +165,6 @@ class _History:
         if np.isinf(seen).any():
             raise ValueError("it has no censored row to show when follow-up ends for the cured.")
         return Seen(seen, seen == outcomes, np.broadcast_to(self._counts, seen.shape))
-
-
-def _with_true_deterministics(graph: ModelGraph, scenario: Scenario, values: Values) -> ModelGraph:
-    """The graph, with an input for each Deterministic that has a true value of its own."""
-    if made := [name for name in values if name not in graph.inputs]:
-        return with_data(ModelGraph(graph.model, made), scenario)
-    return graph
-
-
-def with_data(graph: ModelGraph, scenario: Scenario) -> ModelGraph:
-    return graph.replacing({graph.model[n]: pt.constant(x) for n, x in scenario.data.items()})
 
 
 def _picked(values: Values, draws: np.ndarray) -> Values:
@@ -204,7 +185,17 @@ def _if_given(graph: ModelGraph, expression: Variable, given: set[str]) -> LawsB
     return LawsByDraw(graph, [], detached) if set(graph.used_by(detached)) <= given else None
 
 
-def _arms_of(endpoint: Endpoint, graph: ModelGraph) -> np.ndarray:
-    binary = binomial_of(endpoint, graph)
+def _arms_of(endpoint: Endpoint) -> np.ndarray:
+    binary = binomial_of(endpoint)
     parameters = [binary[0]] if binary else endpoint.law.parameters if endpoint.law else []
     return arms(parameters, len(endpoint.outcome))
+
+
+def for_scenario(terms: Terms, scenario: Scenario, true: Collection[str] = ()) -> Terms:
+    """With its data, and with an input for each Deterministic that has a ``true`` value."""
+    model, made = terms.model, [name for name in true if name not in terms.graph.inputs]
+    if not made and (true or not scenario.data):
+        return terms
+    graph = ModelGraph(model, made) if made else terms.graph
+    data = {model[name]: pt.constant(x) for name, x in scenario.data.items()}
+    return Terms(graph.replacing(data), [x.name for x in terms.prior])

@@ -10,7 +10,7 @@ import pymc_lmeasure as lm
 from benchmarks.figures import priors
 from pymc_lmeasure._graph import Batched
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.refit.terms import draw_forward
+from pymc_lmeasure.reading.new_clusters import draw_forward
 from tests.helpers import fit_from, sample
 
 DIFFERENCES = np.array([0, 0.03, 0.3, 2, 40])

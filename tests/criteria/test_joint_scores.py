@@ -13,7 +13,8 @@ from pymc_lmeasure.criteria import exact
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
-from pymc_lmeasure.refit.terms import detached
+from pymc_lmeasure.terms.model import Terms
+from pymc_lmeasure.terms.term import log_densities
 from tests.helpers import draws_dataset, fit_from
 from tests.joint_study import PEOPLE, POINT, VISITS, Subject, log_terms, shared_model
 
@@ -189,7 +190,7 @@ def test_published_predictions_at_the_maximum():
 @pytest.mark.slow
 def test_labels_and_exact_cpo_of_the_marker(monkeypatch):
     graph = ModelGraph(model := shared_model())
-    density = Density(graph, model.free_RVs, detached(graph, model.observed_RVs))
+    density = Density(graph, model.free_RVs, log_densities(Terms(graph).all))
     [whole] = Engine(density).solve(POINT, (), [(1,)], 1000, "importance")
     with model:
         sampled = pm.sample_prior_predictive(1, var_names=["b"])  # for the data that PyMC stores

@@ -7,7 +7,7 @@ from lifelines.utils import concordance_index
 
 import pymc_lmeasure as lm
 from pymc_lmeasure.data.outcomes import read_outcome
-from pymc_lmeasure.prediction.accuracy import FollowUp, brier_scores, concordance
+from pymc_lmeasure.prediction.accuracy import CensoringWeights, brier_scores, concordance
 from tests.helpers import exponential_fit, fit_from
 
 RNG, ARM = np.random.default_rng(0), np.arange(120) % 3
@@ -47,7 +47,7 @@ def test_risks_are_those_of_exact_refits_and_no_covariate_ranks_by_chance(groups
 
 
 def scores(time, event, survival, t=3.0):
-    follow_up, column = FollowUp(read_outcome(time=time, event=event)), survival[:, None]
+    follow_up, column = CensoringWeights(read_outcome(time=time, event=event)), survival[:, None]
     ranking = concordance(follow_up, column, 1 + 0 * column, np.arange(len(time)), t)[0]
     return brier_scores(follow_up, column, [t]), ranking
 

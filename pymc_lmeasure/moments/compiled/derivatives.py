@@ -24,6 +24,7 @@ from pymc_lmeasure.moments.compiled.likelihood import (
     PIECEWISE,
     PLAIN,
     RATIO,
+    SHARE,
     SLOPE,
     SPARE,
     STARTED,
@@ -49,6 +50,7 @@ def derivatives(
     right: np.ndarray,
     parameters: Parameters,
     space: tuple[np.ndarray, ...],
+    weights: np.ndarray,
     results: Parameters,
 ) -> None:
     """Of the sum, by each parameter. ``results`` start at 0, and have every problem and point."""
@@ -57,7 +59,14 @@ def derivatives(
         n_units = read_outcome_rows(form, cuts, clusters, left, right, problem, work, intervals)
         for point in range(results[0].shape[1]):
             forward(form, cuts, clusters, parameters, problem, point, work, intervals, table)
-            _back_through_outermost(form[4], clusters, n_units, work, results[4][problem, point])
+            by_outer = results[4][problem, point]
+            _back_through_outermost(form[4], clusters, n_units, weights, work, by_outer)
+            for i in range(len(intervals) if len(weights) else 0):  # all that follows is linear
+                weight = weights[clusters[i] if len(clusters) else i]
+                work[BACK, i] = work[BACK, i] * weight if weight > 0 else 0.0
+                work[SHARE, i] = work[EVENT, i] * weight
+            if not len(weights):
+                spread(work[EVENT], work[SHARE])
             _back_through_ratios(form, work, results[2][problem, point], results[3][problem, point])
             first = results[0][problem, point]
             if form[0] == PIECEWISE:
@@ -83,7 +92,12 @@ def _gather(rows: np.ndarray, values: np.ndarray) -> None:
 
 @step
 def _back_through_outermost(
-    kind: int, clusters: np.ndarray, n_units: int, work: np.ndarray, by_outer: np.ndarray
+    kind: int,
+    clusters: np.ndarray,
+    n_units: int,
+    weights: np.ndarray,
+    work: np.ndarray,
+    by_outer: np.ndarray,
 ) -> None:
     """Leaves the derivative by each row's cumulative hazard. That by its log hazard is its flag."""
     use_wide_vectors()
@@ -93,10 +107,10 @@ def _back_through_outermost(
         for i in range(n_units):
             spare[i] = -(1 + count[i] * variance) / (1 + variance * exposure[i])
             back[i] = (log1p(variance * exposure[i]) / variance + spare[i] * exposure[i]) / variance
-        by_outer[0] = total(back[:n_units])
         for i in range(n_units):
             for earlier in range(1, int(count[i])):
-                by_outer[0] += earlier / (1 + earlier * variance)
+                back[i] += earlier / (1 + earlier * variance)
+            by_outer[0] += back[i] * (weights[i] if len(weights) else 1.0)
         for i in range(len(back)):
             back[i] = spare[clusters[i]]
     elif kind == EXPOSED:  # the caller has put it in the place of the frailty's parameter
@@ -112,6 +126,8 @@ def _back_through_outermost(
             spare[i] = (-1.0 if event[i] > 0 else 1 - survival) / share
         for i in range(len(back) if kind == CURED_BY_LOGIT else 0):
             spare[i] *= outer[i] * (1 - outer[i])
+        for i in range(len(weights)):
+            spare[i] *= weights[i]
         _gather(spare, by_outer)
     else:
         for i in range(len(back)):
@@ -123,7 +139,7 @@ def _back_through_ratios(
     form: Form, work: np.ndarray, by_ratio: np.ndarray, by_theta: np.ndarray
 ) -> None:
     use_wide_vectors()
-    back, spare, event = work[BACK], work[SPARE], work[EVENT]
+    back, spare, event = work[BACK], work[SPARE], work[SHARE]
     if form[3]:
         cumhaz, theta, inner = work[CUMHAZ], work[THETA], work[INNER]
         for i in range(len(back)):
@@ -143,7 +159,7 @@ def _back_to_family(
     family: int, work: np.ndarray, by_location: np.ndarray, by_scale: np.ndarray
 ) -> None:
     use_wide_vectors()
-    back, spare, event, started = work[BACK], work[SPARE], work[EVENT], work[STARTED]
+    back, spare, event, started = work[BACK], work[SPARE], work[SHARE], work[STARTED]
     z, slope, cumhaz = work[Z], work[SLOPE], work[BASE]
     if len(by_scale) == 1:
         spread(slope[:1], slope)
@@ -169,7 +185,7 @@ def _back_to_family(
 def _back_to_hazards(
     cuts: np.ndarray, hazards: np.ndarray, work: np.ndarray, intervals: np.ndarray, by: np.ndarray
 ) -> None:
-    back, time, event, size = work[BACK], work[TIME], work[EVENT], len(cuts) + 1
+    back, time, event, size = work[BACK], work[TIME], work[SHARE], len(cuts) + 1
     for i in range(len(time)):
         first, start = (0 if len(hazards) == size else i * size), 0.0
         for j in range(intervals[i]):

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import by_pytensor, stabilize
@@ -18,7 +17,7 @@ from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import log_likelihood_of
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.reading.response import Endpoint
+from pymc_lmeasure.terms.endpoint import Endpoint
 
 GUARD_DRAWS = 3  # a misreading shows at almost every draw; more would only cost time
 
@@ -27,28 +26,26 @@ _ABSOLUTE, _RELATIVE = 1e-4, 1e-5
 
 
 def check_reading(
-    graph: ModelGraph,
     endpoint: Endpoint,
     draws: Mapping[str, np.ndarray],
     law: Law,
     terms: np.ndarray,
 ) -> None:
     """``law`` and the (draw, term) ``terms`` are what we computed at these draws."""
-    if endpoint.is_described:  # a Response has its own check, against all that it stands for
+    if endpoint.value is None:  # a Response has its own check, against all that it stands for
         return
     readings = [terms]
     if not (endpoint.law is None or isinstance(law, Labelled) or endpoint.clusters is not None):
         outcome = endpoint.outcome
         # Else the rows are margins of one term, or their law is given less than their terms are.
-        if terms.shape[1] == len(outcome) and endpoint.joint is None:
+        if terms.shape[1] == len(outcome) and endpoint.part is None:
             with np.errstate(all="ignore"):
                 readings.append(log_likelihood_of(law, outcome))
-    logp = _logp(graph, graph.model[endpoint.name])
-    logp = logp if endpoint.joint is None else logp[: terms.shape[1]]
+    graph, logp = endpoint.graph, endpoint.model_logp()
     # Rewriting takes longer than all the rest, and matters only far in the tails.
-    if not _gaps(readings, _evaluate(graph, logp, draws), endpoint).any():
+    if not _gaps(readings, as_pymc_has_it(graph, logp, draws), endpoint).any():
         return
-    gaps = _gaps(readings, _evaluate(graph, stabilize([logp])[0], draws), endpoint)
+    gaps = _gaps(readings, as_pymc_has_it(graph, stabilize([logp])[0], draws), endpoint)
     if gaps.any():
         raise ValueError(
             f"variable {endpoint.name!r}: the likelihood as read here differs from the model's own "
@@ -58,18 +55,10 @@ def check_reading(
         )
 
 
-def model_logp(graph: ModelGraph, term: Variable, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Of an observed variable, or an expression that is a log-likelihood, as (draw, term)."""
-    return _evaluate(graph, _logp(graph, term), draws)
-
-
-def _logp(graph: ModelGraph, term: Variable) -> Variable:
-    if term in graph.model.observed_RVs:
-        term = pm.logp(graph.distribution_of(term), graph.data_of(term), warn_rvs=False)
-    return graph.detach([term])[0]
-
-
-def _evaluate(graph: ModelGraph, logp: Variable, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+def as_pymc_has_it(
+    graph: ModelGraph, logp: Variable, draws: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """A detached log-likelihood, as (draw, term)."""
     names = graph.used_by([logp])
     function = by_pytensor([graph.inputs[name] for name in names], [logp])
     count = len(next(iter(draws.values())))

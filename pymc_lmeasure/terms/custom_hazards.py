@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._messages import naming
 from pymc_lmeasure.data.outcomes import Outcome
@@ -19,14 +18,9 @@ from pymc_lmeasure.distributions.custom_checks import (
 from pymc_lmeasure.laws.custom import custom_parts
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
-from pymc_lmeasure.reading.model_graph import (
-    POWER_LOGLIK,
-    ModelGraph,
-    power_prior_names,
-    substitute,
-)
 from pymc_lmeasure.reading.posterior import Posterior
-from pymc_lmeasure.reading.response import Endpoint
+from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.history import History
 
 LIKELIHOOD_ERROR = 0.02  # over all rows: far less than what moves a posterior or a ranking
 _LEAST_TERM = -30.0  # below it the parameters are far from any that a refit would reach
@@ -36,18 +30,17 @@ def has_custom_hazard(endpoint: Endpoint) -> bool:
     return endpoint.law is not None and bool(custom_parts(endpoint.law))
 
 
-def check_fit(posterior: Posterior, endpoints: Sequence[Endpoint]) -> None:
+def check_fit(
+    posterior: Posterior, histories: Sequence[History], endpoints: Sequence[Endpoint]
+) -> None:
     """The power priors' histories count too, since they shaped the draws."""
-    for endpoint in endpoints:
+    for endpoint in [*endpoints, *(x.endpoint for x in histories if x.is_timed)]:
         if endpoint.law is not None and has_custom_hazard(endpoint):
-            _check_draws(posterior, endpoint.law, endpoint.outcome)
-    for name, law, outcome in _histories(posterior.graph):
-        with naming(name, "PowerPrior"):
-            _check_draws(posterior, law, outcome)
+            with naming(None if endpoint in endpoints else endpoint.name, "PowerPrior"):
+                _check_draws(posterior, endpoint.law, endpoint.outcome)
 
 
 def check_simulated(
-    graph: ModelGraph,
     endpoint: Endpoint,
     draws: Mapping[str, np.ndarray],
     outcomes: Iterable[Outcome],
@@ -55,7 +48,7 @@ def check_simulated(
     """Simulated times may reach where the observed ones did not. Each outcome has its own draw."""
     if endpoint.law is None or not has_custom_hazard(endpoint):
         return
-    by_draw, worst = LawsByDraw(graph, [endpoint.law]), 0.0
+    by_draw, worst = LawsByDraw(endpoint.graph, [endpoint.law]), 0.0
     for i, outcome in enumerate(outcomes):
         [law], _ = by_draw({name: values[i : i + 1] for name, values in draws.items()})
         with suppress(ValueError):  # a data set that no rule can integrate is counted as failed
@@ -74,18 +67,3 @@ def _check_draws(posterior: Posterior, law: Law, outcome: Outcome) -> None:
     for part in chunks(len(picks), len(outcome)):
         [numeric], _ = by_draw({name: posterior.values(name)[picks[part]] for name in names})
         check_at_draws(numeric, outcome)
-
-
-def _histories(graph: ModelGraph) -> Iterator[tuple[str, Law, Outcome]]:
-    named = graph.model.named_vars
-    for name in power_prior_names(named):
-        behind = ancestors([named[name + POWER_LOGLIK]])
-        total = next((x for x in behind if hasattr(x.tag, "custom_hazard")), None)
-        if total is None:
-            continue
-        owner, law, outcome = total.tag.custom_hazard
-        parameters = law.parameters
-        if owner is not total:  # a copied model's tag still holds the original's variables
-            copies = {x: named[x.name] for x in ancestors(parameters) if x.name in named}
-            parameters = substitute(parameters, copies)
-        yield name, law.with_parameters(graph.detach(parameters)), outcome

@@ -1,0 +1,1 @@
+"""The factors of a posterior: their kinds, and a model read into them."""
