@@ -141,7 +141,8 @@ class PowerPrior:
         )
         pm.Deterministic(name + POWER_LOGLIK, study.total)
         factor = pm.Potential(name, study.factor(kind, weight))
-        pm.Data(name + POWER_SETTINGS, factor.owner.op.settings(factor.owner))
+        # pm.Data takes no NaN. The fit gets them as they are then, from ``power_settings``.
+        pm.Data(name + POWER_SETTINGS, np.nan_to_num(factor.owner.op.settings(factor.owner)))
         if self._constant:
             pm.Potential(name + POWER_NORM, _normalizing_factor(model, terms, self._constant))
 

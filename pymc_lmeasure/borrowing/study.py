@@ -96,7 +96,7 @@ def _rows(name: str, dist: Any, keywords: dict[str, Any]) -> tuple[Variable, Var
     if len(shape) > raw.ndim or any(a not in (1, b) for a, b in zip(shape[::-1], raw.shape[::-1])):
         raise ValueError(f"the distribution has shape {shape} but the outcome {raw.shape}.")
     value = value if isinstance(value, Variable) else pt.constant(values.astype(dist.dtype))
-    if "int" in dist.dtype:
+    if "int" in dist.dtype and "float" in value.dtype:
         value = _while_valid(value, lambda x: pt.eq(x, pt.round(x)), "observed must be whole")
     return lean_logp(dist, value := value.astype(dist.dtype)), dist, value
 

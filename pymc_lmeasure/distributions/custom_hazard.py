@@ -68,11 +68,11 @@ class CustomHazard(LawDistribution):
         check_choice("cure", cure, (False, True))
         check_count("nodes", nodes, least=4, most=2000)
         tensors = [as_float(x) for x in params]
-        # This one keeps the backend known when there is no other.
-        values = [as_built(as_float(0), breaks=breaks)]
+        values = [as_float(0)]  # keeps the backend known when there is no other
         log_formula, closed = read_formula("log_hazard", log_hazard, tensors, values), None
         if cumulative_hazard is not None:
             closed = read_formula("cumulative_hazard", cumulative_hazard, tensors, values)
+        values = [as_built(x, breaks=breaks) for x in values]
         law = Custom(tuple(values), log_formula, closed, _read_breaks(breaks), nodes, cure)
         check_definition(law)
         return cls.from_law(law, **options)
