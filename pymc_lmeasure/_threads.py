@@ -7,15 +7,34 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
+
+from pymc_lmeasure._messages import check_count
 
 _lock = threading.Lock()
 _blas_limiters: list[Any] = []  # the same one, once for each caller that is inside
 
 
+_cores: ContextVar[int | None] = ContextVar("cores", default=None)
+
+
+@contextmanager
+def using_cores(cores: int | None) -> Iterator[None]:
+    """All the work inside keeps to so many; None changes nothing."""
+    token = _cores.set(_cores.get() if cores is None else check_count("cores", cores))
+    try:
+        with nullcontext() if cores is None else one_blas_thread():
+            yield
+    finally:
+        _cores.reset(token)
+
+
 def available_cores() -> int:
+    if (chosen := _cores.get()) is not None:
+        return chosen
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -26,7 +45,7 @@ def in_threads(
     if cores < 2 or (isinstance(items, Sized) and len(items) < 2):
         yield from map(function, items)
         return
-    pool, waiting = ThreadPoolExecutor(cores), deque[Any]()
+    pool, waiting = ThreadPoolExecutor(cores, initializer=_cores.set, initargs=(1,)), deque[Any]()
     try:
         with one_blas_thread():
             for item in items:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "pymc_lmeasure"
 LEVELS = [
-    {"_compat", "_graph", "_messages", "_printing", "_progress", "_threads", "datasets"},
+    {"_messages"},
+    {"_compat", "_graph", "_printing", "_progress", "_threads", "datasets"},
     {"data"},
     {"design", "laws", "linear"},
     {"distributions"},
@@ -15,7 +16,7 @@ LEVELS = [
     {"terms"},
     {"summary"},
     {"refit"},
-    {"criteria"},
+    {"criteria", "simulation"},
     {"averaging", "borrowing", "calibration", "prediction"},
     {"trials"},
     {"examples", "plots"},

@@ -34,3 +34,16 @@ def test_a_result_prints_the_same_table_as_text_and_as_html():
     assert repr(Result()).split() == ["a", "<", "b", "l", "<model>", "1.235"]
     page = Result()._repr_html_()
     assert all(x in page for x in ("<p>a &lt; b</p>", "&lt;model&gt;", "<td>1.235</td>"))
+
+
+def test_no_class_name_means_two_things():
+    sources = "\n".join(x.read_text() for x in Path(lm.__file__).parent.rglob("*.py"))
+    names = re.findall(r"^class _?(\w+)", sources, re.MULTILINE)
+    assert [name for name in set(names) if names.count(name) > 1] == []
+
+
+def test_only_its_own_modules_test_for_a_joint_model():
+    package = Path(lm.__file__).parent
+    pattern = re.compile(r"MarkerRV|JointEventRV|JointTerm|MarkerRows|EventRows|\.joint_role")
+    found = {x.stem for x in package.rglob("*.py") if pattern.search(x.read_text())}
+    assert found == {"joint", "stored"}  # a stored summary keeps the name of each part

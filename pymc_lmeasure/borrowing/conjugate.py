@@ -60,7 +60,7 @@ class Conjugate(ABC):
         """The posterior's a and b, and the log marginal likelihood up to a constant."""
 
 
-class Normal(Conjugate):
+class NormalFamily(Conjugate):
     name, parameters, data = "normal", ("mu", "sigma"), ("estimate", "se")
     link_name, support = None, (-np.inf, np.inf)
 
@@ -95,7 +95,7 @@ class Normal(Conjugate):
         return mean, b * second / total, self.log_density(first, a, total)
 
 
-class Beta(Conjugate):
+class BetaFamily(Conjugate):
     name, parameters, data = "beta", ("alpha", "beta"), ("responders", "patients")
     link_name, support = "logit", (0.0, 1.0)
 
@@ -131,7 +131,7 @@ class Beta(Conjugate):
         return *after, special.betaln(*after) - special.betaln(a, b)
 
 
-class Gamma(Conjugate):
+class GammaFamily(Conjugate):
     name, parameters, data = "gamma", ("alpha", "beta"), ("events", "exposure")
     link_name, support = "log", (0.0, np.inf)
 
@@ -166,4 +166,6 @@ class Gamma(Conjugate):
         return shape, rate, special.gammaln(shape) - shape * np.log(rate) - before
 
 
-FAMILIES: dict[str, Conjugate] = {family.name: family for family in (Normal(), Beta(), Gamma())}
+FAMILIES: dict[str, Conjugate] = {
+    family.name: family for family in (NormalFamily(), BetaFamily(), GammaFamily())
+}

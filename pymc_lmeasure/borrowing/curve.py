@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pymc as pm
@@ -22,13 +22,12 @@ from pymc_lmeasure.reading.posterior import require_model
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.summary.analysis import read_analysis
 from pymc_lmeasure.summary.compute import completed
-from pymc_lmeasure.summary.options import read_options
+from pymc_lmeasure.summary.options import Scoring, read_options, with_keywords
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.reweighted import Reweighted, summarize_reweighted
 from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer
 from pymc_lmeasure.summary.shifts import Dependence
 from pymc_lmeasure.summary.stored import load
-from pymc_lmeasure.terms.response import Response
 
 FORMAT_VERSION = 2
 _MAX_REWEIGHTING_K = 0.5  # refitting is cheap, so ask for a finite variance
@@ -37,6 +36,7 @@ _PARAMETER_ESS = 6400  # quasi-random draws then put an interval's end within 0.
 _CRITERIA = {"l": 1, "lpml": -1, "log_evidence": -1}
 
 
+@with_keywords(Scoring)
 def power_curve(
     idata: Fit,
     *,
@@ -48,19 +48,8 @@ def power_curve(
     value: float | Mapping[str, float] = 0.0,
     refit: bool = False,
     nu: float = 0.5,
-    var_names: str | list[str] | None = None,
-    transform: Any = "auto",
-    horizon: float | str | None = "auto",
-    marginalize: str | list[str] | None = None,
-    response: Response | None = None,
-    loss: str = "quadratic",
-    weight: Any = None,
-    link: str | None = None,
-    weight_by_draw: bool = False,
-    variance_floor: float = 0.0,
-    prior_potentials: str | list[str] | None = None,
-    random_seed: Any = 0,
     progressbar: bool = False,
+    **scoring: Unpack[Scoring],
 ) -> xr.Dataset:
     """How the criteria and the parameters depend on how much is borrowed.
 
@@ -85,10 +74,12 @@ def power_curve(
         The value of no effect, for ``prob_below`` and ``prob_above``; or values by parameter.
     refit : bool
         Refit at every ``a0``. For a small model that is as quick, and gives a smoother curve.
-    nu, var_names, transform, horizon, marginalize, response, prior_potentials
+    nu
         See :func:`l_measure`.
-    loss, weight, link, weight_by_draw, variance_floor, random_seed, progressbar
+    progressbar
         See :func:`compute_predictive`.
+    **scoring
+        What is scored and how, and on how many cores; see :func:`compute_predictive`.
 
     Returns
     -------
@@ -115,21 +106,10 @@ def power_curve(
     ['importance', 'reweighted', ...]
     """
     options = read_options(
-        var_names=var_names,
-        transform=transform,
-        horizon=horizon,
-        marginalize=marginalize,
-        response=response,
-        loss=loss,
-        weight=weight,
-        link=link,
-        weight_by_draw=weight_by_draw,
-        variance_floor=variance_floor,
-        prior_potentials=prior_potentials,
-        random_seed=random_seed,
+        **scoring,
     )
     nu = check_nu(nu)
-    resolved, seed = require_model(model, "power_curve"), seed_from(random_seed)
+    resolved, seed = require_model(model, "power_curve"), seed_from(options.random_seed)
     with naming(resolved.name):
         grid = np.unique(check_a0(np.linspace(0, 1, 21) if a0 is None else a0))
         if not 0 < len(grid) <= _MOST_WEIGHTS or not 0 < prob < 1:

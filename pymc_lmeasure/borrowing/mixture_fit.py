@@ -20,21 +20,21 @@ _NARROWEST = 1e-5  # of the points' spread
 _LEAST_SHAPE = 1.05
 
 
-class Fitted(NamedTuple):
+class FittedMixture(NamedTuple):
     weights: np.ndarray
     a: np.ndarray
     b: np.ndarray
     mean_log_density: float
 
 
-def fit_draws(family: Conjugate, theta: np.ndarray, components: int | None) -> Fitted:
+def fit_draws(family: Conjugate, theta: np.ndarray, components: int | None) -> FittedMixture:
     """With that many components, or as many as BIC prefers. ``theta`` is sorted."""
     count = len(theta)
 
-    def bic(fit: Fitted) -> float:
+    def bic(fit: FittedMixture) -> float:
         return 3 * len(fit.weights) * np.log(count) - 2 * count * fit.mean_log_density
 
-    def choose(fits: Iterator[Fitted]) -> Fitted:
+    def choose(fits: Iterator[FittedMixture]) -> FittedMixture:
         best = next(fits)
         while len(best.weights) != components:
             fit = next(fits)
@@ -52,12 +52,12 @@ def fit_density(
     density: np.ndarray,
     masses: np.ndarray,
     components: int | None,
-) -> Fitted:
+) -> FittedMixture:
     """With that many components, or the fewest that come close. ``theta`` is sorted."""
     masses = masses / masses.sum()
     goal = np.inf if components else special.xlogy(masses, density).sum() - _CLOSE_ENOUGH
 
-    def choose(fits: Iterator[Fitted]) -> Fitted:
+    def choose(fits: Iterator[FittedMixture]) -> FittedMixture:
         most = components or _MOST_FOR_DENSITY
         return next(x for x in fits if x.mean_log_density > goal or len(x.weights) == most)
 
@@ -69,11 +69,11 @@ def _fit(
     theta: np.ndarray,
     masses: np.ndarray,
     least_weight: float,
-    choose: Callable[[Iterator[Fitted]], Fitted],
-) -> Fitted:
+    choose: Callable[[Iterator[FittedMixture]], FittedMixture],
+) -> FittedMixture:
     """A shape below 1 leaves a prior with no ELIR, so do without one if that fits as well."""
 
-    def has_small_shape(fit: Fitted) -> bool:
+    def has_small_shape(fit: FittedMixture) -> bool:
         return any((shape <= 1).any() for shape in family.shapes(fit.a, fit.b))
 
     free = choose(_Likelihood(family, theta, masses, least_weight, False).growing_fits())
@@ -103,7 +103,7 @@ class _Likelihood:
         reach = (theta[[0, -1]] - self._center) / self._unit
         self._limits = [(-30, 15), reach, (np.log(_NARROWEST), np.log(10 * np.ptp(reach)))]
 
-    def growing_fits(self) -> Iterator[Fitted]:
+    def growing_fits(self) -> Iterator[FittedMixture]:
         """The best of a few fixed starts, with one component, then two, and so on."""
         best = np.zeros((3, 0))
         for size in range(1, MOST_COMPONENTS + 1):
@@ -116,7 +116,7 @@ class _Likelihood:
             with np.errstate(all="ignore"):
                 best = min(map(self._climb, starts), key=self._rank)
                 log_weights, a, b = self._unpack(best)
-                fit = Fitted(np.exp(log_weights), a, b, self._shares(log_weights, a, b)[0])
+                fit = FittedMixture(np.exp(log_weights), a, b, self._shares(log_weights, a, b)[0])
             yield fit
 
     def _unpack(self, x: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import warn
-from pymc_lmeasure.calibration.result import FORMAT_VERSION, Calibration, verdicts
+from pymc_lmeasure.calibration.result import Calibration, verdicts
 from pymc_lmeasure.calibration.running import announce_failures, simulate
 from pymc_lmeasure.calibration.study import Design
-from pymc_lmeasure.refit.running import Running
+from pymc_lmeasure.simulation.runner import Runner
+from pymc_lmeasure.summary.options import Scoring, with_keywords
 
 
+@with_keywords(Scoring)
 def calibrate(
     idata_dict: Mapping[Any, Fit],
     *,
@@ -24,22 +26,10 @@ def calibrate(
     censoring: str = "resample",
     method: str = "auto",
     executor: Any = None,
-    cores: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
     nu: float = 0.5,
-    var_names: Any = None,
-    transform: Any = "auto",
-    horizon: Any = "auto",
-    marginalize: Any = None,
-    response: Any = None,
-    loss: str = "quadratic",
-    weight: Any = None,
-    link: Any = None,
-    weight_by_draw: bool = False,
-    variance_floor: float = 0.0,
-    prior_potentials: Any = None,
-    random_seed: Any = 0,
     progressbar: bool = True,
+    **scoring: Unpack[Scoring],
 ) -> Calibration:
     """How large a difference in L would be if the reference model were true.
 
@@ -71,14 +61,14 @@ def calibrate(
         Cores to use if there is no executor; by default all.
     checkpoint : path, optional
         A netCDF file that keeps the progress. The same call then resumes from it.
-    nu, var_names, transform, horizon, marginalize, response, prior_potentials
+    nu
         See :func:`compare`. Observed variables that are not scored stay as they are.
-    loss, weight, link, weight_by_draw, variance_floor
-        See :func:`compute_predictive`.
     random_seed : int or Generator, default 0
         Fixes the replicates.
     progressbar : bool, default True
         Show progress and the time left.
+    **scoring
+        See :func:`compare`. Observed variables that are not scored stay as they are.
 
     Returns
     -------
@@ -93,27 +83,13 @@ def calibrate(
     >>> bool(result.summary().loc["weibull", "hdi_50_lower"] > 0)
     True
     """
-    scoring = {
-        "var_names": var_names,
-        "transform": transform,
-        "horizon": horizon,
-        "marginalize": marginalize,
-        "response": response,
-        "loss": loss,
-        "weight": weight,
-        "link": link,
-        "weight_by_draw": weight_by_draw,
-        "variance_floor": variance_floor,
-        "prior_potentials": prior_potentials,
-    }
     design = Design("calibrate", replicates, draw_from, censoring, method, nu)
-    running = Running(executor, cores, checkpoint, random_seed, progressbar)
-    found = simulate(idata_dict, models, scoring, design, running, reference)
+    runner = Runner(executor, checkpoint, scoring.get("random_seed", 0), progressbar)
+    found = simulate(idata_dict, models, scoring, design, runner, reference)
     label, data = found["true"].item(), found.squeeze("true", drop=True)
     data = data.drop_vars(["lpml", "lpml_pareto_k", "observed_lpml"])
     data["difference"] = data["l"] - data["l"].sel(model=label, drop=True)
-    data.attrs |= {"format_version": FORMAT_VERSION, "kind": "result", "reference": label}
-    result = Calibration(data)
+    result = Calibration._of(data, reference=label)
     announce_failures(found)
     for name, verdict in verdicts(result).items():
         if verdict.is_surprising:

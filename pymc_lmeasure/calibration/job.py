@@ -7,23 +7,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_lmeasure.calibration.refitter import FAILED, Effort, Refitter
-from pymc_lmeasure.calibration.simulation import Replicate, Replicator
+from pymc_lmeasure.calibration.replicates import Replicate, Replicator
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
-    truth: int  # which of the jobs it is for
-    numbers: range
+class TrueValues:
+    """Of some replicates."""
+
+    job: int  # which model is true
+    places: np.ndarray
     parameters: dict[str, np.ndarray]
-    true_points: np.ndarray  # the same, unconstrained: a good start for the reference model
+    points: np.ndarray  # the same, unconstrained: a good start for the reference model
 
-    def __getitem__(self, rows: slice) -> Batch:
+    def __getitem__(self, rows: slice) -> TrueValues:
         parameters = {name: values[rows] for name, values in self.parameters.items()}
-        return Batch(self.truth, self.numbers[rows], parameters, self.true_points[rows])
+        return TrueValues(self.job, self.places[rows], parameters, self.points[rows])
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class Replication:
     replicator: Replicator
     refitters: list[Refitter]
     starts: list[np.ndarray]
@@ -33,41 +35,31 @@ class Job:
     effort: Effort
     stream: int = 3  # of the refits' random numbers
 
-    def __call__(self, batch: Batch) -> tuple[range, np.ndarray, np.ndarray]:
-        """The numbers, a (model, replicate, column) array, and which replicates are degenerate."""
+    def __call__(self, batch: TrueValues) -> np.ndarray:
+        """By replicate: each model's columns, and whether the replicate is degenerate."""
         replicates = self.replicates(batch)
         made = {i: replicate for i, replicate in enumerate(replicates) if replicate is not None}
         results = np.tile(FAILED, (len(self.refitters), len(replicates), 1))
         for index, refitter in enumerate(self.refitters if made else ()):
             starts = self.starts_of(index, batch, list(made))
-            seeds = [(self.seed, self.stream, batch.numbers[i]) for i in made]
+            seeds = [(self.seed, self.stream, int(batch.places[i])) for i in made]
             results[index, list(made)] = refitter(
                 list(made.values()), starts, seeds, self.methods[index], self.effort
             )
-        return batch.numbers, results, np.array([x is None or x.degenerate for x in replicates])
+        return np.column_stack([*results, [x is None or x.degenerate for x in replicates]])
 
-    def replicates(self, batch: Batch) -> list[Replicate | None]:
+    def replicates(self, batch: TrueValues) -> list[Replicate | None]:
         return [
             self.replicator(
                 {name: values[i] for name, values in batch.parameters.items()},
                 np.random.default_rng((self.seed, 2, number)),
             )
-            for i, number in enumerate(batch.numbers)
+            for i, number in enumerate(batch.places)
         ]
 
-    def starts_of(self, model: int, batch: Batch, rows: list[int]) -> np.ndarray:
+    def starts_of(self, model: int, batch: TrueValues, rows: list[int]) -> np.ndarray:
         """One point for all, or for the reference model the true one of each replicate."""
         if model != self.reference:
             return self.starts[model]
-        true = batch.true_points[rows]
+        true = batch.points[rows]
         return np.where(np.isfinite(true), true, self.starts[model])
-
-
-@dataclass(frozen=True, eq=False)
-class Jobs:
-    """One for each model that is taken as true."""
-
-    by_truth: list[Job]
-
-    def __call__(self, batch: Batch) -> tuple[range, np.ndarray, np.ndarray]:
-        return self.by_truth[batch.truth](batch)

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_lmeasure.calibration.job import Batch, Job
-from pymc_lmeasure.calibration.refitter import UNCHECKED_FINER, Effort
+from pymc_lmeasure.calibration.job import Replication, TrueValues
+from pymc_lmeasure.calibration.refitter import COLUMNS, UNCHECKED_FINER, Effort
 
 PILOT = 24  # replicates: they give a mean absolute error to about 15%
 BASE_EFFORT = Effort(100)
@@ -18,7 +18,7 @@ _MOST_THINNING = 0.06
 _ALL_POINTS = 1e6
 
 
-def needed_effort(job: Job, pilot: Batch) -> Effort:
+def needed_effort(job: Replication, pilot: TrueValues) -> Effort:
     """The cap on the draws is about the precision of a NUTS chain with no autocorrelation."""
     if "nuts" in job.methods or len(job.methods) == 1:
         return BASE_EFFORT._replace(finer=UNCHECKED_FINER)
@@ -26,7 +26,7 @@ def needed_effort(job: Job, pilot: Batch) -> Effort:
 
     def differences(stream: int, finer: float) -> np.ndarray:
         effort = BASE_EFFORT._replace(finer=finer)
-        values = replace(job, stream=stream, effort=effort)(pilot)[1][..., 0]
+        values = replace(job, stream=stream, effort=effort)(pilot)[:, : -1 : len(COLUMNS)].T
         return values - values[job.reference]
 
     # The error of thinning falls as the root of the number of points, and that of quasi-random

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from pymc_lmeasure._graph import untraced
 from pymc_lmeasure.calibration.lpml import Lpml
-from pymc_lmeasure.calibration.simulation import Replicate, Replicator
+from pymc_lmeasure.calibration.replicates import Replicate, Replicator
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.scales import ArrayFunction
 from pymc_lmeasure.laws.likelihood import Censoring
@@ -143,7 +143,7 @@ class Refitter:
             for x in self._scorer.outcomes
         ]
         outcomes = self._scorer.outcomes if self._takes_observed else [Outcome(x, x) for x in seen]
-        return np.r_[self.density.log(points[None], self._data([outcomes]))[0], value]
+        return np.r_[np.diff(self.density.log(points[None], self._data([outcomes]))[0]), value]
 
     def starts_at(self, parameters: Mapping[str, np.ndarray]) -> np.ndarray:
         with np.errstate(all="ignore"):

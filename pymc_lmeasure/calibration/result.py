@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pymc_lmeasure._compat import hdi
-from pymc_lmeasure._messages import read_path
-from pymc_lmeasure._printing import Parts, Printed
-from pymc_lmeasure.refit.files import read_stored, write_atomically
+from pymc_lmeasure._printing import Parts
 from pymc_lmeasure.refit.result import ROUTES
+from pymc_lmeasure.simulation.files import Simulated
 
-FORMAT_VERSION = 2
 _STATISTICS = (
     "mean",
     "sd",
@@ -35,7 +31,7 @@ _RESAMPLES = 100  # gives a standard error to about 7% of itself
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration(Printed):
+class Calibration(Simulated):
     """The result of :func:`calibrate`.
 
     Attributes
@@ -56,7 +52,7 @@ class Calibration(Printed):
     'b'
     """
 
-    replicates: xr.Dataset
+    _FORMAT = "result", 2, "lm.calibrate", ("l", "difference", "observed_l", "route")
 
     def __post_init__(self) -> None:
         for variable in self.replicates.data_vars.values():
@@ -111,15 +107,6 @@ class Calibration(Printed):
                 "failed": data.sizes["replicate"] - len(pairs),
             }
         return pd.DataFrame.from_dict(rows, orient="index").sort_values("l")
-
-    def to_netcdf(self, path: str | PathLike[str]) -> None:
-        """Save as plain netCDF."""
-        write_atomically(self.replicates, read_path(path))
-
-    @classmethod
-    def from_netcdf(cls, path: str | PathLike[str]) -> Calibration:
-        """Open what :meth:`to_netcdf` saved."""
-        return cls(read_stored(read_path(path), "result", FORMAT_VERSION))
 
     def _parts(self) -> Parts:
         shown = ["l", "l_diff", "mean", "mcse_mean", "hdi_95_lower", "hdi_95_upper", "p_value"]

@@ -12,16 +12,14 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import check_choice, check_count, check_nu, warn
-from pymc_lmeasure.calibration.checkpoint import State
 from pymc_lmeasure.calibration.refitter import COLUMNS
-from pymc_lmeasure.calibration.study import Design, Study
+from pymc_lmeasure.calibration.study import CalibrationStudy, Design
 from pymc_lmeasure.criteria.comparable import make_comparable
 from pymc_lmeasure.criteria.table import tabulate
 from pymc_lmeasure.reading.posterior import check_names
 from pymc_lmeasure.refit.result import ROUTES
-from pymc_lmeasure.refit.running import Running
+from pymc_lmeasure.simulation.runner import Runner
 from pymc_lmeasure.summary.options import options_by_model
-from pymc_lmeasure.summary.predictive import seed_from
 
 _REMEDIES = {
     "prior": "Make the true model's prior less vague, best with lm.PowerPrior on earlier data, or "
@@ -35,7 +33,7 @@ def simulate(
     models: Mapping[Any, Any],
     scoring: Mapping[str, Any],
     design: Design,
-    running: Running,
+    runner: Runner,
     reference: Any = None,
 ) -> xr.Dataset:
     """Results by true model, model and replicate. A calibration has one true model."""
@@ -43,26 +41,18 @@ def simulate(
     check_names(fits, models, need_models=True)
     if reference is not None and reference not in fits:
         raise ValueError(f"reference is {reference!r}, but the models are {list(fits)}.")
-    path, seed = running.checked_path(), seed_from(running.random_seed)
-    state = State.load(path) if path is not None and path.exists() else None
-    options = options_by_model(list(fits), **scoring, random_seed=seed)
+    seed, stored = runner.seed, runner.stored
+    options = options_by_model(list(fits), **{**scoring, "random_seed": seed})
     comparable = make_comparable(fits, models, options, progressbar=False)
     table = tabulate(fits, comparable, design.nu, dic=False)
     if reference is None:
-        stored = [name for name in fits if state and str(name) == state.settings["reference"]]
-        reference = [*stored, table.index[0]][0]
+        earlier = [x for x in fits if stored and str(x) == stored.settings.get("reference")]
+        reference = [*earlier, table.index[0]][0]
     truths = [reference] if design.task == "calibrate" else list(fits)
-    study = Study(fits, models, options, comparable, truths, design)
+    study = CalibrationStudy(fits, models, options, comparable, truths, design, table, seed)
     for name, summary in comparable.summaries.items():
-        comparable.tellers[name].warn(summary.doubts)
-    if path is not None and state is not None:
-        study.check_resumable(state, path, None if running.random_seed is None else seed)
-    else:
-        state = study.begin(table, seed)
-    job, batches = study.work(state)
-    with running.watching(len(state.done), state.done.sum(), state.save) as watch:
-        watch.gather(job, batches, lambda found: state.fill(*found))
-    return _dataset(study, state, table)
+        comparable.reporters[name].warn(summary.doubts)
+    return _dataset(study, runner(study)[:, 0], table)
 
 
 def _checked(design: Design) -> Design:
@@ -73,11 +63,11 @@ def _checked(design: Design) -> Design:
     return replace(design, replicates=count, nu=check_nu(design.nu))
 
 
-def _dataset(study: Study, state: State, table: pd.DataFrame) -> xr.Dataset:
+def _dataset(study: CalibrationStudy, rows: np.ndarray, table: pd.DataFrame) -> xr.Dataset:
     numbered = all(type(name) is int for name in study.names)
     labels = {name: name if numbered else str(name) for name in study.names}
     shape = len(study.truths), study.design.replicates
-    results = state.results.reshape(len(labels), *shape, len(COLUMNS)).transpose(3, 1, 0, 2)
+    results = rows[:, :-1].reshape(*shape, len(labels), len(COLUMNS)).transpose(3, 0, 2, 1)
     columns = dict(zip(COLUMNS, results))
     columns["route"] = np.array(ROUTES)[columns["route"].astype(int)]
     columns["doubtful"] = columns["doubtful"] > 0
@@ -90,7 +80,7 @@ def _dataset(study: Study, state: State, table: pd.DataFrame) -> xr.Dataset:
                 f"observed_{x}": ("model", [table[x][name] for name in labels])
                 for x in ("l", "mcse", "lpml")
             },
-            "degenerate": (("true", "replicate"), state.degenerate.reshape(shape)),
+            "degenerate": (("true", "replicate"), rows[:, -1].reshape(shape) > 0),
         },
         {
             "true": [labels[name] for name in study.truths],
@@ -98,7 +88,7 @@ def _dataset(study: Study, state: State, table: pd.DataFrame) -> xr.Dataset:
             "replicate": np.arange(shape[1]),
         },
         {
-            **{key: state.settings[key] for key in ("nu", "censoring", "method", "draw_from")},
+            **{key: study.settings[key] for key in ("nu", "censoring", "method", "draw_from")},
             "transform": table.attrs["transform"],
             "horizon": horizon,
         },

@@ -5,25 +5,25 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import check_choice, read_path, warn
-from pymc_lmeasure._printing import Parts, Printed
+from pymc_lmeasure._messages import check_choice, warn
+from pymc_lmeasure._printing import Parts
 from pymc_lmeasure.calibration.running import announce_failures, simulate
 from pymc_lmeasure.calibration.study import Design
-from pymc_lmeasure.refit.files import read_stored, write_atomically
-from pymc_lmeasure.refit.running import Running
+from pymc_lmeasure.simulation.files import Simulated
+from pymc_lmeasure.simulation.runner import Runner
+from pymc_lmeasure.summary.options import Scoring, with_keywords
 
-FORMAT_VERSION = 1
 CRITERIA = {"l": "L", "lpml": "LPML"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SelectionRates(Printed):
+class SelectionRates(Simulated):
     """The result of :func:`selection_rates`.
 
     Attributes
@@ -44,7 +44,7 @@ class SelectionRates(Printed):
     [1.0, 1.0]
     """
 
-    replicates: xr.Dataset
+    _FORMAT = "selection", 1, "lm.selection_rates", ("l", "lpml", "route")
 
     def __post_init__(self) -> None:
         for variable in self.replicates.data_vars.values():
@@ -77,15 +77,6 @@ class SelectionRates(Printed):
         """For each true model, the replicates that are left out because a refit failed."""
         return self.replicates["l"].isnull().any("model").sum("replicate").to_series()
 
-    def to_netcdf(self, path: str | PathLike[str]) -> None:
-        """Save as plain netCDF."""
-        write_atomically(self.replicates, read_path(path))
-
-    @classmethod
-    def from_netcdf(cls, path: str | PathLike[str]) -> SelectionRates:
-        """Open what :meth:`to_netcdf` saved."""
-        return cls(read_stored(read_path(path), "selection", FORMAT_VERSION))
-
     def _chosen(self, criterion: str) -> xr.DataArray:
         check_choice("criterion", criterion, tuple(CRITERIA))
         values = self.replicates[criterion] * (1 if criterion == "l" else -1)
@@ -111,6 +102,7 @@ def _as_table(values: xr.DataArray) -> pd.DataFrame:
     return values.transpose("true", "model").to_pandas().rename_axis(columns="chosen")
 
 
+@with_keywords(Scoring)
 def selection_rates(
     idata_dict: Mapping[Any, Fit],
     *,
@@ -120,22 +112,10 @@ def selection_rates(
     censoring: str = "resample",
     method: str = "auto",
     executor: Any = None,
-    cores: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
     nu: float = 0.5,
-    var_names: Any = None,
-    transform: Any = "auto",
-    horizon: Any = "auto",
-    marginalize: Any = None,
-    response: Any = None,
-    loss: str = "quadratic",
-    weight: Any = None,
-    link: Any = None,
-    weight_by_draw: bool = False,
-    variance_floor: float = 0.0,
-    prior_potentials: Any = None,
-    random_seed: Any = 0,
     progressbar: bool = True,
+    **scoring: Unpack[Scoring],
 ) -> SelectionRates:
     """Whether L and LPML can tell these models apart, in a study like this one.
 
@@ -151,12 +131,12 @@ def selection_rates(
         Number of simulated data sets for each true model.
     draw_from : {"posterior", "prior"}
         Where the true model's parameters come from; see :func:`calibrate`.
-    censoring, method, executor, cores, checkpoint, random_seed, progressbar
+    censoring, method, executor, checkpoint, progressbar
         See :func:`calibrate`.
-    nu, var_names, transform, horizon, marginalize, response, prior_potentials
+    nu
         See :func:`compare`.
-    loss, weight, link, weight_by_draw, variance_floor
-        See :func:`compute_predictive`.
+    **scoring
+        See :func:`calibrate`.
 
     Returns
     -------
@@ -173,22 +153,9 @@ def selection_rates(
     """
     if isinstance(idata_dict, dict) and len(idata_dict) == 1:
         raise ValueError("there is only one model, so nothing to select. Pass two or more.")
-    scoring = {
-        "var_names": var_names,
-        "transform": transform,
-        "horizon": horizon,
-        "marginalize": marginalize,
-        "response": response,
-        "loss": loss,
-        "weight": weight,
-        "link": link,
-        "weight_by_draw": weight_by_draw,
-        "variance_floor": variance_floor,
-        "prior_potentials": prior_potentials,
-    }
     design = Design("selection_rates", replicates, draw_from, censoring, method, nu)
-    running = Running(executor, cores, checkpoint, random_seed, progressbar)
-    data = simulate(idata_dict, models, scoring, design, running)
+    runner = Runner(executor, checkpoint, scoring.get("random_seed", 0), progressbar)
+    data = simulate(idata_dict, models, scoring, design, runner)
     announce_failures(data)
     # One k above 0.7 among hundreds of rows is common with so few draws, and moves LPML little.
     shares = (data["lpml_pareto_k"] > 1).mean(["true", "replicate"])
@@ -199,4 +166,4 @@ def selection_rates(
                 "there and it is chosen by LPML too often. Integrate random effects out.",
                 name,
             )
-    return SelectionRates(data.assign_attrs(format_version=FORMAT_VERSION, kind="selection"))
+    return SelectionRates._of(data)

@@ -1,11 +1,10 @@
-"""Set up a simulation from fits and models, anew or from a checkpoint."""
+"""Replicates from some of the models, with every model refitted to each."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,14 @@ import pandas as pd
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, warn
-from pymc_lmeasure.calibration.checkpoint import State
-from pymc_lmeasure.calibration.job import Batch, Job, Jobs
+from pymc_lmeasure.calibration.job import Replication, TrueValues
 from pymc_lmeasure.calibration.pilot import BASE_EFFORT, PILOT, needed_effort
 from pymc_lmeasure.calibration.refitter import COLUMNS, Effort, Refitter
-from pymc_lmeasure.calibration.simulation import Replicator, draw_parameters, fitted_parameters
+from pymc_lmeasure.calibration.replicates import Replicator
 from pymc_lmeasure.criteria.comparable import Comparable
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
-from pymc_lmeasure.refit.files import refuse_changes
+from pymc_lmeasure.simulation.parameters import draw_parameters, fitted_parameters
+from pymc_lmeasure.simulation.runner import Study
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import ScoringOptions, inherited
 from pymc_lmeasure.summary.stored import load
@@ -41,7 +40,7 @@ class Design:
     nu: float
 
 
-class Study:
+class CalibrationStudy(Study):
     def __init__(
         self,
         fits: Mapping[Any, Fit],
@@ -50,7 +49,11 @@ class Study:
         comparable: Comparable,
         truths: Sequence[Any],
         design: Design,
+        table: pd.DataFrame,
+        seed: int,
     ) -> None:
+        self._table, self._seed, self._batches = table, seed, list[TrueValues]()
+        self.shape = design.replicates * len(truths), 1, len(fits) * len(COLUMNS) + 1
         self.names, self.truths, self.design = list(fits), list(truths), design
         self._analyses: dict[Any, Analysis] = {}
         for name, summary in comparable.summaries.items():
@@ -87,57 +90,56 @@ class Study:
                 refitters.append(Refitter(*own, with_lpml=design.task == "selection_rates"))
         return replicator, refitters
 
-    def begin(self, table: pd.DataFrame, seed: int) -> State:
-        starts, methods, method = [], [], self.design.method
-        for (name, analysis), refitter in zip(self._analyses.items(), self._refitters):
-            with naming(name):
-                picks = analysis.posterior.spread_out(200)
-                draws = {x: analysis.posterior.values(x)[picks] for x in refitter.density.names}
-            starts.append(np.median(refitter.starts_at(draws), axis=0))
-            methods.append(method)
-            # Diagnostics cannot see a second mode, but the user's own fit can.
-            fast = refitter.fast_l_of_observed(starts[-1], seed) if method == "auto" else np.nan
-            observed, error = table.loc[name, ["l", "mcse"]]
-            if abs(fast - observed) > 6 * error + 1e-3 * observed:
-                methods[-1] = "nuts"
-                warn(
-                    f"the fast route gives L = {fast:.6g} on the observed data and the fit "
-                    f"{observed:.6g}, so every refit uses NUTS. Check the fit for several modes.",
-                    name,
-                )
-        count = self.design.replicates * len(self.truths)
-        results, probes = np.zeros((len(starts), count, len(COLUMNS))), self._probes(starts)
-        return State(self.settings, seed, methods, starts, probes, results, np.zeros(count, bool))
+    def probes(self, plan: dict[str, Any]) -> dict[str, np.ndarray]:
+        if not plan:
+            plan["starts"], plan["methods"] = zip(*map(self._start_and_method, self.names))
+        pairs = list(zip(self._refitters, map(np.array, plan["starts"])))
+        is_alike = all(len(start) == x.density.size for x, start in pairs)
+        return {"models, covariates or scale": np.array([x.probe(y) for x, y in pairs if is_alike])}
 
-    def check_resumable(self, state: State, path: Path, seed: int | None) -> None:
-        changed = [key for key, value in self.settings.items() if state.settings.get(key) != value]
-        changed += ["random_seed"] * (seed not in (None, state.seed))
-        if not changed:
-            sizes = [refitter.density.size for refitter in self._refitters]
-            same_sizes = [len(start) for start in state.starts] == sizes
-            if not (same_sizes and _alike(self._probes(state.starts), state.probes)):
-                changed = ["models, covariates or scale"]
-        refuse_changes(path, changed)
+    def _start_and_method(self, name: Any) -> tuple[list[float], str]:
+        refitter, posterior = (
+            self._refitters[self.names.index(name)],
+            self._analyses[name].posterior,
+        )
+        with naming(name):
+            draws = {
+                x: posterior.values(x)[posterior.spread_out(200)] for x in refitter.density.names
+            }
+        start, method = np.median(refitter.starts_at(draws), axis=0), self.design.method
+        # Diagnostics cannot see a second mode, but the user's own fit can.
+        fast = refitter.fast_l_of_observed(start, self._seed) if method == "auto" else np.nan
+        observed, error = self._table.loc[name, ["l", "mcse"]]
+        if abs(fast - observed) > 6 * error + 1e-3 * observed:
+            method = "nuts"
+            warn(
+                f"the fast route gives L = {fast:.6g} on the observed data and the fit "
+                f"{observed:.6g}, so every refit uses NUTS. Check the fit for several modes.",
+                name,
+            )
+        return start.tolist(), method
 
-    def work(self, state: State) -> tuple[Jobs, list[Batch]]:
-        """The batches that are left. Their bounds depend on the settings only."""
-        count, done = self.design.replicates, state.done
-        size = 2 if "nuts" in state.methods else int(np.clip(count // 16, 4, 64))
-        jobs, batches, efforts = [], [], []
+    def jobs(self, plan: dict[str, Any]) -> list[Replication]:
+        count, jobs, efforts = self.design.replicates, [], []
+        size = 2 if "nuts" in plan["methods"] else int(np.clip(count // 16, 4, 64))
         for truth in range(len(self.truths)):
-            job, whole = self._job(truth, state)
+            job, whole = self._job(truth, list(map(np.array, plan["starts"])), plan["methods"])
             self._check_custom_hazards(job, whole[:PILOT])
-            efforts.append(needed_effort(job, whole[:PILOT]))
-            parts = (whole[start : start + size] for start in range(0, count, size))
-            batches += [batch for batch in parts if not done[batch.numbers].all()]
+            efforts += [] if "finer" in plan else [needed_effort(job, whole[:PILOT])]
+            self._batches += [whole[start : start + size] for start in range(0, count, size)]
             jobs.append(job)
-        least_ess, finer = map(max, zip(*efforts))
-        if self.design.task == "selection_rates":
-            least_ess = max(least_ess, _LEAST_ESS_FOR_LPML)
-        state.least_ess = state.least_ess or least_ess
-        return Jobs([replace(x, effort=Effort(state.least_ess, finer)) for x in jobs]), batches
+        if efforts:
+            least_ess, plan["finer"] = map(max, zip(*efforts))
+            least = _LEAST_ESS_FOR_LPML if self.design.task == "selection_rates" else 0
+            plan["least_ess"] = plan.get("least_ess") or max(least_ess, least)
+        return [replace(x, effort=Effort(plan["least_ess"], plan["finer"])) for x in jobs]
 
-    def _job(self, truth: int, state: State) -> tuple[Job, Batch]:
+    def batches(self, analysis: int) -> Iterator[TrueValues]:
+        return iter(self._batches)
+
+    def _job(
+        self, truth: int, starts: list[np.ndarray], methods: list[str]
+    ) -> tuple[Replication, TrueValues]:
         """The work with one model true, and all of its replicates."""
         name, (replicator, refitters) = self.truths[truth], self._by_truth[truth]
         index, count, analysis = (
@@ -146,19 +148,17 @@ class Study:
             self._analyses[name],
         )
         with naming(name):
-            start = refitters[index].density.constrain(state.starts[index][None])
+            start = refitters[index].density.constrain(starts[index][None])
             replicator.check({key: values[0] for key, values in start.items()})
             if self.design.draw_from == "prior":
-                parameters = draw_parameters(analysis, start, count, state.seed, name)
+                parameters = draw_parameters(analysis, start, count, self._seed, name)
             else:
-                parameters = fitted_parameters(analysis, count, state.seed)
-        job = Job(
-            replicator, refitters, state.starts, state.methods, index, state.seed, BASE_EFFORT
-        )
-        numbers = range(truth * count, (truth + 1) * count)
-        return job, Batch(truth, numbers, parameters, refitters[index].starts_at(parameters))
+                parameters = fitted_parameters(analysis, count, self._seed)
+        job = Replication(replicator, refitters, starts, methods, index, self._seed, BASE_EFFORT)
+        numbers = np.arange(truth * count, (truth + 1) * count)
+        return job, TrueValues(truth, numbers, parameters, refitters[index].starts_at(parameters))
 
-    def _check_custom_hazards(self, job: Job, pilot: Batch) -> None:
+    def _check_custom_hazards(self, job: Replication, pilot: TrueValues) -> None:
         for model, (name, analysis) in enumerate(self._analyses.items()):
             if not any(map(has_custom_hazard, analysis.endpoints)):
                 continue
@@ -169,9 +169,6 @@ class Study:
             with naming(name):
                 for endpoint, outcomes in zip(analysis.endpoints, by_variable):
                     check_simulated(endpoint, draws, outcomes)
-
-    def _probes(self, starts: list[np.ndarray]) -> np.ndarray:
-        return np.array([refitter.probe(start) for refitter, start in zip(self._refitters, starts)])
 
 
 def _places(comparable: Comparable, name: Any, reference: Any) -> np.ndarray:
@@ -186,9 +183,3 @@ def _places(comparable: Comparable, name: Any, reference: Any) -> np.ndarray:
         )
     places[own.order] = places[theirs.order].copy()
     return places
-
-
-def _alike(probes: np.ndarray, stored: np.ndarray) -> bool:
-    """Densities up to a constant, then L. PyMC 5 rounds some constants to single precision."""
-    now, then = (np.column_stack([np.diff(x[:, :-1]), x[:, -1]]) for x in (probes, stored))
-    return np.allclose(now, then, 1e-6, 1e-6, equal_nan=True)

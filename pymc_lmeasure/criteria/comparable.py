@@ -25,8 +25,8 @@ from pymc_lmeasure.criteria.l_measure import (
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.summary.compute import renewed, summary_for
 from pymc_lmeasure.summary.options import ScoringOptions
+from pymc_lmeasure.summary.reporter import Reporter
 from pymc_lmeasure.summary.stored import Summary
-from pymc_lmeasure.summary.telling import Teller
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Comparable:
     summaries: dict[Any, Summary]
     horizons: dict[Any, float | str | None]
     pairings: dict[Any, Pairing]
-    tellers: dict[Any, Teller]  # they know which doubts were told before the scoring
+    reporters: dict[Any, Reporter]  # they know which doubts were told before the scoring
     is_refitted: bool = False
 
 
@@ -47,7 +47,7 @@ def make_comparable(
     progressbar: bool | None,
     refit: bool = False,
 ) -> Comparable:
-    tellers = {name: Teller(name, progressbar) for name in fits}
+    reporters = {name: Reporter(name, progressbar) for name in fits}
 
     def model_of(name: Any) -> pm.Model | None:
         model = (models or {}).get(name)
@@ -55,9 +55,9 @@ def make_comparable(
 
     def summary_of(name: Any, wanted: ScoringOptions) -> Summary:
         with naming(name):
-            fit, model, teller = fits[name], model_of(name), tellers[name]
-            summary = summary_for(fit, model, wanted, teller)
-            return summary if model is None else renewed(fit, model, wanted, summary, teller)
+            fit, model, reporter = fits[name], model_of(name), reporters[name]
+            summary = summary_for(fit, model, wanted, reporter)
+            return summary if model is None else renewed(fit, model, wanted, summary, reporter)
 
     summaries = {name: summary_of(name, options[name]) for name in fits}
     cure = any(map(has_cure, summaries.values()))
@@ -80,4 +80,4 @@ def make_comparable(
         with naming(name):
             own = fits[name], model_of(name), options[name]
             summaries[name] = with_exact_cpo(*own, summary, progressbar)
-    return Comparable(summaries, horizons, pairings, tellers, refit)
+    return Comparable(summaries, horizons, pairings, reporters, refit)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -12,30 +12,20 @@ from pymc_lmeasure._messages import check_nu
 from pymc_lmeasure.criteria.comparable import make_comparable
 from pymc_lmeasure.criteria.table import tabulate
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.summary.options import options_by_model
+from pymc_lmeasure.summary.options import Scoring, options_by_model, with_keywords
 
 
+@with_keywords(Scoring)
 def compare(
     idata_dict: Mapping[Any, Fit],
     *,
     models: Mapping[Any, Any] | None = None,
     nu: float = 0.5,
-    var_names: Any = None,
-    transform: Any = "auto",
-    horizon: Any = "auto",
-    marginalize: Any = None,
-    response: Any = None,
-    loss: str = "quadratic",
-    weight: Any = None,
-    link: Any = None,
-    weight_by_draw: bool = False,
-    variance_floor: float = 0.0,
-    prior_potentials: Any = None,
     groups: Any = None,
     refit: bool = False,
     dic: bool = False,
-    random_seed: Any = 0,
     progressbar: bool | None = None,
+    **scoring: Unpack[Scoring],
 ) -> pd.DataFrame:
     """Rank fits of the same data by the L measure, with LPML beside it.
 
@@ -47,11 +37,6 @@ def compare(
         Models by the same names, for the fits that hold no suitable summary.
     nu : float, default 0.5
         Weight of the squared bias, from 0 to 1.
-    var_names, transform, horizon, marginalize, response, prior_potentials
-        See :func:`compute_predictive`. Each may be a dict by model; ``response`` must be. If
-        any model has a cure fraction, ``horizon="auto"`` is the last follow-up for all.
-    loss, weight, link, weight_by_draw, variance_floor
-        Measures for categorical data; see :func:`compute_predictive`.
     groups : array-like, optional
         One label per row, for rows that are dependent, such as a patient's two eyes. ``dse`` and
         ``lpml_dse`` are then taken over the groups. It is not needed if some model has a frailty,
@@ -60,8 +45,12 @@ def compare(
         Leave out units with a high Pareto k exactly, by refitting; see :func:`cpo`.
     dic : bool
         Add the columns ``dic`` and ``p_dic``, from the deviance at the posterior mean.
-    random_seed, progressbar
+    progressbar
         See :func:`compute_predictive`.
+    **scoring
+        The keywords of :func:`compute_predictive`. Each but ``cores`` may be a dict by model;
+        ``response`` must be. If any model has a cure fraction, ``horizon="auto"`` is the last
+        follow-up for all.
 
     Returns
     -------
@@ -91,21 +80,10 @@ def compare(
     check_names(idata_dict, models)
     options = options_by_model(
         list(idata_dict),
-        var_names=var_names,
-        transform=transform,
-        horizon=horizon,
-        marginalize=marginalize,
-        response=response,
-        loss=loss,
-        weight=weight,
-        link=link,
-        weight_by_draw=weight_by_draw,
-        variance_floor=variance_floor,
-        prior_potentials=prior_potentials,
-        random_seed=random_seed,
+        **scoring,
     )
     comparable = make_comparable(idata_dict, models, options, progressbar, refit)
     table = tabulate(idata_dict, comparable, nu, dic, groups)
     for name, doubts in table.attrs["warnings"].items():
-        comparable.tellers[name].warn(doubts)
+        comparable.reporters[name].warn(doubts)
     return table

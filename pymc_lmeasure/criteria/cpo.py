@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pymc as pm
@@ -26,14 +26,13 @@ from pymc_lmeasure.summary.compute import is_stale, narrowed
 from pymc_lmeasure.summary.from_draws import NEEDS_MODEL, stored_log_likelihood
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
 from pymc_lmeasure.summary.of_fit import checked_total
-from pymc_lmeasure.summary.options import ScoringOptions, read_options
+from pymc_lmeasure.summary.options import Reading, ScoringOptions, read_options, with_keywords
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.stored import Summary, load
 from pymc_lmeasure.summary.subjects import left_out_with_dependents
 from pymc_lmeasure.terms.by_draw import LawsAndTerms
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.joint import refuse_without_model, subjects_variable
-from pymc_lmeasure.terms.response import Response
 
 _EFFECT_DRAWS = 128  # a whole cluster's likelihood is more peaked in its effect than one row's
 
@@ -96,6 +95,7 @@ class _Units:
     has_dependents: bool = False
 
 
+@with_keywords(Reading)
 def cpo(
     idata: Fit,
     *,
@@ -103,11 +103,7 @@ def cpo(
     method: str = "psis",
     groups: Any = None,
     refit: bool = False,
-    var_names: str | list[str] | None = None,
-    marginalize: str | list[str] | None = None,
-    response: Response | None = None,
-    prior_potentials: str | list[str] | None = None,
-    random_seed: Any = 0,
+    **reading: Unpack[Reading],
 ) -> CPO:
     """Each observation's density given all the others, and LPML, the sum of their logs.
 
@@ -131,8 +127,8 @@ def cpo(
         Its CPO is then exact but for Monte Carlo error, and its k is given as 0, as in ArviZ.
     marginalize : str or list of str, optional
         With ``groups``: effects of the groups to integrate out, which tames Pareto k.
-    var_names, response, prior_potentials, random_seed
-        See :func:`compute_predictive`.
+    **reading
+        What is read, and on how many cores; see :func:`compute_predictive`.
 
     Returns
     -------
@@ -146,11 +142,7 @@ def cpo(
     ...
     """
     options = read_options(
-        var_names=var_names,
-        marginalize=marginalize,
-        response=response,
-        prior_potentials=prior_potentials,
-        random_seed=random_seed,
+        **reading,
     )
     check_choice("method", method, ("psis", "harmonic"))
     resolved = resolve_model(model)
@@ -163,7 +155,7 @@ def cpo(
         if refit and resolved is None:
             raise ValueError(NEEDS_MODEL_TO_REFIT)
         stored = load(idata)
-        usable = stored is not None and groups is None and response is None
+        usable = stored is not None and groups is None and options.response is None
         if usable and stored and set(options.var_names) <= {s.name for s in stored.variables}:
             stale = is_stale(idata, stored)
             if resolved is None or not stale:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pymc as pm
@@ -16,11 +16,10 @@ from pymc_lmeasure.criteria.labels import labelled
 from pymc_lmeasure.reading.posterior import resolve_model
 from pymc_lmeasure.summary.categorical.binary import deviance_parts
 from pymc_lmeasure.summary.compute import summary_for
-from pymc_lmeasure.summary.options import read_options
+from pymc_lmeasure.summary.options import Scoring, read_options, with_keywords
+from pymc_lmeasure.summary.reporter import Reporter
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary, at_nu
-from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import last_follow_up
-from pymc_lmeasure.terms.response import Response
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,24 +75,14 @@ class LMeasure:
         return "\n".join([*lines, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
 
 
+@with_keywords(Scoring)
 def l_measure(
     idata: Fit,
     *,
     model: pm.Model | None = None,
     nu: float = 0.5,
-    var_names: str | list[str] | None = None,
-    transform: Any = "auto",
-    horizon: float | str | None = "auto",
-    marginalize: str | list[str] | None = None,
-    response: Response | None = None,
-    loss: str = "quadratic",
-    weight: Any = None,
-    link: str | None = None,
-    weight_by_draw: bool = False,
-    variance_floor: float = 0.0,
-    prior_potentials: str | list[str] | None = None,
-    random_seed: Any = 0,
     progressbar: bool | None = None,
+    **scoring: Unpack[Scoring],
 ) -> LMeasure:
     """Predictive variance plus ``nu`` times squared bias, right under censoring.
 
@@ -109,12 +98,10 @@ def l_measure(
         Its model. By default that of the enclosing ``with`` block, if there is one.
     nu : float, default 0.5
         Weight of the squared bias, from 0 to 1.
-    var_names, transform, horizon, marginalize, response, prior_potentials
-        What is scored and on which scale; see :func:`compute_predictive`.
-    loss, weight, link, weight_by_draw, variance_floor
-        Measures for categorical data; see :func:`compute_predictive`.
-    random_seed, progressbar
+    progressbar
         See :func:`compute_predictive`.
+    **scoring
+        What is scored and how, and on how many cores; see :func:`compute_predictive`.
 
     Returns
     -------
@@ -133,28 +120,17 @@ def l_measure(
     ...
     """
     options = read_options(
-        var_names=var_names,
-        transform=transform,
-        horizon=horizon,
-        marginalize=marginalize,
-        response=response,
-        loss=loss,
-        weight=weight,
-        link=link,
-        weight_by_draw=weight_by_draw,
-        variance_floor=variance_floor,
-        prior_potentials=prior_potentials,
-        random_seed=random_seed,
+        **scoring,
     )
     nu = check_nu(nu)
     resolved = resolve_model(model)
     name = None if resolved is None else resolved.name
-    teller = Teller(name, progressbar)
+    reporter = Reporter(name, progressbar)
     with naming(name):
-        summary = summary_for(idata, resolved, options, teller)
+        summary = summary_for(idata, resolved, options, reporter)
         chosen = effective_horizon(summary, options.horizon, has_cure(summary))
         result = measure(idata, summary, nu, horizons_of(summary, chosen))
-    teller.warn(result.warnings)
+    reporter.warn(result.warnings)
     return result
 
 

@@ -12,16 +12,16 @@ from pymc_lmeasure.data.numbers import normalized_weights, read_numbers
 from pymc_lmeasure.design.belief import NormalBelief
 
 
-class Mixture(NamedTuple):
+class Components(NamedTuple):
     weights: np.ndarray
     mu: np.ndarray
     sigma: np.ndarray
 
-    def update(self, estimate: float, error: float) -> Mixture:
+    def update(self, estimate: float, error: float) -> Components:
         spread = np.hypot(self.sigma, error)
         fit = -np.log(spread) - ((estimate - self.mu) / spread) ** 2 / 2
         mu = self.mu + (self.sigma / spread) ** 2 * (estimate - self.mu)
-        return Mixture(softmax(np.log(self.weights) + fit), mu, self.sigma / spread * error)
+        return Components(softmax(np.log(self.weights) + fit), mu, self.sigma / spread * error)
 
     def chance_below(self, bound: float, error: float) -> float:
         """That a new estimate with this standard error falls below the bound."""
@@ -29,7 +29,7 @@ class Mixture(NamedTuple):
         return min(float(self.weights @ chances), 1.0)
 
 
-def read_mixture(prior: Any) -> Mixture:
+def read_mixture(prior: Any) -> Components:
     if isinstance(prior, NormalBelief):
         if not prior.events:
             raise ValueError(
@@ -39,7 +39,7 @@ def read_mixture(prior: Any) -> Mixture:
         prior = 1, prior.mean_log_hr, prior.sd
     weights, mu, sigma = (
         np.atleast_1d(read_numbers(name, part))
-        for name, part in zip(Mixture._fields, _parts(prior))
+        for name, part in zip(Components._fields, _parts(prior))
     )
     if weights.ndim > 1 or not weights.shape == mu.shape == sigma.shape:
         raise ValueError(
@@ -50,11 +50,11 @@ def read_mixture(prior: Any) -> Mixture:
     if (sigma <= 0).any():
         raise ValueError(f"sigma holds standard deviations and must be positive, not {sigma}.")
     used = weights > 0
-    return Mixture(weights[used], mu[used], sigma[used])
+    return Components(weights[used], mu[used], sigma[used])
 
 
 def _parts(prior: Any) -> list[Any]:
-    names = Mixture._fields
+    names = Components._fields
     if isinstance(prior, Mapping) and all(name in prior for name in names):
         return [prior[name] for name in names]
     if all(hasattr(prior, name) for name in names):

@@ -24,7 +24,7 @@ class Labelled(Law):
 
 
 @dataclass(frozen=True, eq=False)
-class Trials(Labelled):
+class BinaryTrials(Labelled):
     """A binary or binomial row. ``predictor`` is the probability on the scale of the link."""
 
     probability: Array

@@ -30,7 +30,7 @@ def log_integral(
     inputs = strength, count, log_exposure, np.empty(0) if log_widths is None else log_widths
     if backend(*inputs) is NUMPY:
         return _integrate(family, inputs, False)[0]
-    return _Integral(family)(*inputs)[0]
+    return _FrailtyIntegral(family)(*inputs)[0]
 
 
 def integral_slopes(family: int, strength: Array, count: Array, log_exposure: Array) -> list[Array]:
@@ -99,7 +99,7 @@ class _ByCluster(Op):
         raise NotImplementedError
 
 
-class _Integral(_ByCluster):
+class _FrailtyIntegral(_ByCluster):
     """The log integral, then its derivatives by strength, log exposure and log widths."""
 
     def outputs(self, like: Variable, widths: Variable) -> list[Variable]:
@@ -152,8 +152,8 @@ def _register_with_numba() -> None:
     def key(op: _ByCluster) -> str:
         return f"{version}_{type(op).__name__}_{op.family}"
 
-    @register_funcify_and_cache_key(_Integral)
-    def _integral(op: _Integral, **_: Any) -> tuple[Any, str]:
+    @register_funcify_and_cache_key(_FrailtyIntegral)
+    def _integral(op: _FrailtyIntegral, **_: Any) -> tuple[Any, str]:
         family = op.family
 
         @numba_njit

@@ -62,9 +62,9 @@ def time_nodes(base: Law, ends: np.ndarray, refine: int) -> TimeNodes:
 def marker_terms(marker: Trajectory, seen: VisitSums, count: int) -> Variable:
     """The log density of each subject's visits."""
     unused, rows = as_float(np.zeros(1)), _rows(marker, [as_float(0)] * 3, count)
-    return _Terms(0)(unused, pt.constant(np.zeros(2, "int64")), unused, _table(seen), unused, rows)[
-        0
-    ]
+    return _EventTerms(0)(
+        unused, pt.constant(np.zeros(2, "int64")), unused, _table(seen), unused, rows
+    )[0]
 
 
 def event_terms(law: Joint, seen: VisitSums, outcome: Outcome, refine: int) -> Variable:
@@ -78,7 +78,9 @@ def event_terms(law: Joint, seen: VisitSums, outcome: Outcome, refine: int) -> V
         pt.constant(starts),
         as_float(nodes.times),
     )
-    terms = _Terms(refine)(*fixed, _table(seen), _baseline_weights(base, nodes, count), rows)[0]
+    terms = _EventTerms(refine)(*fixed, _table(seen), _baseline_weights(base, nodes, count), rows)[
+        0
+    ]
     at = np.where(outcome.exact, outcome.left, outcome.last_follow_up)
     return terms + pt.where(outcome.exact, base.log_hazard(as_float(at)), 0.0)
 
@@ -105,7 +107,7 @@ def _baseline_weights(base: Law, nodes: TimeNodes, n_subjects: int) -> Variable:
     return weights[first].inc(early.cumhaz(as_float(2 * nodes.times[first])))
 
 
-class _Terms(Op):
+class _EventTerms(Op):
     """The events' terms, or with an effort of 0 the markers'. Further outputs hold derivatives.
 
     The sums, weights and rows may have batch axes in front.
@@ -160,8 +162,8 @@ class _Terms(Op):
     L_op = pullback  # its name in PyTensor 2
 
 
-@_vectorize_node.register(_Terms)
-def _for_many_draws(op: _Terms, node: Apply, *inputs: Variable) -> Apply:
+@_vectorize_node.register(_EventTerms)
+def _for_many_draws(op: _EventTerms, node: Apply, *inputs: Variable) -> Apply:
     return op.make_node(*inputs)
 
 
@@ -176,8 +178,8 @@ def _teach_numba() -> None:
     )
     digest = digest_of(__file__)
 
-    @basic.register_funcify_and_cache_key(_Terms)
-    def funcify(op: _Terms, node: Apply, **options: Any) -> tuple[Any, str | None]:
+    @basic.register_funcify_and_cache_key(_EventTerms)
+    def funcify(op: _EventTerms, node: Apply, **options: Any) -> tuple[Any, str | None]:
         if node.outputs[0].ndim > 1:
             return basic.generate_fallback_impl(op, node, **options), None
         effort, loop = float(op.effort), loops[op.effort > 0]

@@ -57,7 +57,7 @@ def guess_of(prior: PredictivePrior | None, n: int) -> np.ndarray:
 
 
 def check_fit(prior: PredictivePrior | None, n: int, rank: int, q: float, total: float) -> None:
-    if Predictive.of(prior, n, rank, q, 0.0).freedom <= 2:
+    if LinearPredictive.of(prior, n, rank, q, 0.0).freedom <= 2:
         raise ValueError(
             f"{n} rows are too few for {rank} coefficients: the predictive variance needs 3 more "
             "rows than coefficients. Drop columns, or use a PredictivePrior."
@@ -66,7 +66,7 @@ def check_fit(prior: PredictivePrior | None, n: int, rank: int, q: float, total:
         raise ValueError("a model fits y exactly, so it has no posterior. Use a PredictivePrior.")
 
 
-class Predictive(NamedTuple):
+class LinearPredictive(NamedTuple):
     """The multivariate t of a replicate. Its fields may be arrays over models."""
 
     n: int
@@ -78,7 +78,9 @@ class Predictive(NamedTuple):
     scatter: Any
 
     @classmethod
-    def of(cls, prior: PredictivePrior | None, n: int, rank: Any, q: Any, p: Any) -> Predictive:
+    def of(
+        cls, prior: PredictivePrior | None, n: int, rank: Any, q: Any, p: Any
+    ) -> LinearPredictive:
         if prior is None:
             return cls(n, rank, q, p, 0.0, n - rank, q)
         return cls(n, rank, q, p, prior.gamma, n + prior.delta0, q + prior.gamma * p + prior.gamma0)
@@ -101,7 +103,7 @@ class Predictive(NamedTuple):
         log_m = log_m + (half + n / 2) * np.log1p(miss / self.scatter)
         return np.sqrt(np.pi * self.scatter) * np.exp(log_m / n)
 
-    def K(self, full: Predictive, distance: Any) -> Any:
+    def K(self, full: LinearPredictive, distance: Any) -> Any:
         """From normal approximations; ``distance`` is the squared one between the means."""
         gamma, ratio = self.gamma, self.variance / full.variance
         location = distance / 2 * (1 / (full.variance * (2 - gamma)) + 1 / self.variance)
@@ -110,7 +112,7 @@ class Predictive(NamedTuple):
 
 
 def calibration_numbers(
-    prior: PredictivePrior | None, best: Predictive, criterion: str
+    prior: PredictivePrior | None, best: LinearPredictive, criterion: str
 ) -> dict[str, float]:
     """The sd of a criterion under a model: S over its prior predictive, D at a fixed variance."""
     rng, n, rank = np.random.default_rng(0), best.n, best.rank
@@ -119,7 +121,9 @@ def calibration_numbers(
 
     def sd(variance: Any) -> float:
         return float(
-            getattr(Predictive.of(prior, n, rank, variance * q, variance * p), criterion).std()
+            getattr(
+                LinearPredictive.of(prior, n, rank, variance * q, variance * p), criterion
+            ).std()
         )
 
     marginal = np.nan if prior is None else np.inf

@@ -13,7 +13,7 @@ from scipy.special import boxcox
 from pymc_lmeasure._messages import check_choice, warn
 from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.linear.criteria import (
-    Predictive,
+    LinearPredictive,
     PredictivePrior,
     calibration_numbers,
     check_fit,
@@ -161,12 +161,12 @@ class _Weighted:
         self.sd, self.prior = np.exp(log_variance / 2), prior
         self.span, self.guess = basis(design, 1 / self.sd), guess_of(prior, len(design)) / self.sd
 
-    def criteria(self, standardized: np.ndarray) -> tuple[Any, Any, Predictive]:
+    def criteria(self, standardized: np.ndarray) -> tuple[Any, Any, LinearPredictive]:
         """L and M of responses that are divided by ``sd``."""
         span, errors = self.span, (standardized - self.guess) @ self.span
         residuals = standardized - standardized @ span @ span.T
         q, p = (residuals**2).sum(axis=-1), (errors**2).sum(axis=-1)
-        model = Predictive.of(self.prior, len(span), span.shape[1], q, p)
+        model = LinearPredictive.of(self.prior, len(span), span.shape[1], q, p)
         miss = (residuals + model.gamma * errors @ span.T) ** 2 @ self.sd**2
         spread = (1 + (1 - model.gamma) * (span**2).sum(axis=1)) @ self.sd**2
         return (
@@ -175,7 +175,7 @@ class _Weighted:
             model,
         )
 
-    def calibration(self, model: Predictive) -> dict[str, float]:
+    def calibration(self, model: LinearPredictive) -> dict[str, float]:
         numbers = {
             k: v for c in ("L", "M") for k, v in calibration_numbers(self.prior, model, c).items()
         }

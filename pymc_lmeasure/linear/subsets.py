@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_lmeasure._messages import naming
 from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.linear.criteria import (
-    Predictive,
+    LinearPredictive,
     PredictivePrior,
     calibration_numbers,
     check_fit,
@@ -135,8 +135,8 @@ def _table(
     shown = slice(len(names))
     check_fit(prior, n, ranks[shown].max(), q[shown].min(), y @ y)
 
-    def model(at: Any) -> Predictive:
-        return Predictive.of(prior, n, ranks[at], q[at], p[at])
+    def model(at: Any) -> LinearPredictive:
+        return LinearPredictive.of(prior, n, ranks[at], q[at], p[at])
 
     models, full = model(shown), model(-1)
     mixed = products @ [1, -full.gamma] @ [1, -full.gamma]

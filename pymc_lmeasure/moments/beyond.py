@@ -16,7 +16,7 @@ from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import cumhaz_from_start
 from pymc_lmeasure.laws.piecewise import Piecewise
-from pymc_lmeasure.moments.cases import Cases, Sums
+from pymc_lmeasure.moments.cases import ConditionalRows, Sums
 from pymc_lmeasure.moments.compiled import closed_form
 from pymc_lmeasure.moments.compiled.lanes import aligned_ones
 from pymc_lmeasure.moments.compiled.likelihood import ERRORS
@@ -37,7 +37,7 @@ def has_pass(law: Law, transform: Transform) -> bool:
 def add_up_moments(
     law: Law,
     transform: Transform,
-    cases: Cases,
+    cases: ConditionalRows,
     weights: np.ndarray,
     slopes: np.ndarray,
     repeats: int,
@@ -100,7 +100,7 @@ def _closed_pieces(law: Law, are_replicates: bool) -> LocationScale | None:
     return LocationScale(location, np.ones((1, 1, 1)), "extreme", True)
 
 
-def _at_cases(law: Law, cases: Cases, n_draws: int) -> Law:
+def _at_cases(law: Law, cases: ConditionalRows, n_draws: int) -> Law:
     """The law by (draw, case), each case having its study's draws."""
     if not cases.studies.any():
         return law.take(slice(n_draws), cases.rows)
@@ -115,13 +115,15 @@ def _at_cases(law: Law, cases: Cases, n_draws: int) -> Law:
     return law.map(pick)
 
 
-def _log_survival(law: Law, transform: Transform, cases: Cases, n_draws: int) -> np.ndarray:
+def _log_survival(
+    law: Law, transform: Transform, cases: ConditionalRows, n_draws: int
+) -> np.ndarray:
     assert transform.inverse is not None
     return -cumhaz_from_start(_at_cases(law, cases, n_draws), transform.inverse(cases.starts))
 
 
 def _share_not_cured(
-    law: CuredShare, transform: Transform, cases: Cases, shape: tuple[int, int]
+    law: CuredShare, transform: Transform, cases: ConditionalRows, shape: tuple[int, int]
 ) -> np.ndarray:
     """Among those who outlast each start."""
     cured = np.broadcast_to(_at_cases(Atom(law.fraction), cases, shape[0]).parameters[0], shape)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Cases(NamedTuple):
+class ConditionalRows(NamedTuple):
     """Rows, each given that it outlasts a start, and the points about which moments are taken.
 
     Everything is on the scored scale. A row may be in several cases.
@@ -19,9 +19,9 @@ class Cases(NamedTuple):
     origins: np.ndarray  # (top, case)
     studies: np.ndarray  # ascending. Each study has an equal run of the law's draws to itself.
 
-    def take(self, chosen: Any) -> Cases:
+    def take(self, chosen: Any) -> ConditionalRows:
         own = self.rows[chosen], self.starts[chosen], self.tops, self.origins[:, chosen]
-        return Cases(*own, self.studies[chosen])
+        return ConditionalRows(*own, self.studies[chosen])
 
 
 class Sums(NamedTuple):

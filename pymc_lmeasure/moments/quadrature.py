@@ -32,7 +32,7 @@ Function = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class _Integral:
+class _AdaptiveRule:
     """Time is a function of x that spans the support; x = center + width * z / (1 - z^2)."""
 
     law: Law
@@ -43,7 +43,7 @@ class _Integral:
     width: Array = 1.0
     reference: Array = 0.0
 
-    def take(self, draws: Any, rows: Any) -> _Integral:
+    def take(self, draws: Any, rows: Any) -> _AdaptiveRule:
         names = ("origin", "span", "center", "width", "reference")
         arrays = {name: take(getattr(self, name), draws, rows) for name in names}
         return replace(self, law=self.law.take(draws, rows), **arrays)
@@ -114,10 +114,10 @@ def integrate(
     near = np.atleast_2d(near)
     if np.isfinite(bottom).all():
         bounded = np.isfinite(top).all()
-        integral = _Integral(law, "segment" if bounded else "half-line", bottom, 1.0)
+        integral = _AdaptiveRule(law, "segment" if bounded else "half-line", bottom, 1.0)
         integral = replace(integral, span=top - bottom) if bounded else integral
     else:
-        integral = _Integral(law, "line", near, float(np.std(near)) or 1.0)
+        integral = _AdaptiveRule(law, "line", near, float(np.std(near)) or 1.0)
     x_low = np.atleast_2d(integral.x_of_time(np.clip(low, bottom, top)))
     x_high = np.atleast_2d(integral.x_of_time(np.clip(high, bottom, top)))
     occupied = x_low < x_high
@@ -165,7 +165,7 @@ def integrate(
     return piece.where(occupied & (mass > 0))
 
 
-def _located(integral: _Integral, x_low: Array, x_high: Array, n_rows: int) -> _Integral:
+def _located(integral: _AdaptiveRule, x_low: Array, x_high: Array, n_rows: int) -> _AdaptiveRule:
     """Center and scale the map on the mass of the first draw's law."""
     first, everything = slice(0, 1), slice(None)
     pilot = integral.take(first, everything)
@@ -181,7 +181,7 @@ def _located(integral: _Integral, x_low: Array, x_high: Array, n_rows: int) -> _
 def _refine(
     totals: np.ndarray,
     where: tuple[np.ndarray, ...],
-    integral: _Integral,
+    integral: _AdaptiveRule,
     z_low: Array,
     z_high: Array,
     g: Function | None,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.moments.cases import Cases, Sums
+from pymc_lmeasure.moments.cases import ConditionalRows, Sums
 from pymc_lmeasure.moments.compiled import grid as passes
 from pymc_lmeasure.moments.compiled.lanes import WIDTH
 from pymc_lmeasure.moments.row_grid import DistinctRows, RowGrid, last_coefficients, row_grids
@@ -39,7 +39,7 @@ class PilotGrid:
 
 
 def add_up_on_grid(
-    law: Law, cases: Cases, seen: np.ndarray, sums: Sums, start: PilotGrid | None = None
+    law: Law, cases: ConditionalRows, seen: np.ndarray, sums: Sums, start: PilotGrid | None = None
 ) -> bool:
     """False where no grid of a fair size will do. ``seen`` are the cases' own log times."""
     assert len(cases.tops) <= 2
@@ -71,7 +71,7 @@ def add_up_on_grid(
     return True
 
 
-def _first_edges(breaks: np.ndarray, cases: Cases, seen: np.ndarray) -> np.ndarray:
+def _first_edges(breaks: np.ndarray, cases: ConditionalRows, seen: np.ndarray) -> np.ndarray:
     top, spread = cases.tops.max(), min(max(float(seen.std()), 0.05), 10.0)
     fixed = np.concatenate([breaks, cases.tops[cases.tops < np.inf]])
     free = min(seen.mean(), top) + spread * _FIRST_EDGES
@@ -96,7 +96,7 @@ class _Integrals:
 @dataclass
 class _TimeGrid:
     edges: np.ndarray
-    cases: Cases
+    cases: ConditionalRows
     chosen: np.ndarray  # the cases of the studies at hand
     center: float
     n_studies: int

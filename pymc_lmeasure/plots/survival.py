@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from pymc_lmeasure.plots.common import color, dashes, line_style, new_axes, side
 from pymc_lmeasure.prediction.curves import Curves, survival_curves
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.summary.options import keywords_by_model
+from pymc_lmeasure.summary.options import Reading, keywords_by_model, with_keywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@with_keywords(Reading)
 def plot_survival(
     fits: Any,
     *,
@@ -29,11 +30,8 @@ def plot_survival(
     groups: Any = None,
     prob: float = 0.95,
     at_risk: bool = True,
-    var_names: Any = None,
-    marginalize: Any = None,
-    response: Any = None,
-    random_seed: Any = 0,
     ax: Axes | None = None,
+    **reading: Unpack[Reading],
 ) -> Axes:
     """Posterior survival curves with bands, over Kaplan-Meier (Turnbull for intervals).
 
@@ -52,10 +50,10 @@ def plot_survival(
         Probability of the pointwise central bands.
     at_risk : bool, default True
         Print the numbers at risk under the axis. With interval censoring they are unknown.
-    var_names, marginalize, response, random_seed
-        See :func:`compute_predictive`.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
+    **reading
+        See :func:`predict`. Each may be a dict by model.
 
     Returns
     -------
@@ -70,14 +68,12 @@ def plot_survival(
     check_prob(prob)
     if is_fit(fits):
         fits, models = {"": fits}, {"": model}
-        response = None if response is None else {"": response}
+        if reading.get("response") is not None:
+            reading["response"] = {"": reading["response"]}
     check_names(fits, models, need_models=True)
     keywords = keywords_by_model(
         list(fits),
-        var_names=var_names,
-        marginalize=marginalize,
-        response=response,
-        random_seed=random_seed,
+        **reading,
     )
     curves: dict[Any, Curves] = {}
     for name, fit in fits.items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -14,9 +14,10 @@ from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.prediction.visits import predict_from_visits, unseen_cohort
-from pymc_lmeasure.terms.response import Response
+from pymc_lmeasure.summary.options import Reading, with_keywords
 
 
+@with_keywords(Reading)
 def predict(
     idata: Fit,
     kind: str,
@@ -28,11 +29,7 @@ def predict(
     given: Any = None,
     visits: Any = None,
     average: bool = False,
-    marginalize: Any = None,
-    response: Response | None = None,
-    var_names: Any = None,
-    prior_potentials: Any = None,
-    random_seed: Any = 0,
+    **reading: Unpack[Reading],
 ) -> xr.DataArray:
     """Survival and what follows from it, for each posterior draw.
 
@@ -71,8 +68,8 @@ def predict(
         hazard and the quantiles are those of their mean survival curve.
     marginalize : str or list of str, optional
         Random effects to draw anew, as for a new cluster. "frailty" names an integrated one.
-    response, var_names, prior_potentials, random_seed
-        See :func:`compute_predictive`.
+    **reading
+        What is read, and on how many cores; see :func:`compute_predictive`.
 
     Returns
     -------
@@ -96,11 +93,7 @@ def predict(
             model,
             "predict",
             "add" if kind == "incidence" else "warn",
-            marginalize=marginalize,
-            response=response,
-            var_names=var_names,
-            prior_potentials=prior_potentials,
-            random_seed=random_seed,
+            **reading,
         )
         quantity = Quantity.read(lifetimes, kind, times, q, given, average)
         if lifetimes.endpoints[0].visits is not None:
@@ -110,6 +103,7 @@ def predict(
         return quantity(Cohort(lifetimes, data))
 
 
+@with_keywords(Reading)
 def contrast(
     idata: Fit,
     kind: str,
@@ -121,11 +115,7 @@ def contrast(
     data: Any = None,
     q: Any = 0.5,
     given: Any = None,
-    marginalize: Any = None,
-    response: Response | None = None,
-    var_names: Any = None,
-    prior_potentials: Any = None,
-    random_seed: Any = 0,
+    **reading: Unpack[Reading],
 ) -> xr.Dataset:
     """What would differ if everyone were treated, and if nobody were.
 
@@ -135,7 +125,7 @@ def contrast(
 
     Parameters
     ----------
-    idata, kind, model, times, q, given, marginalize
+    idata, kind, model, times, q, given
         See :func:`predict`. "time" has no contrast.
     treated, control : dict
         Values that everyone gets, by the name of a ``pm.Data`` or a Bambi model's column, as in
@@ -143,8 +133,8 @@ def contrast(
         Set any interaction that is a column of its own, too.
     data : dict or data frame, optional
         The subjects to standardize over, as for :func:`predict`. By default the fitted ones.
-    response, var_names, prior_potentials, random_seed
-        See :func:`compute_predictive`.
+    **reading
+        See :func:`predict`.
 
     Returns
     -------
@@ -170,11 +160,7 @@ def contrast(
             model,
             "contrast",
             "add" if kind == "incidence" else "warn",
-            marginalize=marginalize,
-            response=response,
-            var_names=var_names,
-            prior_potentials=prior_potentials,
-            random_seed=random_seed,
+            **reading,
         )
         quantity = Quantity.read(lifetimes, kind, times, q, given, average=True)
         has_visits = lifetimes.endpoints[0].visits is not None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -25,7 +25,7 @@ from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.summary.options import keywords_by_model
+from pymc_lmeasure.summary.options import Reading, keywords_by_model, with_keywords
 from pymc_lmeasure.summary.shifts import Dependence, joined
 
 _DEFAULT_TIMES = 20
@@ -34,7 +34,7 @@ _TREND = 3.3  # a z that chance gives once in a thousand
 
 
 @dataclass(frozen=True, eq=False)
-class _LeftOut:
+class _Validated:
     """By subject, in the order of the first model's."""
 
     survival: np.ndarray  # with time on a second axis
@@ -45,17 +45,14 @@ class _LeftOut:
     knows_cluster: bool | None  # None where the model has no clusters
 
 
+@with_keywords(Reading)
 def prediction_error(
     idata_dict: Mapping[Any, Fit],
     *,
     models: Mapping[Any, Any],
     times: Any = None,
     groups: Any = None,
-    marginalize: Any = None,
-    response: Any = None,
-    var_names: Any = None,
-    prior_potentials: Any = None,
-    random_seed: Any = 0,
+    **reading: Unpack[Reading],
 ) -> xr.Dataset:
     """Leave-one-out Brier score and concordance, weighted for censoring.
 
@@ -71,7 +68,7 @@ def prediction_error(
         By default 20 even steps, up to when a tenth of the subjects are still followed.
     groups : array-like, optional
         One label per subject. A group is left out whole, and is one unit for the errors.
-    marginalize, response, var_names, prior_potentials, random_seed
+    **reading
         See :func:`compare`.
 
     Returns
@@ -98,11 +95,7 @@ def prediction_error(
     check_names(idata_dict, models, need_models=True)
     keywords = keywords_by_model(
         list(idata_dict),
-        marginalize=marginalize,
-        response=response,
-        var_names=var_names,
-        prior_potentials=prior_potentials,
-        random_seed=random_seed,
+        **reading,
     )
     read = {}
     for name, idata in idata_dict.items():
@@ -183,7 +176,7 @@ def _leave_out(
     groups: np.ndarray,
     follow_up: CensoringWeights,
     times: np.ndarray,
-) -> _LeftOut:
+) -> _Validated:
     posterior, endpoints, count = lifetimes.analysis.posterior, lifetimes.endpoints, len(order)
     check_memory(4 * posterior.n_draws * count, "Check a sample of the rows")
     positions = np.arange(posterior.n_draws)
@@ -220,11 +213,11 @@ def _leave_out(
     clusters, marginalized = joined([units, *clusters]), lifetimes.analysis.options.marginalize
     is_new = marginalized or any(x.clusters is not None for x in endpoints)
     knows_cluster = False if is_new else True if clusters.max() < units.max() else None
-    return _LeftOut(survival, pareto_k[units], *ranking, clusters, knows_cluster)
+    return _Validated(survival, pareto_k[units], *ranking, clusters, knows_cluster)
 
 
 def _doubt(
-    own: _LeftOut, lifetimes: Lifetimes, follow_up: CensoringWeights, t: float, name: Any
+    own: _Validated, lifetimes: Lifetimes, follow_up: CensoringWeights, t: float, name: Any
 ) -> None:
     limit = pareto_limit(lifetimes.analysis.posterior.n_draws)
     if count := int((own.pareto_k > limit).sum()):
@@ -243,7 +236,7 @@ def _doubt(
 
 
 def _scores(
-    found: Mapping[Any, _LeftOut], seen: Outcome, follow_up: CensoringWeights, times: np.ndarray
+    found: Mapping[Any, _Validated], seen: Outcome, follow_up: CensoringWeights, times: np.ndarray
 ) -> xr.Dataset:
     every = list(found.values())
     units = joined([x.clusters for x in every])

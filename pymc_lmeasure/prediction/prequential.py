@@ -95,9 +95,7 @@ def prequential(
         batches = np.split(
             steps := np.arange(first, len(times)), range(_AT_ONCE, len(steps), _AT_ONCE)
         )
-        results = zip(
-            progress(batches, "Refitting", progressbar), run(forecasts, batches, None, None)
-        )
+        results = zip(progress(batches, "Refitting", progressbar), run(forecasts, batches))
         expected = np.concatenate([x for _, x in results]).cumsum()
     events = counts[first:].cumsum()
     p_value, tail = _against_null(events, expected, prob, np.random.default_rng((seed, 0)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pymc as pm
@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import ndtri_exp
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import as_names, check_choice, naming, some_rows, warn
+from pymc_lmeasure._messages import check_choice, naming, some_rows, warn
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.frailty import Frailty, IntegratedFrailty
 from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
@@ -27,9 +27,9 @@ from pymc_lmeasure.reading.posterior import (
     require_model,
     sampling_doubts,
 )
+from pymc_lmeasure.summary.options import Reading, read_options, with_keywords
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.terms.model import Terms
-from pymc_lmeasure.terms.response import Response
 from pymc_lmeasure.terms.term import PartialLikelihood
 
 LONG_NAMES = {
@@ -49,16 +49,13 @@ class _Hazards(NamedTuple):
     repeats: int = 1
 
 
+@with_keywords(Reading)
 def residuals(
     idata: Fit,
     kind: str,
     *,
     model: Any = None,
-    marginalize: Any = None,
-    response: Response | None = None,
-    var_names: Any = None,
-    prior_potentials: Any = None,
-    random_seed: Any = 0,
+    **reading: Unpack[Reading],
 ) -> xr.DataArray:
     """Each subject's residual under each posterior draw.
 
@@ -82,7 +79,7 @@ def residuals(
     model : pymc.Model or bambi.Model, optional
         By default that of the enclosing ``with`` block. It may hold a
         :class:`CoxPartialLikelihood`, whose baseline is estimated as in R's ``coxph``.
-    marginalize, response, var_names, prior_potentials, random_seed
+    **reading
         See :func:`predict`. Where causes compete, ``var_names`` picks one cause's residuals.
 
     Returns
@@ -98,12 +95,13 @@ def residuals(
     1
     """
     check_choice("kind", kind, tuple(LONG_NAMES))
-    model, seed = require_model(model, "residuals"), seed_from(random_seed)
+    model, options = require_model(model, "residuals"), read_options(**reading)
+    seed = reading["random_seed"] = seed_from(options.random_seed)
     with naming(model.name):
-        terms, names = Terms(ModelGraph(model)), as_names(var_names)
+        terms, names = Terms(ModelGraph(model)), options.var_names
         partial = [x.name for x in terms.potentials if isinstance(x, PartialLikelihood)]
-        if partial := [x for x in partial if response is None and (x in names or not names)]:
-            if len(partial) > 1 or marginalize:
+        if partial := [x for x in partial if not options.response and (x in names or not names)]:
+            if len(partial) > 1 or options.marginalize:
                 raise ValueError("name one partial likelihood in var_names=, with no marginalize=.")
             hazards = _of_partial_likelihood(idata, model, partial[0])
         else:
@@ -112,11 +110,7 @@ def residuals(
                 model,
                 "residuals",
                 "ignore",
-                marginalize=marginalize,
-                response=response,
-                var_names=var_names,
-                prior_potentials=prior_potentials,
-                random_seed=seed,
+                **reading,
             )
             hazards = _of_lifetimes(lifetimes, kind == "latent" and not lifetimes.is_marginal, seed)
         values = _values(hazards, kind, seed)

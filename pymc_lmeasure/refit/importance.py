@@ -26,14 +26,14 @@ _TAIL = 0.03  # a cubic term that thickens the tails, at a cost of about 2% of t
 _MEAN_ROOT = 3.155  # of z^2 + 9 for a standard normal z, so that the bend keeps the mean
 
 
-class _Proposal(NamedTuple):
+class _BentNormal(NamedTuple):
     """``center + factor @ bend(z)`` for a standard normal z."""
 
     center: np.ndarray
     factor: np.ndarray
     skewness: np.ndarray
 
-    def adapted(self, attempt: Refit) -> _Proposal:
+    def adapted(self, attempt: Refit) -> _BentNormal:
         """Moved towards the moments of weighted draws, as far as their number can support."""
         size, weights = len(self.center), attempt.weights
         y = (attempt.points - self.center) @ np.linalg.inv(self.factor).T
@@ -45,14 +45,14 @@ class _Proposal(NamedTuple):
         covariance = joint * covariance + np.diag(variances - joint * np.diag(covariance))
         trust = attempt.ess / (attempt.ess + 150)
         skewness = trust * weights @ (y * y * y) / variances**1.5 + (1 - trust) * self.skewness
-        return _Proposal(
+        return _BentNormal(
             self.center + self.factor @ (own * mean),
             self.factor @ np.linalg.cholesky(covariance) * (1 + 0.15 / np.sqrt(size)),
             skewness.clip(-_MAX_SKEWNESS, _MAX_SKEWNESS),
         )
 
 
-def _draw(proposals: Sequence[_Proposal], levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _draw(proposals: Sequence[_BentNormal], levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Two points for each level, as (problem, point, parameter), and their log density."""
     centers, factors, skewness = map(np.array, zip(*proposals))
     n_problems, size, half = levels.shape
@@ -167,7 +167,7 @@ def _pooled(*attempts: Refit) -> Refit:
     )
 
 
-def _first_proposals(density: Density, modes: Modes, data: Data) -> dict[int, _Proposal]:
+def _first_proposals(density: Density, modes: Modes, data: Data) -> dict[int, _BentNormal]:
     """Gradients on both sides of the mode give third derivatives, hence mean and skewness."""
     found, reach = np.flatnonzero(modes.found), np.sqrt(3)
     if not len(found):
@@ -185,7 +185,7 @@ def _first_proposals(density: Density, modes: Modes, data: Data) -> dict[int, _P
     curvature = np.diagonal(down - up, axis1=1, axis2=2) / (2 * reach)
     widths = np.maximum(1 + skewness**2 / 4, np.maximum(curvature, 0.25) ** -0.5)
     return {
-        int(i): _Proposal(center + factor @ shift, factor * width, skew)
+        int(i): _BentNormal(center + factor @ shift, factor * width, skew)
         for i, center, factor, shift, width, skew in zip(
             found, centers, factors, shifts, widths, skewness
         )

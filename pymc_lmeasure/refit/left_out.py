@@ -44,7 +44,7 @@ class LeftOutRefits:
     def __call__(self, units: np.ndarray, shown: bool | None) -> np.ndarray:
         """Each unit's log CPO and its Monte Carlo error, as (2, unit). NaN where a refit fails."""
         batches = [units[i : i + _AT_ONCE] for i in range(0, len(units), _AT_ONCE)]
-        results = run(self._of_units, batches, None, None)
+        results = run(self._of_units, batches)
         return np.vstack([x for _, x in zip(progress(batches, "Refitting", shown), results)]).T
 
     def _solve(self, units: np.ndarray, method: str) -> list[Refit | None]:

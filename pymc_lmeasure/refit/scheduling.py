@@ -20,21 +20,14 @@ _LOADING = threading.Lock()
 _loaded: dict[bytes, Callable[[Any], Any]] = {}
 
 
-def check_executor(executor: Any) -> None:
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError("executor must be a concurrent.futures executor or a dask Client.")
-
-
-def run(
-    job: Callable[[Any], Any], batches: Iterable[Any], executor: Any, cores: int | None
-) -> Generator[Any]:
+def run(job: Callable[[Any], Any], batches: Iterable[Any], executor: Any = None) -> Generator[Any]:
     """Each batch's result, in no promised order."""
     # Libraries change the warning filters for a moment, and threads then restore each other's.
     with one_blas_thread(), warnings.catch_warnings():
         if executor is not None:
             yield from _on_executor(cloudpickle.dumps(job), batches, executor)
         else:
-            cores = cores or available_cores()
+            cores = available_cores()
             yield from in_threads(job, batches, cores, _AHEAD * cores)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pymc as pm
@@ -14,39 +14,34 @@ from pymc_lmeasure.reading.posterior import fingerprint, require_model
 from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, read_analysis
 from pymc_lmeasure.summary.from_draws import summarize_draws
 from pymc_lmeasure.summary.of_fit import summarize_fit
-from pymc_lmeasure.summary.options import ScoringOptions, inherited, read_options
+from pymc_lmeasure.summary.options import (
+    Scoring,
+    ScoringOptions,
+    inherited,
+    read_options,
+    with_keywords,
+)
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.summary.reporter import Reporter
 from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.shifts import Dependence
 from pymc_lmeasure.summary.stored import Summary, load, store
 from pymc_lmeasure.summary.subjects import left_out_with_dependents
-from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import (
     SCALES_CHOSEN,
     is_piecemeal,
     with_doubts_of_the_whole,
 )
 from pymc_lmeasure.terms.joint import refuse_without_model
-from pymc_lmeasure.terms.response import Response
 
 
+@with_keywords(Scoring)
 def compute_predictive(
     idata: Fit,
     *,
     model: pm.Model | None = None,
-    var_names: str | list[str] | None = None,
-    transform: Any = "auto",
-    horizon: float | str | None = "auto",
-    marginalize: str | list[str] | None = None,
-    response: Response | None = None,
-    loss: str = "quadratic",
-    weight: Any = None,
-    link: str | None = None,
-    weight_by_draw: bool = False,
-    variance_floor: float = 0.0,
-    prior_potentials: str | list[str] | None = None,
-    random_seed: Any = 0,
     progressbar: bool | None = None,
+    **scoring: Unpack[Scoring],
 ) -> Fit:
     """Add to a fit all that ``l_measure``, ``cpo`` and ``compare`` need, so it needs no model.
 
@@ -86,6 +81,8 @@ def compute_predictive(
         Potentials that are part of the prior and hold no data.
     random_seed : int or Generator, default 0
         Used only by ``marginalize`` and by responses that must be simulated.
+    cores : int, optional
+        The most cores to use; by default all. The result does not depend on it.
     progressbar : bool, optional
         Show progress. By default it appears once scoring has taken a few seconds.
 
@@ -102,38 +99,27 @@ def compute_predictive(
     'log'
     """
     options = read_options(
-        var_names=var_names,
-        transform=transform,
-        horizon=horizon,
-        marginalize=marginalize,
-        response=response,
-        loss=loss,
-        weight=weight,
-        link=link,
-        weight_by_draw=weight_by_draw,
-        variance_floor=variance_floor,
-        prior_potentials=prior_potentials,
-        random_seed=random_seed,
+        **scoring,
     )
     resolved = require_model(model, "compute_predictive")
-    teller = Teller(resolved.name, progressbar)
+    reporter = Reporter(resolved.name, progressbar)
     with naming(resolved.name):
-        summary = summarize(idata, resolved, options, teller)
+        summary = summarize(idata, resolved, options, reporter)
     store(idata, summary)
-    teller.warn(with_doubts_of_the_whole(summary, options).doubts)
+    reporter.warn(with_doubts_of_the_whole(summary, options).doubts)
     return idata
 
 
-def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, teller: Teller) -> Summary:
+def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, reporter: Reporter) -> Summary:
     analysis = read_analysis(idata, model, options)
     scaled_endpoints = analysis.scaled_endpoints
     horizons = [scaled.horizons(options.horizon) for scaled in scaled_endpoints]
     scorer, posterior = Scorer.of(analysis, horizons), analysis.posterior
     draws, seed = posterior.draws, seed_from(options.random_seed)
     dependence = Dependence(posterior, analysis.endpoints, scorer.predictive)
-    teller.warn(analysis.chain_doubts)  # now, since stuck chains can take many minutes to score
+    reporter.warn(analysis.chain_doubts)  # now, since stuck chains can take many minutes to score
     variables = summarize_fit(
-        scorer, scaled_endpoints, horizons, draws, posterior.shape, seed, teller, dependence
+        scorer, scaled_endpoints, horizons, draws, posterior.shape, seed, reporter, dependence
     )
     if all(x.dtype.kind == "f" for x in draws.values()):  # a discrete parameter's mean is no value
         means = {name: values.mean(axis=0, keepdims=True) for name, values in draws.items()}
@@ -168,14 +154,14 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, teller: Tell
 
 
 def summary_for(
-    idata: Fit, model: pm.Model | None, options: ScoringOptions, teller: Teller
+    idata: Fit, model: pm.Model | None, options: ScoringOptions, reporter: Reporter
 ) -> Summary:
     """The stored summary if it meets the options, else a new one. The fit is not changed."""
-    return with_doubts_of_the_whole(_stored_or_new(idata, model, options, teller), options)
+    return with_doubts_of_the_whole(_stored_or_new(idata, model, options, reporter), options)
 
 
 def _stored_or_new(
-    idata: Fit, model: pm.Model | None, options: ScoringOptions, teller: Teller
+    idata: Fit, model: pm.Model | None, options: ScoringOptions, reporter: Reporter
 ) -> Summary:
     stored = load(idata)
     if stored is None and model is None:
@@ -195,14 +181,14 @@ def _stored_or_new(
                 return found
         if stored.variables[0].name == "response" and options.response is None:
             raise ValueError("the stored summary used a Response; pass response= again.")
-        return _summarize_again(idata, model, options, stored, teller)
-    return summarize(idata, model, options, teller)
+        return _summarize_again(idata, model, options, stored, reporter)
+    return summarize(idata, model, options, reporter)
 
 
 def _summarize_again(
-    idata: Fit, model: pm.Model, options: ScoringOptions, stored: Summary, teller: Teller
+    idata: Fit, model: pm.Model, options: ScoringOptions, stored: Summary, reporter: Reporter
 ) -> Summary:
-    summary = summarize(idata, model, completed(options, stored), teller)
+    summary = summarize(idata, model, completed(options, stored), reporter)
     if options.var_names or SCALES_CHOSEN in stored.notes:
         return summary
     # The names were the stored summary's, and not the user's choice.
@@ -210,13 +196,13 @@ def _summarize_again(
 
 
 def renewed(
-    idata: Fit, model: pm.Model, options: ScoringOptions, summary: Summary, teller: Teller
+    idata: Fit, model: pm.Model, options: ScoringOptions, summary: Summary, reporter: Reporter
 ) -> Summary:
     """A summary of format 1 made anew, if the draws and settings that it needs are at hand."""
     if summary.variables[0].shifts is not None:
         return summary
     try:
-        again = _summarize_again(idata, model, options, summary, teller)
+        again = _summarize_again(idata, model, options, summary, reporter)
     except ValueError:  # the old one still serves, with a warning
         return summary
     return with_doubts_of_the_whole(again, options)

@@ -23,10 +23,10 @@ from pymc_lmeasure.summary.drawn_loss import Drawn, DrawnLoss, weights_inside
 from pymc_lmeasure.summary.of_fit import checked_total, placed, summarize_fit
 from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.predictive import Draws
+from pymc_lmeasure.summary.reporter import Reporter
 from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.shifts import covariances, end_to_end, shared_out
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary
-from pymc_lmeasure.summary.telling import Teller
 from pymc_lmeasure.summary.whole_outcome import common_follow_up
 from pymc_lmeasure.terms.endpoint import Endpoint
 
@@ -173,7 +173,7 @@ def _score(
     scaled = ScaledEndpoint(endpoint, law, transform, kind, takes_horizon, None, last)
     horizons = scaled.horizons(options.horizon)
     scorer = Scorer(stored, [DrawnLoss(transform, horizons)], [stored.outcome])
-    [summary] = summarize_fit(scorer, [scaled], [horizons], {}, stored.shape, 0, Teller())
+    [summary] = summarize_fit(scorer, [scaled], [horizons], {}, stored.shape, 0, Reporter())
     return replace(summary, mean_deviance=np.nan)  # with no model there is no DIC
 
 

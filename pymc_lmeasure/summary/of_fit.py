@@ -15,10 +15,10 @@ from pymc_lmeasure.summary.categorical.binary import BinaryLoss
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
 from pymc_lmeasure.summary.means import PosteriorMeans
 from pymc_lmeasure.summary.predictive import Draws
+from pymc_lmeasure.summary.reporter import Reporter
 from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer
 from pymc_lmeasure.summary.shifts import CovarianceStream, Dependence, shared_out
 from pymc_lmeasure.summary.stored import EndpointSummary
-from pymc_lmeasure.summary.telling import Teller
 
 _PILOT_DRAWS = 64  # they put L's slope, and so its mcse, within a few percent
 
@@ -30,7 +30,7 @@ def summarize_fit(
     draws: Draws,
     shape: tuple[int, int],
     seed: int,
-    teller: Teller,
+    reporter: Reporter,
     dependence: Dependence | None = None,
 ) -> list[EndpointSummary]:
     n_draws = shape[0] * shape[1]
@@ -55,7 +55,7 @@ def summarize_fit(
                 streams[i] = LeaveOutStream(own.shape[1], n_draws)
             streams[i].add(own)
 
-    with progress_bar("Scoring", len(picks) + n_draws, teller.progressbar) as advance:
+    with progress_bar("Scoring", len(picks) + n_draws, reporter.progressbar) as advance:
         grids = [PilotGrid() for _ in scaled_endpoints]
         pilots = scorer.average(
             draws, np.bincount(picks)[None] / len(picks), seed, grids=grids, advance=advance

@@ -2,19 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 
 from pymc_lmeasure._messages import as_names, check_choice
+from pymc_lmeasure._threads import using_cores
 from pymc_lmeasure.data.columns import read_column
 from pymc_lmeasure.data.scales import Transform, read_horizon, read_transform
 from pymc_lmeasure.summary.categorical.choice import Measure
 from pymc_lmeasure.summary.categorical.links import LINKS
 from pymc_lmeasure.summary.stored import Summary
 from pymc_lmeasure.terms.response import Response
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class Reading(TypedDict, total=False):
+    """Which variables are read, and how. ``compute_predictive`` documents them."""
+
+    var_names: Any
+    marginalize: Any
+    response: Any
+    prior_potentials: Any
+    random_seed: Any
+    cores: int | None
+
+
+class Scoring(Reading, total=False):
+    """And how they are scored."""
+
+    transform: Any
+    horizon: Any
+    loss: Any
+    weight: Any
+    link: Any
+    weight_by_draw: Any
+    variance_floor: Any
+
+
+def with_keywords(group: type) -> Callable[[_Function], _Function]:
+    """Show a group of keywords in a function's signature, and keep its work to ``cores``."""
+
+    def decorate(function: _Function) -> _Function:
+        own, usual = inspect.signature(function), inspect.signature(read_options).parameters
+        parameters = [
+            *list(own.parameters.values())[:-1],
+            *(usual[x] for x in group.__annotations__),
+        ]
+        signature = own.replace(parameters=parameters)
+
+        @wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            for name in keywords.keys() - signature.parameters.keys():
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument {name!r}"
+                )
+            with using_cores(keywords.pop("cores", None)):
+                return function(*arguments, **keywords)
+
+        call.__signature__ = signature  # type: ignore[attr-defined]
+        return call  # type: ignore[return-value]
+
+    return decorate
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +108,7 @@ def read_options(
     variance_floor: float = 0.0,
     prior_potentials: Any = None,
     random_seed: Any = 0,
+    cores: int | None = None,  # ``with_keywords`` has seen to it
 ) -> ScoringOptions:
     check_choice("loss", loss, ("quadratic", "deviance"))
     check_choice("link", link, (None, *LINKS, "softmax"))

@@ -14,7 +14,7 @@ from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import cumhaz_from_start
 from pymc_lmeasure.moments.beyond import add_up_moments, has_pass
-from pymc_lmeasure.moments.cases import Cases
+from pymc_lmeasure.moments.cases import ConditionalRows
 from pymc_lmeasure.moments.general import Rows, between
 from pymc_lmeasure.moments.partial import EMPTY, PartialMoments, merge, pool, scatter, select
 from pymc_lmeasure.moments.time_grid import PilotGrid
@@ -103,7 +103,7 @@ class QuadraticLoss:
         entry = -np.inf if outcome.entry is None else outcome.entry[at]
         starts = np.maximum(np.where(is_seen, outcome.left[at], entry), self.transform.lowest)
         tops, own = self.transform(self.horizons), origins(self.transform, self.horizons, outcome)
-        cases = Cases(rows, self.transform(starts), tops, own.take(at, axis=1), studies)
+        cases = ConditionalRows(rows, self.transform(starts), tops, own.take(at, axis=1), studies)
         places = (2 * is_seen + np.arange(2)[:, None]) * count + at  # among a horizon's features
         by_case = np.empty((n_tops, 2 * bool(len(slopes)), 2, len(rows)))
         for h, slope in enumerate(slopes):  # a horizon's parts depend on its own features only

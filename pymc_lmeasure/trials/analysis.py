@@ -12,18 +12,19 @@ from pymc_lmeasure._messages import naming
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.reading.model_graph import free_ancestors
 from pymc_lmeasure.refit.density import Data, Density
+from pymc_lmeasure.simulation.patients import patients_of
 from pymc_lmeasure.terms.custom_hazards import check_simulated
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.guard import GUARD_DRAWS, as_pymc_has_it
 from pymc_lmeasure.terms.history import History
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import Term, behind, log_densities
-from pymc_lmeasure.trials.course import Seen
-from pymc_lmeasure.trials.likelihoods import ByExposure, Likelihood, likelihood_for, patients_of
+from pymc_lmeasure.trials.course import TrialData
+from pymc_lmeasure.trials.generator import Protocol, SimulatedTrials, TrialGenerator
+from pymc_lmeasure.trials.likelihoods import ByExposure, TrialLikelihood, likelihood_for
 from pymc_lmeasure.trials.posteriors import Posteriors
 from pymc_lmeasure.trials.rules import Rules
 from pymc_lmeasure.trials.scenarios import Scenario
-from pymc_lmeasure.trials.world import Block, Protocol, World
 
 _CHECKED_TRIALS = 8
 
@@ -32,19 +33,19 @@ class TrialAnalysis:
     def __init__(
         self,
         terms: Terms,
-        world: World,
+        generator: TrialGenerator,
         drawn: Sequence[str],
         protocol: Protocol,
         rules: Rules,
         method: str,
     ) -> None:
         """``drawn`` names the histories that each trial has anew."""
-        graph, is_partial = terms.graph, bool(protocol.schedule.looks) and not world.is_timed
-        self._endpoints, self._rows = world.endpoints, world.rows
-        self._current, self._drawn, ours = [], {}, dict[Term, Likelihood]()
-        for x in world.endpoints:
+        graph, is_partial = terms.graph, bool(protocol.schedule.looks) and not generator.is_timed
+        self._endpoints, self._rows = generator.endpoints, generator.rows
+        self._current, self._drawn, ours = [], {}, dict[Term, TrialLikelihood]()
+        for x in generator.endpoints:
             with naming(x.name, "variable"):
-                self._current.append(likelihood_for(x, world.is_timed, is_partial))
+                self._current.append(likelihood_for(x, generator.is_timed, is_partial))
             ours[terms[x.name]] = self._current[-1]
         # What only an idle history informs is left out, since its prior may be flat.
         used = [x for x in terms.all if not (isinstance(x, History) and x.is_idle)]
@@ -70,13 +71,13 @@ class TrialAnalysis:
         for term, likelihood in ours.items():
             _guard(term, likelihood, density.constrain(self._initial + 0.2 * steps))
 
-    def data(self, block: Block, look: int, trials: np.ndarray) -> Data:
+    def data(self, block: SimulatedTrials, look: int, trials: np.ndarray) -> Data:
         seen = block.looks[look].seen
         parts = [x.data(seen.part(trials, rows)) for x, rows in zip(self._current, self._rows)]
         parts += [x.data(block.histories[name].part(trials)) for name, x in self._drawn.items()]
         return tuple(np.ascontiguousarray(x) for part in parts for x in part)
 
-    def check_custom_hazards(self, block: Block, start: np.ndarray) -> None:
+    def check_custom_hazards(self, block: SimulatedTrials, start: np.ndarray) -> None:
         """The model's own times only give the shape, so they say nothing of its quadrature."""
         seen = block.looks[-1].seen
         trials = np.arange(min(len(seen.values), _CHECKED_TRIALS))
@@ -96,7 +97,7 @@ class TrialAnalysis:
         return np.median(np.where(np.isfinite(points), points, self._initial), axis=0)
 
 
-def _by_exposure(history: History) -> Likelihood | None:
+def _by_exposure(history: History) -> TrialLikelihood | None:
     """For a history that stays as it is, if events and exposures can stand for its rows."""
     with suppress(ValueError):  # rows that cannot be read keep the model's own graph
         seen = history.endpoint.outcome
@@ -106,12 +107,12 @@ def _by_exposure(history: History) -> Likelihood | None:
     return None
 
 
-def _as_observed(endpoint: Endpoint) -> Seen:
+def _as_observed(endpoint: Endpoint) -> TrialData:
     seen = endpoint.outcome
-    return Seen(seen.left[None], seen.exact[None], patients_of(endpoint)[None])
+    return TrialData(seen.left[None], seen.exact[None], patients_of(endpoint)[None])
 
 
-def _guard(own: Term, ours: Likelihood, draws: dict[str, np.ndarray]) -> None:
+def _guard(own: Term, ours: TrialLikelihood, draws: dict[str, np.ndarray]) -> None:
     """On the model's own observed values, our likelihood must be PyMC's, but for a constant."""
     graph, name, endpoint = own.graph, own.name, own.endpoint
     term = ours.fixed_at(_as_observed(endpoint))

@@ -6,44 +6,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lmeasure.simulation.patients import InterimData
 from pymc_lmeasure.trials.schedule import Schedule
 
 
-class Seen(NamedTuple):
+class TrialData(NamedTuple):
     """By trial and row."""
 
     values: np.ndarray
     is_exact: np.ndarray  # or else censored at the value
     patients: np.ndarray  # who have entered: 0 or 1, or more in a binomial row
 
-    def part(self, trials: np.ndarray | slice, rows: slice = slice(None)) -> Seen:
-        return Seen(*(x[trials][:, rows] for x in self))
+    def part(self, trials: np.ndarray | slice, rows: slice = slice(None)) -> TrialData:
+        return TrialData(*(x[trials][:, rows] for x in self))
 
 
 class Look(NamedTuple):
-    seen: Seen
+    seen: TrialData
     time: np.ndarray  # by trial; NaN for an outcome that is no time
     is_held: np.ndarray  # a look is not, if the final analysis comes before it
 
 
-class SoFar(NamedTuple):
-    """By row, the data of a trial that is under way. All are 0 before it starts."""
-
-    values: np.ndarray
-    is_closed: np.ndarray  # its value is final
-    has_left: np.ndarray  # censored for good
-    patients: np.ndarray
-
-    @classmethod
-    def nothing(cls, n_rows: int) -> SoFar:
-        return cls(*(np.zeros(n_rows, kind) for kind in (float, bool, bool, int)))
-
-
-class InTime:
+class CalendarCourse:
     """Patients enter, drop out and have events on a calendar."""
 
-    def __init__(self, schedule: Schedule, so_far: SoFar) -> None:
-        self._schedule, self._so_far, self._is_new = schedule, so_far, so_far.patients == 0
+    def __init__(self, schedule: Schedule, interim: InterimData) -> None:
+        self._schedule, self._interim, self._is_new = schedule, interim, interim.patients == 0
         if np.ndim(schedule.accrual) and np.size(schedule.accrual) != self._is_new.sum():
             raise ValueError(
                 f"accrual lists {np.size(schedule.accrual)} times of entry for "
@@ -53,12 +41,12 @@ class InTime:
             raise ValueError("looks are at events or at times, so give events= or duration= too.")
         if schedule.events is None:
             return
-        if schedule.events > (most := (~so_far.has_left).sum()):
+        if schedule.events > (most := (~interim.has_left).sum()):
             raise ValueError(
                 f"the analysis is at event {schedule.events}, but there are only {most} patients. "
                 "They are the model's rows, so build it with one for each."
             )
-        if (first := [*schedule.looks, schedule.events][0]) <= (seen := so_far.is_closed.sum()):
+        if (first := [*schedule.looks, schedule.events][0]) <= (seen := interim.is_closed.sum()):
             raise ValueError(
                 f"{seen} events have been seen, so an analysis at event {first} is past. Count "
                 "events from the start of the trial."
@@ -75,12 +63,12 @@ class InTime:
             is_exact = happens <= now
             values = np.where(is_exact, times, np.minimum(followed, np.maximum(now - entry, 0.0)))
             is_held = (moment < moments[:, -1]) | (len(looks) == moments.shape[1] - 1)
-            looks.append(Look(Seen(values, is_exact, entry <= now), now[:, 0], is_held))
+            looks.append(Look(TrialData(values, is_exact, entry <= now), now[:, 0], is_held))
         return looks
 
     def _entry(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         accrual, new = self._schedule.accrual, (shape[0], self._is_new.sum())
-        entry = np.tile(-self._so_far.values, (shape[0], 1))
+        entry = np.tile(-self._interim.values, (shape[0], 1))
         if np.ndim(accrual):
             entry[:, self._is_new] = rng.permuted(np.broadcast_to(accrual, new), axis=1)
         elif accrual:
@@ -89,10 +77,10 @@ class InTime:
 
     def _limit(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """How long each patient would stay."""
-        schedule, so_far = self._schedule, self._so_far
+        schedule, interim = self._schedule, self._interim
         stay = rng.standard_exponential(shape) / schedule.dropout if schedule.dropout else np.inf
-        limit = np.minimum(so_far.values + stay, schedule.follow_up or np.inf)
-        return np.where(so_far.has_left, so_far.values, np.maximum(limit, so_far.values))
+        limit = np.minimum(interim.values + stay, schedule.follow_up or np.inf)
+        return np.where(interim.has_left, interim.values, np.maximum(limit, interim.values))
 
     def _moments(self, happens: np.ndarray, entry: np.ndarray, followed: np.ndarray) -> np.ndarray:
         """The time of each analysis, as (trial, look)."""
@@ -114,19 +102,19 @@ class InTime:
         return moments
 
 
-class InTurn:
+class SequentialCourse:
     """Outcomes that are known at once. Each look has the same share of every arm."""
 
     def __init__(
-        self, schedule: Schedule, so_far: SoFar, patients: np.ndarray, by_arm: np.ndarray
+        self, schedule: Schedule, interim: InterimData, patients: np.ndarray, by_arm: np.ndarray
     ) -> None:
         """``by_arm`` orders the rows so that each arm's are together."""
-        self._so_far, self._waiting, self._order = so_far, patients - so_far.patients, by_arm
+        self._interim, self._waiting, self._order = interim, patients - interim.patients, by_arm
         counts = np.array(schedule.counts(int(patients.sum()), "patients"))
-        self._newcomers = counts - so_far.patients.sum()
+        self._newcomers = counts - interim.patients.sum()
         if self._newcomers[0] <= 0:
             raise ValueError(
-                f"{so_far.patients.sum()} patients have been seen, so an analysis of {counts[0]} "
+                f"{interim.patients.sum()} patients have been seen, so an analysis of {counts[0]} "
                 "is past. The finished trial's model needs all of its patients, new ones last."
             )
 
@@ -142,8 +130,8 @@ class InTurn:
                 values[grouped] = rng.hypergeometric(
                     events, later[grouped] - events, entered[grouped]
                 )
-            total = np.where(entered > 0, values, 0.0) + self._so_far.values
-            seen = Seen(total, is_exact, entered + self._so_far.patients)
+            total = np.where(entered > 0, values, 0.0) + self._interim.values
+            seen = TrialData(total, is_exact, entered + self._interim.patients)
             looks.insert(0, Look(seen, np.full(count, np.nan), np.ones(count, bool)))
         return looks
 

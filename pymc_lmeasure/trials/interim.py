@@ -12,15 +12,15 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import as_names, naming, quoted, some_rows
+from pymc_lmeasure._threads import using_cores
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
-from pymc_lmeasure.refit.running import Running
+from pymc_lmeasure.simulation.patients import InterimData, Values, binomial_of, patients_of
+from pymc_lmeasure.simulation.runner import Runner
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.term import behind
-from pymc_lmeasure.trials.course import SoFar
-from pymc_lmeasure.trials.likelihoods import binomial_of, patients_of
 from pymc_lmeasure.trials.roles import analysis_terms, check_simulable
 from pymc_lmeasure.trials.rules import Success
-from pymc_lmeasure.trials.scenarios import Values, read_scenarios
+from pymc_lmeasure.trials.scenarios import read_scenarios
 from pymc_lmeasure.trials.schedule import Schedule
 from pymc_lmeasure.trials.simulate import run_trials
 
@@ -116,15 +116,18 @@ def predictive_success(
         dropped = {earlier[0].name: dropped}
     if unknown := set(dropped or {}) - {x.name for x in earlier}:
         raise ValueError(f"dropped names {sorted(unknown)}, which the trial does not observe.")
-    so_far, finished = {}, {x.name: x for x in later}
+    interim, finished = {}, {x.name: x for x in later}
     for seen, whole in ((x, finished[x.name]) for x in earlier):
         with naming(seen.name, "variable"):
             _check_fit(idata, seen)
-            so_far[seen.name] = _so_far(seen, whole, (dropped or {}).get(seen.name))
+            interim[seen.name] = _interim(seen, whole, (dropped or {}).get(seen.name))
             _check_same_rows(seen, whole, scenarios[0].values)
-    running = Running(executor, cores, checkpoint, random_seed, progressbar)
+    runner = Runner(executor, checkpoint, random_seed, progressbar)
     rules = success, futility, schedule
-    trials, study = run_trials(final, idata, *rules, replicates, *names, method, running, so_far)
+    with using_cores(cores):
+        trials, study = run_trials(
+            final, idata, *rules, replicates, *names, method, runner, interim
+        )
     row = trials.summary().iloc[0][["success", "mcse", "size", "events", "duration", "failed"]]
     runs = study.draws(0)[:replicates] * _RUNS // scenarios[0].n_draws
     shares = pd.Series(trials.replicates["success"].to_numpy()[0]).groupby(runs).mean()
@@ -145,7 +148,7 @@ def _check_fit(idata: Any, seen: Endpoint) -> None:
             )
 
 
-def _so_far(seen: Endpoint, whole: Endpoint, dropped: Any) -> SoFar:
+def _interim(seen: Endpoint, whole: Endpoint, dropped: Any) -> InterimData:
     check_simulable(seen)
     outcome, extra = seen.outcome, len(whole.outcome) - len(seen.outcome)
     patients = patients_of(seen)
@@ -156,7 +159,7 @@ def _so_far(seen: Endpoint, whole: Endpoint, dropped: Any) -> SoFar:
         raise ValueError(f"dropped must be True or False for each of {len(outcome)} interim rows.")
     if (both := (has_left := has_left.astype(bool)) & outcome.exact).any():
         raise ValueError(f"dropped marks {some_rows(both)} whose outcome is known.")
-    return SoFar(
+    return InterimData(
         *(np.pad(x, (0, extra)) for x in (outcome.left, outcome.exact, has_left, patients))
     )
 

@@ -10,9 +10,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._graph import evaluate, substitute
-from pymc_lmeasure.distributions.as_law import family_of, parameters_of, static_shape
-from pymc_lmeasure.laws.categories import Categories
+from pymc_lmeasure._graph import substitute
+from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.laws.families import Exponential
 from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law
@@ -20,30 +19,31 @@ from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.laws.piecewise import Piecewise
 from pymc_lmeasure.moments.likelihood import without_passes
 from pymc_lmeasure.refit.density import Data
+from pymc_lmeasure.simulation.patients import binomial_of, category_shares, is_plain
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.trials.cells import by_cell
-from pymc_lmeasure.trials.course import Seen
+from pymc_lmeasure.trials.course import TrialData
 
 _FEW_CELLS = 4
 
 
-class Likelihood:
+class TrialLikelihood:
     """``term`` is its logarithm, up to a constant, of the graph's inputs and ``inputs``."""
 
     inputs: list[Variable]
     term: Variable
 
-    def data(self, seen: Seen) -> Data:
+    def data(self, seen: TrialData) -> Data:
         """The values of ``inputs``, by trial."""
         raise NotImplementedError
 
-    def fixed_at(self, seen: Seen) -> Variable:
+    def fixed_at(self, seen: TrialData) -> Variable:
         """``term`` for the data of one trial."""
         values = (pt.constant(np.asarray(x[0], float)) for x in self.data(seen))
         return substitute([self.term], dict(zip(self.inputs, values)))[0]
 
 
-def likelihood_for(endpoint: Endpoint, is_censored: bool, is_partial: bool) -> Likelihood:
+def likelihood_for(endpoint: Endpoint, is_censored: bool, is_partial: bool) -> TrialLikelihood:
     """``is_partial`` says that rows of an outcome that is no time may not have entered yet."""
     n_rows, weights = len(endpoint.outcome), 1.0 if endpoint.weights is None else endpoint.weights
     if (binary := binomial_of(endpoint)) is not None:
@@ -55,37 +55,6 @@ def likelihood_for(endpoint: Endpoint, is_censored: bool, is_partial: bool) -> L
         if (cells.max() + 1) * static_shape(logs)[1] <= n_rows:
             return ByExposure(logs, cells, weights, endpoint.law.breaks)
     return _ByRow(endpoint, is_censored, is_partial)
-
-
-def is_plain(endpoint: Endpoint) -> bool:
-    """Whether each row is drawn alone, by inverting a quick cumulative hazard of our own."""
-    law = endpoint.law
-    is_scalar = endpoint.latent.owner.op.ndim_supp == 0 and endpoint.clusters is None
-    return law is not None and is_scalar and not law.discrete and law.suits_grid
-
-
-def binomial_of(endpoint: Endpoint) -> tuple[Variable, np.ndarray] | None:
-    """By row, the probability and the number of patients, if the outcome is binary."""
-    if family_of(endpoint.latent) not in ("BernoulliRV", "BinomialRV"):
-        return None
-    *counts, p = parameters_of(endpoint.latent)
-    if endpoint.graph.used_by(counts):
-        return None
-    p = pt.broadcast_to(p, endpoint.shape).ravel() if len(endpoint.shape) > 1 else pt.atleast_1d(p)
-    patients = np.broadcast_to(evaluate(counts[0]) if counts else 1, endpoint.shape)
-    return p, patients.ravel().astype(int)
-
-
-def category_shares(endpoint: Endpoint) -> Variable | None:
-    """As (row, category), if each row is one patient's category."""
-    if family_of(endpoint.latent) == "CategoricalRV" and isinstance(endpoint.law, Categories):
-        return pt.atleast_2d(endpoint.law.probabilities)
-    return None
-
-
-def patients_of(endpoint: Endpoint) -> np.ndarray:
-    binary = binomial_of(endpoint)
-    return np.ones(len(endpoint.outcome), int) if binary is None else binary[1]
 
 
 def _log_rates(law: Law) -> Variable | None:
@@ -117,7 +86,7 @@ def _totals(cells: np.ndarray, size: int, *weights: np.ndarray | None) -> list[n
     return [x.reshape(-1, size).astype(float) for x in sums]
 
 
-class _ByCount(Likelihood):
+class _ByCount(TrialLikelihood):
     def __init__(self, p: Variable, cells: np.ndarray, weights: Any) -> None:
         self._weights = weights
         self._cells, self.inputs = cells, _inputs(2, cells.max() + 1)
@@ -129,13 +98,13 @@ class _ByCount(Likelihood):
         terms = sum(pt.where(count > 0, count * x, 0.0) for count, x in zip(counts, logs))
         return pt.where((p >= 0) & (p <= 1), terms, -np.inf)
 
-    def data(self, seen: Seen) -> Data:
+    def data(self, seen: TrialData) -> Data:
         cells = np.broadcast_to(self._cells, seen.values.shape)
         counts = (self._weights * x for x in (seen.values, seen.patients - seen.values))
         return tuple(_totals(cells, cells.max() + 1, *counts))
 
 
-class _ByCategory(Likelihood):
+class _ByCategory(TrialLikelihood):
     def __init__(self, p: Variable, cells: np.ndarray, weights: Any) -> None:
         self._weights = weights
         self._cells, self.inputs = cells, _inputs(1, cells.max() + 1, static_shape(p)[1])
@@ -145,14 +114,14 @@ class _ByCategory(Likelihood):
     def _log(p: Variable, counts: Variable) -> Variable:
         return pt.where(p >= 0, pt.where(counts > 0, counts * pt.log(p), 0.0), -np.inf)
 
-    def data(self, seen: Seen) -> Data:
+    def data(self, seen: TrialData) -> Data:
         shape = self.inputs[0].type.shape
         places = self._cells * shape[1] + seen.values.astype(int)
         [counts] = _totals(places, shape[0] * shape[1], self._weights * seen.patients)
         return (counts.reshape(-1, *shape),)
 
 
-class ByExposure(Likelihood):
+class ByExposure(TrialLikelihood):
     """It lacks no constant."""
 
     def __init__(
@@ -170,7 +139,7 @@ class ByExposure(Likelihood):
     def suits(endpoint: Endpoint) -> bool:
         return endpoint.law is not None and _log_rates(endpoint.law) is not None
 
-    def data(self, seen: Seen) -> Data:
+    def data(self, seen: TrialData) -> Data:
         shape, starts = self.inputs[0].type.shape, self._starts
         interval = np.zeros(seen.values.shape, int)
         for cut in starts[1:]:
@@ -184,7 +153,7 @@ class ByExposure(Likelihood):
         return events, exposure + passed * np.r_[np.diff(starts), 0.0]
 
 
-class _ByRow(Likelihood):
+class _ByRow(TrialLikelihood):
     def __init__(self, endpoint: Endpoint, is_censored: bool, is_partial: bool) -> None:
         self._is_censored, self._is_partial = is_censored, is_partial
         self._filler = endpoint.outcome.last_seen  # a value that the law allows
@@ -199,7 +168,7 @@ class _ByRow(Likelihood):
             terms = without_passes(self.term)  # the pass has derivatives only of its sum
             self.term = pt.where(self.inputs[1] > 0, terms, 0.0).sum()
 
-    def data(self, seen: Seen) -> Data:
+    def data(self, seen: TrialData) -> Data:
         if self._is_partial:
             return np.where(seen.patients > 0, seen.values, self._filler), 1.0 * seen.patients
         if self._is_censored:

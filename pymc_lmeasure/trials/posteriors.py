@@ -33,24 +33,16 @@ _POINTS_AT_ONCE = 2**16  # times the number of parameters: a few MB
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class TrialBatch:
     """Some trials of one scenario, at one look."""
 
-    analysis: int  # which of the posteriors it is for
+    job: int  # which of the posteriors it is for
     look: int
     places: np.ndarray  # among the trials of all the scenarios
     seeds: Sequence[tuple[int, ...]]
     data: Data
     start: np.ndarray
     repeats: bool  # whether such data sets are drawn again and again
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    analyses: list[Posteriors]
-
-    def __call__(self, batch: Batch) -> tuple[np.ndarray, int, np.ndarray]:
-        return batch.places, batch.look, self.analyses[batch.analysis](batch)
 
 
 class Posteriors:
@@ -68,7 +60,7 @@ class Posteriors:
         self._judged = LawsByDraw(graph, [], [pt.cast(x, "float64") for x in graph.detach(judged)])
         self._rules, self._method = rules, method
 
-    def __call__(self, batch: Batch) -> np.ndarray:
+    def __call__(self, batch: TrialBatch) -> np.ndarray:
         """As (trial, column)."""
         count, thresholds = len(batch.seeds), self._rules.thresholds[batch.look]
         rows = np.full((count, len(COLUMNS) + len(thresholds)), np.nan)
@@ -88,8 +80,12 @@ class Posteriors:
         rows[:, COLUMNS.index("borderline")] = distances < 1
         return rows
 
+    def judged_at(self, points: np.ndarray) -> list[np.ndarray]:
+        """Each rule's variable, at (point, parameter)."""
+        return self._judged(self.density.constrain(points))[1]
+
     def _solve(
-        self, batch: Batch, trials: np.ndarray, effort: int
+        self, batch: TrialBatch, trials: np.ndarray, effort: int
     ) -> list[tuple[list[int], list[Refit]]]:
         """The trials whose refit works, in groups with as many points each."""
         seeds, alike = [(*batch.seeds[i], effort) for i in trials], defaultdict[int, dict](dict)
@@ -106,7 +102,7 @@ class Posteriors:
         """The rows brought up to date, and their distances from a threshold."""
         points = np.stack([x.points.T for x in refits], axis=1)  # (parameter, trial, point)
         weights = exp(np.array([x.log_weights for x in refits]))
-        judged = self._judged(self.density.constrain(points.reshape(len(points), -1).T))[1]
+        judged = self.judged_at(points.reshape(len(points), -1).T)
         judged = [x.reshape(weights.shape) for x in judged]
         rows[:, :3] = [(ROUTES.index(x.route), x.ess, x.doubtful) for x in refits]
         bounds = zip(judged, self._rules.lowest, self._rules.highest)

@@ -12,18 +12,18 @@ import xarray as xr
 from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.refit.result import ROUTES
 from pymc_lmeasure.trials.posteriors import COLUMNS
-from pymc_lmeasure.trials.result import FORMAT_VERSION, Trials
-from pymc_lmeasure.trials.study import FACTS, Outcomes, Study
+from pymc_lmeasure.trials.result import Trials
+from pymc_lmeasure.trials.study import FACTS, TrialStudy
 
 _MOST_SHORT = 0.05  # of trials that miss their number of events, before the design is another
 
 
-def as_result(study: Study, found: Outcomes, index: pd.Index) -> Trials:
-    shape, results = (len(index), study.replicates), found.results
-    last = results[np.arange(len(results)), found.last_look]
-    columns: dict[str, Any] = {"success": found.succeeds, "futile": found.is_futile}
-    columns |= {"look": found.last_look, **dict(zip(FACTS, found.facts.T))}
-    columns |= {"true": found.true[:, 0], "null": study.rules.is_null(found.true)}
+def as_result(study: TrialStudy, results: np.ndarray, index: pd.Index) -> Trials:
+    shape = len(index), study.replicates
+    last = results[np.arange(len(results)), study.last_look]
+    columns: dict[str, Any] = {"success": study.succeeds, "futile": study.is_futile}
+    columns |= {"look": study.last_look, **dict(zip(FACTS, study.facts.T))}
+    columns |= {"true": study.true[:, 0], "null": study.rules.is_null(study.true)}
     columns |= dict(zip(COLUMNS, last.T))
     columns["route"] = np.array(ROUTES)[columns["route"].astype(int)]
     columns["no_events"] = columns["no_events"] > 0
@@ -50,14 +50,12 @@ def as_result(study: Study, found: Outcomes, index: pd.Index) -> Trials:
             "column": np.array(shown.columns, str),
         },
         {
-            "format_version": FORMAT_VERSION,
-            "kind": "trials",
             "index": json.dumps({"labels": labels, "names": list(map(_plain, index.names))}),
             "design": _in_words(study),
             "variable": study.rules.every[0].var_name,
         },
     )
-    return Trials(data)
+    return Trials._of(data)
 
 
 def _plain(label: Any) -> Any:
@@ -70,27 +68,27 @@ def _is_simple(labels: list[list[Any]]) -> bool:
     return kinds in ({(str,)}, {(int,)}, {(float,)})
 
 
-def _in_words(study: Study) -> str:
-    rules, schedule, worlds = (
+def _in_words(study: TrialStudy) -> str:
+    rules, schedule, generators = (
         study.rules,
         study.protocol.schedule,
-        [x.world for x in study.settings],
+        [x.generator for x in study.setups],
     )
     words = [f"Success: {' and '.join(map(repr, rules.success))}."]
     words += [f"Futility: {' and '.join(map(repr, rules.futility))}."] * bool(rules.futility)
     if schedule.is_timed or schedule.looks:
         words.append(f"{schedule}.")
-    elif worlds[0].is_timed:
+    elif generators[0].is_timed:
         words.append("There is no schedule, so every event is seen.")
-    drawn = [x.name for world in worlds for x in world.endpoints]
+    drawn = [x.name for generator in generators for x in generator.endpoints]
     drawn += [name for scenario in study.scenarios for name in scenario.drifts]
     words.append(f"Drawn in each trial: {quoted(dict.fromkeys(drawn))}.")
-    if kept := [name for x in study.settings for name in x.analysis.kept]:
+    if kept := [name for x in study.setups for name in x.analysis.kept]:
         words.append(f"Kept as observed: {quoted(dict.fromkeys(kept))}.")
     return " ".join(words)
 
 
-def announce(study: Study, trials: Trials) -> None:
+def announce(study: TrialStudy, trials: Trials) -> None:
     data, count, wanted = trials.replicates, study.replicates, study.protocol.schedule.events
     summary = trials.summary()
 
@@ -115,7 +113,7 @@ def announce(study: Study, trials: Trials) -> None:
         "events to inform it. They are counted as they came out, and can distort bias and rmse. "
         "Use weakly informative priors; .replicates['doubtful'] marks the trials.",
     )
-    if any(x.analysis.is_discrete for x in study.settings):
+    if any(x.analysis.is_discrete for x in study.setups):
         tell(
             summary["borderline"],
             np.maximum(count * summary["mcse"], 0.002 * count),

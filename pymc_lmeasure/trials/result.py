@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass
-from os import PathLike
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pymc_lmeasure._messages import read_path
-from pymc_lmeasure._printing import Parts, Printed
-from pymc_lmeasure.refit.files import read_stored, write_atomically
+from pymc_lmeasure._printing import Parts
+from pymc_lmeasure.simulation.files import Simulated
 
-FORMAT_VERSION = 1
 _COUNTS = ("no_events", "failed", "doubtful", "borderline")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trials(Printed):
+class Trials(Simulated):
     """The result of :func:`simulate_trials`.
 
     Attributes
@@ -41,7 +37,7 @@ class Trials(Printed):
     0.5
     """
 
-    replicates: xr.Dataset
+    _FORMAT = "trials", 1, "lm.simulate_trials", ("success", "probability", "estimate", "route")
     _FLOATS = "{:.3g}"
 
     @property
@@ -106,15 +102,6 @@ class Trials(Printed):
             **{name: data[name].sum(axis=1) for name in _COUNTS},
         }
         return pd.DataFrame(columns, self.scenarios.index)
-
-    def to_netcdf(self, path: str | PathLike[str]) -> None:
-        """Save as plain netCDF."""
-        write_atomically(self.replicates, read_path(path))
-
-    @classmethod
-    def from_netcdf(cls, path: str | PathLike[str]) -> Trials:
-        """Open what :meth:`to_netcdf` saved."""
-        return cls(read_stored(read_path(path), "trials", FORMAT_VERSION))
 
     @property
     def _n_looks(self) -> int:

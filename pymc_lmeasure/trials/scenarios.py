@@ -19,11 +19,11 @@ from pymc_lmeasure.borrowing.record import check_a0
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import is_random
 from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.simulation.patients import Values
 from pymc_lmeasure.terms.history import POWER_A0
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.rules import element
 
-Values = dict[str, np.ndarray]  # each has a first axis, over draws or of length 1
 _DRAW_DIMS = ("chain", "draw", "sample")
 
 

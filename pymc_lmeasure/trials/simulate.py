@@ -7,17 +7,18 @@ from os import PathLike
 from typing import Any
 
 from pymc_lmeasure._messages import as_names, check_choice, check_count
-from pymc_lmeasure.refit.running import Running
+from pymc_lmeasure._threads import using_cores
+from pymc_lmeasure.simulation.patients import InterimData
+from pymc_lmeasure.simulation.runner import Runner
 from pymc_lmeasure.terms.model import Terms
-from pymc_lmeasure.trials.course import SoFar
+from pymc_lmeasure.trials.generator import Protocol
 from pymc_lmeasure.trials.report import announce, as_result
 from pymc_lmeasure.trials.result import Trials
 from pymc_lmeasure.trials.roles import analysis_terms
 from pymc_lmeasure.trials.rules import Rules, Success, rule_variable
 from pymc_lmeasure.trials.scenarios import read_scenarios
 from pymc_lmeasure.trials.schedule import Schedule
-from pymc_lmeasure.trials.study import Study
-from pymc_lmeasure.trials.world import Protocol
+from pymc_lmeasure.trials.study import TrialStudy
 
 _MOST_ANALYSES = 20_000_000  # their results take 2 GB
 
@@ -98,11 +99,12 @@ def simulate_trials(
     >>> trials.scenarios["meaning"].tolist(), trials.summary()["success"].round(1).tolist()
     (['type I error', 'type I error', 'power'], [0.0, 0.2, 0.9])
     """
-    running = Running(executor, cores, checkpoint, random_seed, progressbar)
+    runner = Runner(executor, checkpoint, random_seed, progressbar)
     names = as_names(var_names), as_names(marginalize)
     rules = success, futility, schedule
     terms = analysis_terms(model, as_names(prior_potentials))
-    return run_trials(terms, truth, *rules, replicates, *names, method, running, {})[0]
+    with using_cores(cores):
+        return run_trials(terms, truth, *rules, replicates, *names, method, runner, {})[0]
 
 
 def run_trials(
@@ -115,20 +117,19 @@ def run_trials(
     var_names: tuple[str, ...],
     marginalize: tuple[str, ...],
     method: str,
-    running: Running,
-    so_far: Mapping[str, SoFar],
-) -> tuple[Trials, Study]:
+    runner: Runner,
+    interim: Mapping[str, InterimData],
+) -> tuple[Trials, TrialStudy]:
     if not isinstance(schedule := Schedule() if schedule is None else schedule, Schedule):
         raise TypeError(f"schedule must be an lm.Schedule, not {type(schedule).__name__}.")
     check_choice("method", method, ("auto", "nuts"))
-    running.checked_path()
     rules = Rules(success, futility, len(schedule.looks) + 1)
     judged = [rule_variable(terms.model, rule.var_name) for rule in rules.every]
     scenarios, index = read_scenarios(truth, terms)
     most = _MOST_ANALYSES // (len(scenarios) * len(rules.thresholds))
     replicates = check_count("replicates", replicates, least=2, most=most)
-    protocol = Protocol(schedule, judged, var_names, marginalize, so_far)
-    study = Study(terms, scenarios, protocol, rules, method, replicates)
-    trials = as_result(study, study.run(running), index)
+    protocol = Protocol(schedule, judged, var_names, marginalize, interim)
+    study = TrialStudy(terms, scenarios, protocol, rules, method, replicates, runner.seed)
+    trials = as_result(study, runner(study), index)
     announce(study, trials)
     return trials, study

@@ -7,9 +7,9 @@ from scipy import stats
 
 import pymc_lmeasure as lm
 from benchmarks.figures import actg, weibull_example
-from pymc_lmeasure.calibration.censoring import StudyDesign
-from pymc_lmeasure.calibration.simulation import Replicator
+from pymc_lmeasure.calibration.replicates import Replicator
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.simulation.censoring import StudyDesign
 from tests.distributions.test_published_survival import assert_reproduced
 from tests.helpers import exponential_fit, exponential_study, fit_from, sample
 

@@ -17,7 +17,7 @@ import pytest
 import xarray as xr
 
 import pymc_lmeasure as lm
-from pymc_lmeasure.calibration.checkpoint import State
+from pymc_lmeasure.simulation.checkpoint import Checkpoint
 from tests.helpers import exponential_fit, exponential_study, fit_from
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -70,7 +70,7 @@ def test_a_killed_dask_worker_loses_nothing(unbroken, tmp_path):
         def kill():
             wait_for_progress(path)
             os.kill(victim, signal.SIGKILL)
-            done_then.append(State.load(path).done.mean())
+            done_then.append(Checkpoint.load(path).done.mean())
 
         threading.Thread(target=kill, daemon=True).start()
         result = calibrate(executor=client, checkpoint=path)
@@ -85,7 +85,7 @@ def test_a_killed_run_resumes(unbroken, tmp_path):
     with subprocess.Popen([sys.executable, "-c", script], cwd=FORMATS.parents[1]) as process:
         wait_for_progress(path)
         process.kill()
-    assert 0 < State.load(path).done.mean() < 1
+    assert 0 < Checkpoint.load(path).done.mean() < 1
     xr.testing.assert_identical(calibrate(checkpoint=path).replicates, unbroken.replicates)
 
 
@@ -114,10 +114,10 @@ def test_a_foreign_file_is_not_overwritten(tmp_path):
     assert path.read_text() == "keep"
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_files_of_each_format(version, tmp_path):
-    path = Path(shutil.copy(FORMATS / f"checkpoint-{version}.nc", tmp_path))
-    assert State.load(path).done.sum() == 4
+@pytest.mark.parametrize(("checkpoint", "version"), [(1, 1), (2, 2), (3, 2)])
+def test_files_of_each_format(checkpoint, version, tmp_path):
+    path = Path(shutil.copy(FORMATS / f"checkpoint-{checkpoint}.nc", tmp_path))
+    assert Checkpoint.load(path).done.sum() == 4
     stored, resumed = (
         lm.Calibration.from_netcdf(FORMATS / f"calibration-{version}.nc"),
         calibrate(replicates=8, checkpoint=path),

@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_lmeasure as lm
-from pymc_lmeasure.calibration.checkpoint import State
-from pymc_lmeasure.calibration.job import Job
+from pymc_lmeasure.calibration.job import Replication
+from pymc_lmeasure.simulation.checkpoint import Checkpoint
 from tests.calibration.test_calibration_runs import FORMATS
 from tests.helpers import exponential_fit, exponential_study, fit_from
 
@@ -64,17 +64,21 @@ def test_nested_known_variance_models_are_chosen_by_their_exact_law(linear, draw
 
 @pytest.mark.slow
 def test_an_interrupted_run_resumes_on_an_executor_and_is_saved(linear, tmp_path):
-    whole, work, path = lm.selection_rates(**linear, replicates=32), Job.__call__, tmp_path / "c.nc"
+    whole, work, path = (
+        lm.selection_rates(**linear, replicates=32),
+        Replication.__call__,
+        tmp_path / "c.nc",
+    )
 
     def interrupted(job, batch):
-        if batch.numbers.start >= 40:
+        if batch.places[0] >= 40:
             raise KeyboardInterrupt
         return work(job, batch)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Job, "__call__", interrupted)
+        patch.setattr(Replication, "__call__", interrupted)
         lm.selection_rates(**linear, replicates=32, checkpoint=path)
-    assert State.load(path).done.sum() == 40
+    assert Checkpoint.load(path).done.sum() == 40
     with pytest.raises(ValueError, match="made with other .*task"):
         lm.calibrate(**linear, replicates=32, checkpoint=path)
     with ThreadPoolExecutor(2) as pool:

@@ -68,9 +68,9 @@ def test_replicates_reach_the_right_rows_and_events_can_be_censored():
     fit = lm.compute_predictive(FIT.copy(), model=models["whole"])
     options = {"models": models, "replicates": 4, "progressbar": False, "reference": "by event"}
     with pytest.MonkeyPatch.context() as patch:
-        made, simulate = [], lm.calibration.simulation.Replicator.__call__
+        made, simulate = [], lm.calibration.replicates.Replicator.__call__
         record = lambda *x: made.append(simulate(*x)) or made[-1]  # noqa: E731
-        patch.setattr(lm.calibration.simulation.Replicator, "__call__", record)
+        patch.setattr(lm.calibration.replicates.Replicator, "__call__", record)
         patch.setattr(lm.calibration.refitter.Refitter, "fast_l_of_observed", lambda *_: np.nan)
         result = lm.calibrate(dict.fromkeys(models, FIT) | {"whole": fit}, **options)
     assert np.ptp(result.replicates["l"].to_numpy(), axis=0).max() < 1e-4

@@ -8,9 +8,9 @@ import pytest
 import threadpoolctl
 
 import pymc_lmeasure as lm
-from pymc_lmeasure.calibration.checkpoint import State
-from pymc_lmeasure.calibration.job import Job
+from pymc_lmeasure.calibration.job import Replication
 from pymc_lmeasure.calibration.refitter import Effort
+from pymc_lmeasure.simulation.checkpoint import Checkpoint
 from tests.helpers import exponential_fit, exponential_study
 
 
@@ -22,8 +22,10 @@ def calibrate(**options):
 
 def test_filters_thread_limits_and_the_user_s_executor_survive(monkeypatch):
     calibrate(replicates=2)
-    work = Job.__call__
-    monkeypatch.setattr(Job, "__call__", lambda *x: warnings.simplefilter("ignore") or work(*x))
+    work = Replication.__call__
+    monkeypatch.setattr(
+        Replication, "__call__", lambda *x: warnings.simplefilter("ignore") or work(*x)
+    )
     with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as pool:
         before = list(warnings.filters), threadpoolctl.threadpool_info()
         monkeypatch.setattr(lm.calibration.study, "needed_effort", lambda *_: Effort(100))
@@ -35,19 +37,21 @@ def test_filters_thread_limits_and_the_user_s_executor_survive(monkeypatch):
 
 def test_an_interrupt_keeps_the_checkpoint_and_no_partial_batch(monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path))
-    work, whole = Job.__call__, calibrate()
+    work, whole = Replication.__call__, calibrate()
 
     def interrupted(job, batch):
-        if batch.numbers.start >= 20:
+        if batch.places[0] >= 20:
             raise KeyboardInterrupt
         return work(job, batch)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Job, "__call__", interrupted)
+        patch.setattr(Replication, "__call__", interrupted)
         calibrate(checkpoint="~/run.nc")
-    np.testing.assert_array_equal(State.load(tmp_path / "run.nc").done, np.arange(64) < 20)
+    np.testing.assert_array_equal(
+        Checkpoint.load(tmp_path / "run.nc").done[:, 0], np.arange(64) < 20
+    )
     assert calibrate(checkpoint="~/run.nc").replicates.identical(whole.replicates)
-    with pytest.raises(ValueError, match="is a checkpoint: give it to lm.calibrate"):
+    with pytest.raises(ValueError, match="is a checkpoint: give it as checkpoint="):
         lm.Calibration.from_netcdf("~/run.nc")
     with pytest.raises(ValueError, match="is a folder"):
         lm.Calibration.from_netcdf("~")

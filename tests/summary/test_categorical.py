@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import pymc_lmeasure as lm
 from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure.calibration.simulation import Replicator
+from pymc_lmeasure.calibration.replicates import Replicator
 from tests.helpers import fit_from, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Pareto k")

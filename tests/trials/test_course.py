@@ -8,8 +8,9 @@ from scipy import integrate, stats
 
 import pymc_lmeasure as lm
 from pymc_lmeasure._graph import Program
+from pymc_lmeasure.simulation.patients import InterimData
 from pymc_lmeasure.trials.cells import by_cell
-from pymc_lmeasure.trials.course import InTime, InTurn, SoFar
+from pymc_lmeasure.trials.course import CalendarCourse, SequentialCourse
 from tests.helpers import exponential_fit, exponential_study
 
 QUIET = {"progressbar": False}
@@ -23,7 +24,7 @@ def is_near(summary, name, expected):
 def test_events_follow_accrual_dropout_and_the_longest_follow_up():
     rng = np.random.default_rng(0)
     schedule = lm.Schedule(accrual=3, dropout=0.2, duration=4, follow_up=2.5, looks=[2])
-    looks = InTime(schedule, SoFar.nothing(100))(rng.exponential(2, (4000, 100)), rng)
+    looks = CalendarCourse(schedule, InterimData.nothing(100))(rng.exponential(2, (4000, 100)), rng)
     for (seen, *_), now in zip(looks, (2, 4)):
         share = (
             integrate.quad(lambda x, t=now: -np.expm1(-0.7 * np.clip(t - x, 0, 2.5)), 0, 3)[0] / 3
@@ -36,7 +37,7 @@ def test_events_follow_accrual_dropout_and_the_longest_follow_up():
 def test_an_event_driven_analysis_is_at_its_event():
     rng, course = (
         np.random.default_rng(0),
-        InTime(lm.Schedule(events=30, looks=[0.5]), SoFar.nothing(50)),
+        CalendarCourse(lm.Schedule(events=30, looks=[0.5]), InterimData.nothing(50)),
     )
     for look, count in zip(course(rng.exponential(2, (4000, 50)), rng), (15, 30)):
         assert (look.seen.is_exact.sum(axis=1) == count).all() and look.is_held.all()
@@ -45,7 +46,9 @@ def test_an_event_driven_analysis_is_at_its_event():
 
 def test_a_look_takes_an_even_share_of_each_arm_and_of_its_events():
     rng, sizes = np.random.default_rng(0), np.array([20, 40])
-    course = InTurn(lm.Schedule(looks=[15, 0.5]), SoFar.nothing(2), sizes, np.arange(2))
+    course = SequentialCourse(
+        lm.Schedule(looks=[15, 0.5]), InterimData.nothing(2), sizes, np.arange(2)
+    )
     first, second, _ = (x.seen for x in course(1.0 * rng.binomial(sizes, 0.3, (20_000, 2)), rng))
     assert (first.patients == [5, 10]).all() and (second.patients == [10, 20]).all()
     steps = np.column_stack([first.values[:, 1], (second.values - first.values)[:, 1]])

@@ -11,17 +11,17 @@ import pytest
 import xarray as xr
 
 import pymc_lmeasure as lm
-from pymc_lmeasure.trials.checkpoint import State
+from pymc_lmeasure.simulation.checkpoint import Checkpoint
 from pymc_lmeasure.trials.posteriors import Posteriors
 from tests.calibration.test_calibration_runs import FORMATS, wait_for_progress
 
 GRID = pd.MultiIndex.from_product([[0.0, 0.3], [0.0, 0.1]], names=["gain", "drift"])
 
 
-def simulate(prior=1, **options):
+def simulate(prior=1, sign=1, **options):
     with pm.Model() as model:
         control, treated = pm.Beta("control", prior, 1), pm.Beta("treated", 1, 1)
-        pm.Deterministic("gain", treated - control)
+        pm.Deterministic("gain", sign * (treated - control))
         pm.Binomial("y", [10, 20], [control, treated], observed=[0, 0])
         lm.PowerPrior("earlier", pm.Binomial.dist(50, control), a0=0.5, observed=15)
     truth = pd.DataFrame(
@@ -48,7 +48,7 @@ def test_an_interrupted_run_resumes_on_other_cores(unbroken, tmp_path, monkeypat
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Posteriors, "__call__", interrupted)
         simulate(checkpoint=tmp_path / "c.nc")
-    before = (State.load(tmp_path / "c.nc").results[:, 1, 0] > 0).sum()
+    before = (Checkpoint.load(tmp_path / "c.nc").results[:, 1, 0] > 0).sum()
     resumed = simulate(checkpoint=tmp_path / "c.nc", cores=2)
     assert 0 < before < (resumed.replicates["look"] == 1).sum()
     xr.testing.assert_identical(resumed.replicates, unbroken.replicates)
@@ -64,7 +64,7 @@ def test_a_killed_run_resumes_on_dask(tmp_path):
     with subprocess.Popen([sys.executable, "-c", script], cwd=FORMATS.parents[1]) as process:
         wait_for_progress(path)
         process.kill()
-    assert not State.load(path).results[-2000:, 1, 0].any()
+    assert not Checkpoint.load(path).results[-2000:, 1, 0].any()
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
         resumed = simulate(replicates=2000, checkpoint=path, executor=client)
@@ -73,7 +73,11 @@ def test_a_killed_run_resumes_on_dask(tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"prior": 2}, "other priors"), ({"success": lm.Success("gain", above=0.01)}, "other rules")],
+    [
+        ({"prior": 2}, "other priors"),
+        ({"success": lm.Success("gain", above=0.01)}, "other rules"),
+        ({"sign": -1}, "other judged variables"),
+    ],
 )
 def test_another_run_s_checkpoint_is_refused_and_left_alone(change, message, tmp_path):
     path = shutil.copy(FORMATS / "trials-checkpoint-1.nc", tmp_path / "c.nc")
@@ -82,12 +86,32 @@ def test_another_run_s_checkpoint_is_refused_and_left_alone(change, message, tmp
     assert path.read_bytes() == (FORMATS / "trials-checkpoint-1.nc").read_bytes()
 
 
-def test_files_of_each_format(tmp_path, monkeypatch):
+@pytest.mark.parametrize("sign", [-1, 1.01])
+def test_a_checkpoint_knows_what_is_judged(sign, tmp_path):
+    simulate(checkpoint=tmp_path / "c.nc", replicates=2)
+    with pytest.raises(ValueError, match="other judged variables"):
+        simulate(checkpoint=tmp_path / "c.nc", replicates=2, sign=sign)
+
+
+def test_a_released_checkpoint_resumes_from_its_first_look(unbroken, tmp_path):
+    data = xr.load_dataset(FORMATS / "trials-checkpoint-1.nc", engine="h5netcdf")
+    data["results"][:, 1] = 0
+    data.to_netcdf(path := tmp_path / "c.nc", engine="h5netcdf")
+    for _ in range(2):  # the second time, it has the present format
+        resumed = simulate(checkpoint=path).replicates
+        first, last = resumed["probability"].to_numpy().reshape(80, 2).T
+        np.testing.assert_array_equal(first, data["results"][:, 0, -1])
+        np.testing.assert_array_equal(
+            last, unbroken.replicates["probability"][:, :, 1].stack(x=[...])
+        )
+
+
+def test_files_of_each_format(tmp_path, refitted):
     stored = lm.Trials.from_netcdf(FORMATS / "trials-1.nc")
-    monkeypatch.setattr(Posteriors, "__call__", None)  # the checkpoint has every refit
     resumed = simulate(checkpoint=shutil.copy(FORMATS / "trials-checkpoint-1.nc", tmp_path))
     pd.testing.assert_frame_equal(resumed.summary(), stored.summary())
-    with pytest.raises(ValueError, match="give it to lm.simulate_trials"):
+    assert refitted()[0].max() < 20  # one batch, to check what the file could not say
+    with pytest.raises(ValueError, match="give it as checkpoint="):
         lm.Trials.from_netcdf(FORMATS / "trials-checkpoint-1.nc")
 
 

@@ -30,7 +30,7 @@ def location_scale(
     work: np.ndarray,
     sums: tuple[np.ndarray, ...],
 ) -> None:
-    """Add to the ``Sums`` of these ``Cases``. ``table`` is ``tails.upper_table``.
+    """Add to the ``Sums`` of these ``ConditionalRows``. ``table`` is ``tails.upper_table``.
 
     Piece j ends at ``edges[j]``, and has the location ``location[draw, row, columns[j]]``.
     Every top is an edge.

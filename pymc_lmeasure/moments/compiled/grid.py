@@ -161,7 +161,7 @@ def read_cases(
     work: np.ndarray,
     sums: tuple[np.ndarray, ...],
 ) -> None:
-    """Add to the ``Sums`` of some ``Cases``, with ``factors`` as (case, draw).
+    """Add to the ``Sums`` of some ``ConditionalRows``, with ``factors`` as (case, draw).
 
     The lanes run over columns, studies and draws. ``order`` lists the cases by study and panel.
 

@@ -14,7 +14,7 @@ from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure.distributions.as_law import family_of, parameters_of
 from pymc_lmeasure.distributions.random_variable import is_random
 from pymc_lmeasure.laws.backend import as_float
-from pymc_lmeasure.laws.categories import Categories, OrdinalPair, Trials
+from pymc_lmeasure.laws.categories import BinaryTrials, Categories, OrdinalPair
 from pymc_lmeasure.summary.categorical.binary import BinaryLoss
 from pymc_lmeasure.summary.categorical.links import LINKS, NO_LINK, binary_link, category_link
 from pymc_lmeasure.summary.categorical.one_hot import CategoryLoss, PairLoss
@@ -40,7 +40,7 @@ class Measure:
 
 def binary_loss(
     latent: Variable, shape: tuple[int, ...], measure: Measure
-) -> tuple[Trials, Any] | None:
+) -> tuple[BinaryTrials, Any] | None:
     """None unless the variable is Bernoulli, or binomial with known trials."""
     if family_of(latent) not in ("BernoulliRV", "BinomialRV"):
         return None
@@ -61,7 +61,7 @@ def binary_loss(
         measure.weight_by_draw,
         measure.loss == "deviance",
     )
-    return Trials(p, predictor), loss
+    return BinaryTrials(p, predictor), loss
 
 
 def one_hot_loss(

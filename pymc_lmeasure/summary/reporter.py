@@ -9,7 +9,7 @@ from pymc_lmeasure._messages import warn
 
 
 @dataclass(frozen=True)
-class Teller:
+class Reporter:
     """For one model. ``progressbar=None`` shows a bar once the work has proved to be long."""
 
     name: object = None

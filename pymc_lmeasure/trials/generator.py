@@ -11,20 +11,26 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._messages import naming, quoted, warn
-from pymc_lmeasure.calibration.censoring import StudyDesign
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.new_clusters import draw_forward
+from pymc_lmeasure.simulation.censoring import StudyDesign
+from pymc_lmeasure.simulation.patients import (
+    InterimData,
+    Patients,
+    Values,
+    binomial_of,
+    category_shares,
+    patients_of,
+)
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.cells import arms
-from pymc_lmeasure.trials.course import InTime, InTurn, Look, Seen, SoFar
-from pymc_lmeasure.trials.likelihoods import binomial_of, category_shares, patients_of
-from pymc_lmeasure.trials.patients import Patients
+from pymc_lmeasure.trials.course import CalendarCourse, Look, SequentialCourse, TrialData
 from pymc_lmeasure.trials.roles import check_changes, check_simulable, runs_in_time
-from pymc_lmeasure.trials.scenarios import Scenario, Values
+from pymc_lmeasure.trials.scenarios import Scenario
 from pymc_lmeasure.trials.schedule import Schedule
 
 _MOST_TOTALS = 8  # so few rows are more likely the totals of arms than patients
@@ -38,18 +44,18 @@ class Protocol:
     judged: list[Variable]  # one for each rule
     var_names: tuple[str, ...]
     marginalize: tuple[str, ...]
-    so_far: Mapping[str, SoFar]  # by variable; empty unless the trial is under way
+    interim: Mapping[str, InterimData]  # by variable; empty unless the trial is under way
 
 
-class Block(NamedTuple):
+class SimulatedTrials(NamedTuple):
     """Some consecutive trials of one scenario."""
 
     looks: list[Look]
-    histories: dict[str, Seen]
+    histories: dict[str, TrialData]
     true: np.ndarray  # (trial, rule); NaN where the scenario does not say
 
 
-class World:
+class TrialGenerator:
     """It serves every scenario that names the same variables and data as the one given."""
 
     def __init__(self, terms: Terms, scenario: Scenario, protocol: Protocol) -> None:
@@ -65,16 +71,18 @@ class World:
         true = for_scenario(terms, scenario, scenario.values)
         self._graph, given = true.graph, {*scenario.values, *self._afresh}
         self._check_afresh(given)
-        self._patients, so_far = [], []
+        self._patients, interim = [], []
         for x in true.scored(names):
             with naming(x.name, "variable"):
                 check_simulable(x)
-                so_far.append(protocol.so_far.get(x.name) or SoFar.nothing(len(x.outcome)))
-                self._patients.append(Patients(x, so_far[-1]))
+                interim.append(protocol.interim.get(x.name) or InterimData.nothing(len(x.outcome)))
+                self._patients.append(Patients(x, interim[-1]))
             _check_given(x.name, self._patients[-1].names, given)
         self._arms = [_arms_of(x) for x in self.endpoints]
-        self._course = self._course_for(protocol, SoFar(*map(np.concatenate, zip(*so_far))))
-        self._histories = {name: _History(terms, scenario, name, given) for name in scenario.drifts}
+        self._course = self._course_for(protocol, InterimData(*map(np.concatenate, zip(*interim))))
+        self._histories = {
+            name: _RedrawnHistory(terms, scenario, name, given) for name in scenario.drifts
+        }
         self._true = [_if_given(self._graph, x, given) for x in protocol.judged]
 
     def _check_afresh(self, given: set[str]) -> None:
@@ -84,9 +92,11 @@ class World:
                 raise ValueError(f"marginalize names {name!r}, but the free variables are {free}.")
             _check_given(name, graph.used_by([graph.distribution_of(graph.model[name])]), given)
 
-    def _course_for(self, protocol: Protocol, so_far: SoFar) -> InTime | InTurn:
+    def _course_for(
+        self, protocol: Protocol, interim: InterimData
+    ) -> CalendarCourse | SequentialCourse:
         if self.is_timed:
-            return InTime(protocol.schedule, so_far)
+            return CalendarCourse(protocol.schedule, interim)
         patients = np.concatenate([patients_of(x) for x in self.endpoints])
         if (
             protocol.schedule.looks
@@ -100,9 +110,11 @@ class World:
                 "a row."
             )
         order = [rows.start + np.lexsort(x.T[::-1]) for rows, x in zip(self.rows, self._arms)]
-        return InTurn(protocol.schedule, so_far, patients, np.concatenate(order))
+        return SequentialCourse(protocol.schedule, interim, patients, np.concatenate(order))
 
-    def simulate(self, scenario: Scenario, draws: np.ndarray, rng: np.random.Generator) -> Block:
+    def simulate(
+        self, scenario: Scenario, draws: np.ndarray, rng: np.random.Generator
+    ) -> SimulatedTrials:
         """One trial for each of the scenario's ``draws``."""
         values, count = _picked(scenario.values, draws), len(draws)
         if self._afresh:
@@ -123,9 +135,11 @@ class World:
                 histories[name] = history(own, count, streams.pop())
         values = {"": np.empty(count)} | values
         true = [np.nan if x is None else x(values)[1][0] for x in self._true]
-        return Block(looks, histories, np.column_stack([np.broadcast_to(x, count) for x in true]))
+        return SimulatedTrials(
+            looks, histories, np.column_stack([np.broadcast_to(x, count) for x in true])
+        )
 
-    def events(self, seen: Seen) -> tuple[np.ndarray, np.ndarray]:
+    def events(self, seen: TrialData) -> tuple[np.ndarray, np.ndarray]:
         """By trial: their number, and whether some arm or level has none. NaN for a measurement."""
         counts, is_lacking = np.zeros(len(seen.values)), np.zeros(len(seen.values), bool)
         for x, rows, groups in zip(self.endpoints, self.rows, self._arms):
@@ -137,7 +151,7 @@ class World:
         return counts, is_lacking
 
 
-class _History:
+class _RedrawnHistory:
     """An earlier study, drawn anew and censored as it was."""
 
     def __init__(self, terms: Terms, scenario: Scenario, name: str, given: set[str]) -> None:
@@ -146,7 +160,7 @@ class _History:
             endpoint = for_scenario(terms, scenario, scenario.values | drift)[name].endpoint
             check_simulable(endpoint)
             seen = endpoint.outcome
-            self._patients = Patients(endpoint, SoFar.nothing(len(seen)))
+            self._patients = Patients(endpoint, InterimData.nothing(len(seen)))
             if idle := [x for x in drift if x not in self._patients.names]:
                 raise ValueError(
                     f"its distribution follows from {quoted(self._patients.names)}, so "
@@ -156,7 +170,7 @@ class _History:
         self._seen, self._designs = seen, dict[int, StudyDesign]()
         self._counts = patients_of(endpoint)
 
-    def __call__(self, values: Values, count: int, rng: np.random.Generator) -> Seen:
+    def __call__(self, values: Values, count: int, rng: np.random.Generator) -> TrialData:
         outcomes = seen = self._patients(values, count, rng)
         if not self._seen.exact.all():
             if count not in self._designs:  # copies of a study, end to end, are censored as it is
@@ -164,7 +178,7 @@ class _History:
             seen = self._designs[count].censor(outcomes.ravel(), rng)[0].reshape(outcomes.shape)
         if np.isinf(seen).any():
             raise ValueError("it has no censored row to show when follow-up ends for the cured.")
-        return Seen(seen, seen == outcomes, np.broadcast_to(self._counts, seen.shape))
+        return TrialData(seen, seen == outcomes, np.broadcast_to(self._counts, seen.shape))
 
 
 def _picked(values: Values, draws: np.ndarray) -> Values:
