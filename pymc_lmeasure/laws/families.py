@@ -102,9 +102,6 @@ class Exponential(Law):
     def log_hazard(self, t: Array) -> Array:
         return self.xp.log(self.rate)
 
-    def log_cumhaz(self, t: Array) -> Array:
-        return self.xp.log(self.xp.at_least(self.cumhaz(t), TINY))
-
     def inverse(self, cumhaz: Array) -> Array:
         return (cumhaz - self.offset) / self.rate
 

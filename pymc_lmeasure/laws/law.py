@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from pymc_lmeasure.laws.backend import NUMPY, Array, backend
+from pymc_lmeasure.laws.backend import NUMPY, TINY, Array, backend
 
 # What a parameter's axes mean, besides a count of trailing axes that belong to one row.
 WHOLE = -1  # no axis runs over rows
@@ -42,16 +42,20 @@ class Law:
     """
 
     def cumhaz(self, t: Array) -> Array:
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define cumhaz.")
 
     def logpdf(self, t: Array) -> Array:
+        if type(self).log_hazard is Law.log_hazard:
+            raise NotImplementedError(f"{type(self).__name__} must define logpdf or log_hazard.")
         return self.log_hazard(t) - self.cumhaz(t)
 
     def log_hazard(self, t: Array) -> Array:
         return self.logpdf(t) + self.cumhaz(t)
 
     def log_cumhaz(self, t: Array) -> Array:
-        """Accurate where the cumulative hazard itself underflows."""
+        """Accurate where the cumulative hazard itself underflows, if ``logcdf`` is defined."""
+        if type(self).logcdf is Law.logcdf:
+            return self.xp.log(self.xp.at_least(self.cumhaz(t), TINY))
         xp, logcdf = self.xp, self.logcdf(t)
         small = logcdf < np.log(SMALL)
         direct = xp.log(xp.where(small, 1.0, self.cumhaz(t)))

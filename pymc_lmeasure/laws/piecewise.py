@@ -58,9 +58,6 @@ class Piecewise(Law):
         inside = (t > np.array([-np.inf, *self.cuts])) & (t <= self.ends)
         return _inner(as_float(inside), pt.log(self.xp.at_least(self.hazards, TINY)))
 
-    def log_cumhaz(self, t: Array) -> Array:
-        return self.xp.log(self.xp.at_least(self.cumhaz(t), TINY))
-
     def inverse(self, cumhaz: Array) -> Array:
         xp = self.xp
         spent = (cumhaz[..., None] - self._at_starts()) / xp.at_least(self.hazards, TINY)

@@ -41,9 +41,6 @@ class Stepwise(Law):
         holds = ((t > self.starts) | (self.starts <= 0)) & (t <= self.ends) & (self.ends > 0)
         return xp.where(holds, self.base.log_hazard(xp.where(holds, t, 1.0)), 0.0).sum(axis=-1)
 
-    def log_cumhaz(self, t: Array) -> Array:
-        return self.xp.log(self.xp.at_least(self.cumhaz(t), 1e-300))
-
     def offsets(self) -> Array:
         """What must be added to each step's own cumulative hazard to give the subject's."""
         spent = self._spent(self.starts[..., -1:])
