@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_lmeasure as lm
-from tests.distributions.test_distribution_contract import CASES, build
 from tests.helpers import exponential_study, fit_from, quadrature_l
+from tests.laws.cases import CASES, build
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(extrapolation|Pareto k|independent clusters)")
 RNG = np.random.default_rng(0)

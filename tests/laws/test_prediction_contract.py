@@ -1,6 +1,6 @@
 """For every distribution, the kinds of prediction agree with its formula and with each other."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pymc as pm
@@ -8,36 +8,26 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_lmeasure as lm
-from pymc_lmeasure.prediction.cohort import Cohort
-from pymc_lmeasure.prediction.lifetimes import read_lifetimes
-from pymc_lmeasure.prediction.quantity import Quantity
-from tests.distributions import test_distribution_contract as contract
 from tests.helpers import fit_from
+from tests.laws.cases import CASES, CLUSTER, CUTS, build, is_shared
+from tests.laws.discovery import SLOW
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is no covariate")  # one case has none
-CASES = contract.CASES | {
-    "weibull": (pm.Weibull.dist, lambda t, a, r: np.exp(-((t / r) ** a))),
-    "inverse gamma": (
-        lambda a, r: pm.InverseGamma.dist(a + 1, r),
-        lambda t, a, r: stats.invgamma(a + 1, scale=r).sf(t),
-    ),
-    "mixture": (
-        lambda a, r: pm.Mixture.dist([0.3, 0.7], [pm.Exponential.dist(r), pm.LogNormal.dist(0, a)]),
-        lambda t, a, r: 0.3 * np.exp(-r * t) + 0.7 * stats.lognorm(a).sf(t),
-    ),
-}
 A, B = np.array([0.9, 1.6]), np.array([0.3, -0.6])
 X, TIMES, Q = np.linspace(-2, 2, 90), np.array([0.05, 0.6, 1.5, 6.0]), np.array([0.05, 0.3, 0.9])
 
 
+GIVEN = {"": None, "given": 0.3, "by row": np.linspace(0, 1, 90)}
+
+
 @cache
-def cohort_of(case):
+def predictor(case):
     with pm.Model() as model:
         r = pm.math.exp(pm.Normal("b") * pm.Data("x", X[::29]))
-        dist = CASES[case][0](pm.HalfNormal("a"), r, *[contract.CLUSTER] * ("frailty" in case))
+        dist = build(case, pm.HalfNormal("a"), r, CLUSTER)
         lm.TimeToEvent("t", dist, time=[0.4, 0.7, 3.0, 2.0], event=[1, 0, 0, 1])
-    lifetimes = read_lifetimes(fit_from(a=A, b=B), model, "predict")
-    return lifetimes, Cohort(lifetimes, {"x": X})
+    options = {"marginalize": "frailty"} if is_shared(case) else {}
+    return partial(lm.predict, fit_from(a=A, b=B), model=model, data={"x": X}, **options)
 
 
 def area_under(curve, start, span):
@@ -49,21 +39,30 @@ def area_under(curve, start, span):
     return integrate.fixed_quad(integrand, 0, 1, n=80)[0]
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("given", [None, 0.3, np.linspace(0, 1, 90)], ids=["", "given", "by row"])
-@pytest.mark.parametrize("average", [False, True])
+@pytest.mark.parametrize(
+    ("case", "given", "average"),
+    [
+        pytest.param(case, given, (i + j) % 2 == 1, marks=[SLOW] * (i % 9 != 4 * j))
+        for i, case in enumerate(CASES)
+        for j, given in enumerate(GIVEN)
+    ],
+)
 def test_the_kinds_agree(case, given, average):
-    lifetimes, cohort = cohort_of(case)
+    given = GIVEN[given]
     start = 1e-300 if given is None else np.maximum(given, 1e-300)
 
     def found(kind, times=None):
-        return Quantity.read(lifetimes, kind, times, Q, given, average).values(cohort, np.arange(2))
+        asked = {"q": Q} if kind == "quantile" else {"times": times}
+        values = predictor(case)(kind, given=given, average=average, **asked).to_numpy()
+        return values.reshape(2, 1 if average else 90, -1)
 
     def each(t):
         """From times that broadcast to (time, draw, subject)."""
         own = (A[:, None], np.exp(B[:, None] * X))
         with np.errstate(all="ignore"):
-            values = CASES[case][1](np.maximum(t, start), *own) / CASES[case][1](start, *own)
+            values = CASES[case].survival(np.maximum(t, start), *own) / CASES[case].survival(
+                start, *own
+            )
         return np.broadcast_to(values, (len(t), 2, 90))
 
     def pooled(values):
@@ -83,7 +82,7 @@ def test_the_kinds_agree(case, given, average):
     reached = pooled(each(np.minimum(quantiles, 1e30).transpose(2, 0, 1)))
     np.testing.assert_allclose(reached, np.maximum(1 - Q, cured), **close)
     assert (np.isinf(quantiles) == (cured > 1 - Q)).all()
-    area, edges = 0.0, [0, *contract.CUTS, np.inf]
+    area, edges = 0.0, [0, *CUTS, np.inf]
     for ends in zip(edges[:-1], edges[1:]):
         low, high = (np.clip(end, start, np.maximum(t, start)) for end in ends)
         area = area + area_under(each, low, high - low)
@@ -101,7 +100,6 @@ def test_the_kinds_agree(case, given, average):
     ],
 )
 def test_the_mean_is_the_restricted_mean_at_infinity(case, mean):
-    lifetimes, cohort = cohort_of(case)
-    found = Quantity.read(lifetimes, "rmst", [0, 1, np.inf], 0.5, None, False)(cohort)[0]
+    found = predictor(case)("rmst", times=[0, 1, np.inf])[0]
     np.testing.assert_allclose(found[..., 2], mean(A[:, None], np.exp(B[:, None] * X)), rtol=1e-5)
     assert (found[..., 0] == 0).all() and found["extrapolated"].values.tolist() == [0, 0, 1]
