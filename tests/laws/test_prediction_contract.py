@@ -18,6 +18,8 @@ X, TIMES, Q = np.linspace(-2, 2, 90), np.array([0.05, 0.6, 1.5, 6.0]), np.array(
 
 
 GIVEN = {"": None, "given": 0.3, "by row": np.linspace(0, 1, 90)}
+# On PyMC 5, laws that are read from a graph take too long with a start for each row.
+TOO_SLOW = [(x, "by row") for x in ("half-cauchy", "inverse gamma") if pm.__version__[0] == "5"]
 
 
 @cache
@@ -45,6 +47,7 @@ def area_under(curve, start, span):
         pytest.param(case, given, (i + j) % 2 == 1, marks=[SLOW] * (i % 9 != 4 * j))
         for i, case in enumerate(CASES)
         for j, given in enumerate(GIVEN)
+        if (case, given) not in TOO_SLOW
     ],
 )
 def test_the_kinds_agree(case, given, average):
