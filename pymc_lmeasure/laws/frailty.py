@@ -144,9 +144,9 @@ class IntegratedFrailty(Frailty):
         return log_integral(self.family, self.strength, count, had.log_exposure, had.log_widths)
 
     def given_cluster(self, had: Experience) -> Law:
-        interim = tuple(self.log_moment(had, extra) for extra in range(3))
+        so_far = tuple(self.log_moment(had, extra) for extra in range(3))
         widths = () if had.log_widths is None else (had.log_widths,)
-        own = self.strength, had.count, had.exposure, interim, widths
+        own = self.strength, had.count, had.exposure, so_far, widths
         return IntegratedGivenCluster(self.base, *own, self.family)
 
     def _exposure_of_others(self, entry: Variable) -> Variable:

@@ -57,7 +57,7 @@ class StableGivenCluster(_GivenCluster):
 class IntegratedGivenCluster(_GivenCluster):
     """Under a log-normal frailty, or a gamma one with events known only to an interval."""
 
-    interim: tuple[Array, ...]  # the log integral with 0, 1 and 2 more events
+    so_far: tuple[Array, ...]  # the log integral with 0, 1 and 2 more events
     log_widths: tuple[Array, ...] = parameter(1)  # empty with no such events
     family: int = static()
 
@@ -68,7 +68,7 @@ class IntegratedGivenCluster(_GivenCluster):
         return log_normal_moment(*inputs)
 
     def _marginal(self, more: Array) -> Array:
-        mean, ratio = (NUMPY.exp(self.interim[k + 1] - self.interim[k]) for k in range(2))
+        mean, ratio = (NUMPY.exp(self.so_far[k + 1] - self.so_far[k]) for k in range(2))
         early = more * mean * (1 - more * (ratio - mean) / 2)
-        later = np.maximum(self.interim[0] - self._log_moment(more), 0.0)
+        later = np.maximum(self.so_far[0] - self._log_moment(more), 0.0)
         return np.where(more * ratio < _EARLY, early, np.where(more < np.inf, later, more))
