@@ -27,10 +27,8 @@ class Ordinates:
         logs = np.zeros(chains.shape[:2]) if log_weights is None else log_weights[None]
         # Moments from the very draws that are averaged would bias the estimate.
         half = chains.shape[1] // 2
-        shaping, weights = (
-            chains[:, :half].reshape(-1, density.size),
-            np.exp(logs[:, :half]).ravel(),
-        )
+        shaping = chains[:, :half].reshape(-1, density.size)
+        weights = np.exp(logs[:, :half]).ravel()
         if len(shaping) < 2 * density.size + 20:
             raise ValueError(f"{density.size} parameters need more than {2 * len(shaping)} draws.")
         self._mean = np.average(shaping, axis=0, weights=weights)
@@ -38,10 +36,8 @@ class Ordinates:
         step = step if log_weights is None else 1  # thinning would spoil quasi-random points
         kept, logs = chains[:, half::step], logs[:, half::step]
         self._density, self._shape = density, kept.shape[:2]
-        self._points, self._log_weights = (
-            kept.reshape(-1, density.size),
-            logs.ravel() - logsumexp(logs),
-        )
+        self._points = kept.reshape(-1, density.size)
+        self._log_weights = logs.ravel() - logsumexp(logs)
         self._heights = density.log(self._points[None], ())[0]
 
     def __call__(self, dropped: np.ndarray) -> tuple[float, float]:

@@ -61,10 +61,8 @@ class Problem:
         """As (time, row). A Cox model says nothing past its stratum's last follow-up."""
         strata, fit = self.strata(frame), self.regression
         x, result = self._standardized(frame, strata), np.zeros((len(times), len(frame)))
-        ends, offset = (
-            self.recipe.columns.outcome(self.frame).left,
-            self.recipe.columns.offset_of(frame),
-        )
+        ends = self.recipe.columns.outcome(self.frame).left
+        offset = self.recipe.columns.offset_of(frame)
         for stratum in np.unique(strata):
             rows, own = strata == stratum, fit.set_strata == stratum
             passed = times[:, None] * np.ones(own.sum())

@@ -137,11 +137,9 @@ class ModelAverage(SubsetProbabilities):
             By split: the scores ``average`` and ``best``, and their ``difference``, which is
             positive where averaging predicts better. NaN where a split cannot be fitted.
         """
-        frame, recipe, rng = (
-            self._problem.frame,
-            self._problem.recipe,
-            np.random.default_rng(random_seed),
-        )
+        frame = self._problem.frame
+        recipe = self._problem.recipe
+        rng = np.random.default_rng(random_seed)
         held = round(test_share * len(frame))
         if not 0 < held < len(frame):
             raise ValueError(

@@ -42,10 +42,8 @@ class Search:
 
     def __call__(self, space: Space, rng: np.random.Generator, progressbar: bool | None) -> Fitted:
         """The models to average over, best first."""
-        method, width = (
-            self.resolved(len(space.free), space.regression.x.shape[1]),
-            2 * np.log(self.ratio),
-        )
+        method = self.resolved(len(space.free), space.regression.x.shape[1])
+        width = 2 * np.log(self.ratio)
         if method == "mc3":
             coverage = _walk(space, self.iterations, rng, progressbar)
             if coverage < 0.9 and self.window is None:

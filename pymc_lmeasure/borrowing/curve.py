@@ -105,9 +105,7 @@ def power_curve(
     >>> curve["route"].values.tolist()
     ['importance', 'reweighted', ...]
     """
-    options = read_options(
-        **scoring,
-    )
+    options = read_options(**scoring)
     nu = check_nu(nu)
     resolved, seed = require_model(model, "power_curve"), seed_from(options.random_seed)
     with naming(resolved.name):

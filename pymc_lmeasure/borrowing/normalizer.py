@@ -172,10 +172,8 @@ def _survey(
 
 def _spread_out(checks: np.ndarray, ess: np.ndarray, most: int) -> np.ndarray:
     """The thinnest checks, skipping any that lies next to one already taken."""
-    position, chosen = (
-        np.log(checks + 1e-10 + 0.01 * checks.max(axis=1, keepdims=True)),
-        list[int](),
-    )
+    position = np.log(checks + 1e-10 + 0.01 * checks.max(axis=1, keepdims=True))
+    chosen = list[int]()
     for i in np.argsort(ess)[: (ess < _POOLED_ESS).sum()]:
         if all(np.abs(position[i] - position[j]).max() > 0.6 for j in chosen):
             chosen.append(i)

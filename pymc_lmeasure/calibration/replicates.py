@@ -27,11 +27,7 @@ class CensoredRows:
     """Simulates and censors one scored variable."""
 
     def __init__(
-        self,
-        scaled: ScaledEndpoint,
-        horizon: float,
-        rule: str,
-        others: list[Outcome],
+        self, scaled: ScaledEndpoint, horizon: float, rule: str, others: list[Outcome]
     ) -> None:
         """``others`` are rows of the same outcome, which show how the study was censored."""
         endpoint, seen = scaled.endpoint, scaled.endpoint.outcome

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import check_choice, check_count, check_nu, warn
+from pymc_lmeasure._messages import warn
 from pymc_lmeasure.calibration.refitter import COLUMNS
 from pymc_lmeasure.calibration.study import CalibrationStudy, Design
 from pymc_lmeasure.criteria.comparable import make_comparable
@@ -37,7 +36,6 @@ def simulate(
     reference: Any = None,
 ) -> xr.Dataset:
     """Results by true model, model and replicate. A calibration has one true model."""
-    design = _checked(design)
     check_names(fits, models, need_models=True)
     if reference is not None and reference not in fits:
         raise ValueError(f"reference is {reference!r}, but the models are {list(fits)}.")
@@ -53,14 +51,6 @@ def simulate(
     for name, summary in comparable.summaries.items():
         comparable.reporters[name].warn(summary.doubts)
     return _dataset(study, runner(study)[:, 0], table)
-
-
-def _checked(design: Design) -> Design:
-    check_choice("draw_from", design.draw_from, ("prior", "posterior"))
-    check_choice("censoring", design.censoring, ("resample", "none", "impute"))
-    check_choice("method", design.method, ("auto", "nuts"))
-    count = check_count("replicates", design.replicates, least=2, most=1_000_000)
-    return replace(design, replicates=count, nu=check_nu(design.nu))
 
 
 def _dataset(study: CalibrationStudy, rows: np.ndarray, table: pd.DataFrame) -> xr.Dataset:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import naming, warn
+from pymc_lmeasure._messages import check_choice, check_count, check_nu, naming, warn
 from pymc_lmeasure.calibration.job import Replication, TrueValues
 from pymc_lmeasure.calibration.pilot import BASE_EFFORT, PILOT, needed_effort
 from pymc_lmeasure.calibration.refitter import COLUMNS, Effort, Refitter
@@ -28,7 +28,7 @@ from pymc_lmeasure.terms.custom_hazards import check_simulated, has_custom_hazar
 _LEAST_ESS_FOR_LPML = 400  # what ArviZ asks of a fit; leaving a row out needs the tails
 
 
-@dataclass(frozen=True)
+@dataclass
 class Design:
     """The settings that decide a simulation's result, besides its models and seed."""
 
@@ -38,6 +38,13 @@ class Design:
     censoring: str
     method: str
     nu: float
+
+    def __post_init__(self) -> None:
+        check_choice("draw_from", self.draw_from, ("prior", "posterior"))
+        check_choice("censoring", self.censoring, ("resample", "none", "impute"))
+        check_choice("method", self.method, ("auto", "nuts"))
+        self.replicates = check_count("replicates", self.replicates, least=2, most=1_000_000)
+        self.nu = check_nu(self.nu)
 
 
 class CalibrationStudy(Study):
@@ -98,10 +105,8 @@ class CalibrationStudy(Study):
         return {"models, covariates or scale": np.array([x.probe(y) for x, y in pairs if is_alike])}
 
     def _start_and_method(self, name: Any) -> tuple[list[float], str]:
-        refitter, posterior = (
-            self._refitters[self.names.index(name)],
-            self._analyses[name].posterior,
-        )
+        refitter = self._refitters[self.names.index(name)]
+        posterior = self._analyses[name].posterior
         with naming(name):
             draws = {
                 x: posterior.values(x)[posterior.spread_out(200)] for x in refitter.density.names
@@ -142,11 +147,9 @@ class CalibrationStudy(Study):
     ) -> tuple[Replication, TrueValues]:
         """The work with one model true, and all of its replicates."""
         name, (replicator, refitters) = self.truths[truth], self._by_truth[truth]
-        index, count, analysis = (
-            self.names.index(name),
-            self.design.replicates,
-            self._analyses[name],
-        )
+        index = self.names.index(name)
+        count = self.design.replicates
+        analysis = self._analyses[name]
         with naming(name):
             start = refitters[index].density.constrain(starts[index][None])
             replicator.check({key: values[0] for key, values in start.items()})

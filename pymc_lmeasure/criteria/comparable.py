@@ -10,18 +10,9 @@ import pymc as pm
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming
-from pymc_lmeasure.criteria.agreement import (
-    Pairing,
-    aligned,
-    check_agreement,
-    paired,
-)
+from pymc_lmeasure.criteria.agreement import Pairing, aligned, check_agreement, paired
 from pymc_lmeasure.criteria.exact import with_exact_cpo
-from pymc_lmeasure.criteria.l_measure import (
-    effective_horizon,
-    has_cure,
-    horizons_of,
-)
+from pymc_lmeasure.criteria.l_measure import effective_horizon, has_cure, horizons_of
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.summary.compute import renewed, summary_for
 from pymc_lmeasure.summary.options import ScoringOptions

@@ -78,10 +78,7 @@ def compare(
     """
     nu = check_nu(nu)
     check_names(idata_dict, models)
-    options = options_by_model(
-        list(idata_dict),
-        **scoring,
-    )
+    options = options_by_model(list(idata_dict), **scoring)
     comparable = make_comparable(idata_dict, models, options, progressbar, refit)
     table = tabulate(idata_dict, comparable, nu, dic, groups)
     for name, doubts in table.attrs["warnings"].items():

@@ -141,9 +141,7 @@ def cpo(
     CPO leaving out each of 137 rows (psis)
     ...
     """
-    options = read_options(
-        **reading,
-    )
+    options = read_options(**reading)
     check_choice("method", method, ("psis", "harmonic"))
     resolved = resolve_model(model)
     name = None if resolved is None else resolved.name

@@ -119,9 +119,7 @@ def l_measure(
     L measure of 137 rows (log scale)
     ...
     """
-    options = read_options(
-        **scoring,
-    )
+    options = read_options(**scoring)
     nu = check_nu(nu)
     resolved = resolve_model(model)
     name = None if resolved is None else resolved.name

@@ -22,12 +22,7 @@ from pymc_lmeasure.criteria.between_studies import (
 from pymc_lmeasure.criteria.comparable import Comparable
 from pymc_lmeasure.criteria.doubts import decisive_rows, standing_out
 from pymc_lmeasure.criteria.exact import pareto_doubts
-from pymc_lmeasure.criteria.l_measure import (
-    horizons_of,
-    measure,
-    parts_at,
-    shifts_at,
-)
+from pymc_lmeasure.criteria.l_measure import horizons_of, measure, parts_at, shifts_at
 from pymc_lmeasure.criteria.labels import axis_of, by_position, censoring_flags, joined_labels
 from pymc_lmeasure.criteria.stacking import stacking_weights
 from pymc_lmeasure.summary.shifts import end_to_end, joined, shared_out

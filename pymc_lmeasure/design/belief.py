@@ -8,12 +8,7 @@ from dataclasses import dataclass
 from scipy.special import ndtr, ndtri
 
 from pymc_lmeasure.data.numbers import read_number
-from pymc_lmeasure.design.inputs import (
-    event_worth,
-    read_benefit,
-    read_positive,
-    read_probability,
-)
+from pymc_lmeasure.design.inputs import event_worth, read_benefit, read_positive, read_probability
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,11 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from pymc_lmeasure.data.numbers import read_number, read_numbers
 from pymc_lmeasure.design.belief import NormalBelief
-from pymc_lmeasure.design.inputs import (
-    event_worth,
-    read_positive,
-    read_probability,
-)
+from pymc_lmeasure.design.inputs import event_worth, read_positive, read_probability
 from pymc_lmeasure.design.mixture import read_mixture
 
 _FLAT = NormalBelief(events=0)

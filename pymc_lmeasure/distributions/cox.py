@@ -71,10 +71,8 @@ class CoxPartialLikelihood:
         with naming(name, cls.__name__):
             check_choice("ties", ties, ("efron", "breslow"))
             check_aligned(time=time, strata=strata)
-            outcome, eta = (
-                read_outcome(time=time, event=event, entry=entry),
-                as_float(log_hazard_ratio),
-            )
+            outcome = read_outcome(time=time, event=event, entry=entry)
+            eta = as_float(log_hazard_ratio)
             if static_shape(eta) != (len(outcome),):
                 raise ValueError(
                     f"log_hazard_ratio has shape {static_shape(eta)} for {len(outcome)} rows."

@@ -10,11 +10,7 @@ from pytensor.graph.basic import Variable
 from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure.data.columns import read_labels
 from pymc_lmeasure.distributions.as_law import static_shape
-from pymc_lmeasure.distributions.random_variable import (
-    LawDistribution,
-    check_fixed,
-    inner_law,
-)
+from pymc_lmeasure.distributions.random_variable import LawDistribution, check_fixed, inner_law
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.frailty import Frailty, GammaShared, LogNormalShared, StableShared
 

@@ -65,10 +65,8 @@ class MarkerRV(LawRV):
         visits = details.visits
         count, law = len(visits.labels), at_rows(law, visits.subjects, len(visits.labels))
         rng, effects = random_node(pt.random.normal, 0.0, 1.0, size=(count, 2), rng=rng)
-        (own, shared, slope_sd), (z, x) = (
-            law.factor(),
-            (effects[visits.subjects, k] for k in (0, 1)),
-        )
+        (own, shared, slope_sd) = law.factor()
+        (z, x) = (effects[visits.subjects, k] for k in (0, 1))
         path = polynomial(law.mean, visits.time) + own * z + (shared + slope_sd * visits.time) * x
         return random_node(pt.random.normal, path, law.sigma, size=shape, rng=rng)
 

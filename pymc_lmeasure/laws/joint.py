@@ -137,10 +137,8 @@ class Linked(Wrapper):
         return np.broadcast_shapes(*own, (1,))
 
     def _curve(self, t: Array, is_hazard: bool) -> np.ndarray:
-        t, columns = (
-            np.asarray(t, float),
-            (self.spread, self.level, self.tilt, *self.log_ratio, self.load),
-        )
+        t = np.asarray(t, float)
+        columns = (self.spread, self.level, self.tilt, *self.log_ratio, self.load)
         shape, depth = np.broadcast_shapes(t.shape, self._lanes), len(self._lanes)
         lanes = shape[-depth:]
         links = np.stack([np.broadcast_to(x, lanes).ravel() for x in columns], axis=1)

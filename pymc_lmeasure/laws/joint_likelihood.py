@@ -172,10 +172,8 @@ def _teach_numba() -> None:
     """Samplers that compile the model then call the pass directly. The import is slow."""
     from pytensor.link.numba.dispatch import basic
 
-    work_space, loops = (
-        numba.njit(joint_terms.work_space),
-        (joint_terms.of_markers, joint_terms.of_events),
-    )
+    work_space = numba.njit(joint_terms.work_space)
+    loops = (joint_terms.of_markers, joint_terms.of_events)
     digest = digest_of(__file__)
 
     @basic.register_funcify_and_cache_key(_EventTerms)

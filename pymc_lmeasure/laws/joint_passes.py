@@ -297,10 +297,8 @@ def curves(
         whole = _kept(exposure, by_x, n_x, 0.0, 0.0) * _kept(z, by_z, n_z, 0.0, 0.0)
         of_z, lost, is_early = _moments(z, by_z, n_z), 0.0, not is_hazard
         for e in range(edges.shape[1]):
-            nodes, masses = (
-                (times[grid, e, 0], times[grid, e, 1]),
-                (weights[own, e, 0], weights[own, e, 1]),
-            )
+            nodes = (times[grid, e, 0], times[grid, e, 1])
+            masses = (weights[own, e, 0], weights[own, e, 1])
             _advance(exposure, x, n_x, link, nodes, masses, effort)
             if not is_wanted[grid, e]:
                 continue

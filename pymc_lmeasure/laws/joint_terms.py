@@ -106,11 +106,9 @@ def _event_term(
     for j in range(size):
         path[j] = row[MEAN + j]
     path[0], path[1], path[size] = path[0] + own * z + shared * x, path[1] + slope_sd * x, 0.0
-    spread, level, tilt = (
-        of_value * own,
-        of_value * shared + of_slope * slope_sd,
-        of_value * slope_sd,
-    )
+    spread = of_value * own
+    level = of_value * shared + of_slope * slope_sd
+    tilt = of_value * slope_sd
     link[0], link[1], link[2] = spread, level, tilt
     for j in range(size):
         link[3 + j] = of_value * path[j] + of_slope * (j + 1) * path[j + 1]

@@ -71,10 +71,7 @@ def plot_survival(
         if reading.get("response") is not None:
             reading["response"] = {"": reading["response"]}
     check_names(fits, models, need_models=True)
-    keywords = keywords_by_model(
-        list(fits),
-        **reading,
-    )
+    keywords = keywords_by_model(list(fits), **reading)
     curves: dict[Any, Curves] = {}
     for name, fit in fits.items():
         with naming(name):

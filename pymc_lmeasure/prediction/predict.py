@@ -89,11 +89,7 @@ def predict(
     """
     with naming(getattr(model, "name", None)):
         lifetimes = read_lifetimes(
-            idata,
-            model,
-            "predict",
-            "add" if kind == "incidence" else "warn",
-            **reading,
+            idata, model, "predict", "add" if kind == "incidence" else "warn", **reading
         )
         quantity = Quantity.read(lifetimes, kind, times, q, given, average)
         if lifetimes.endpoints[0].visits is not None:
@@ -156,11 +152,7 @@ def contrast(
         if not all(isinstance(x, Mapping) and x for x in (treated, control)):
             raise TypeError('treated and control are dicts, such as {"arm": 1} and {"arm": 0}.')
         lifetimes = read_lifetimes(
-            idata,
-            model,
-            "contrast",
-            "add" if kind == "incidence" else "warn",
-            **reading,
+            idata, model, "contrast", "add" if kind == "incidence" else "warn", **reading
         )
         quantity = Quantity.read(lifetimes, kind, times, q, given, average=True)
         has_visits = lifetimes.endpoints[0].visits is not None

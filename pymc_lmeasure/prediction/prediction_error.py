@@ -93,10 +93,7 @@ def prediction_error(
     0.8
     """
     check_names(idata_dict, models, need_models=True)
-    keywords = keywords_by_model(
-        list(idata_dict),
-        **reading,
-    )
+    keywords = keywords_by_model(list(idata_dict), **reading)
     read = {}
     for name, idata in idata_dict.items():
         with naming(name):

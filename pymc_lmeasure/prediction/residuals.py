@@ -51,11 +51,7 @@ class _Hazards(NamedTuple):
 
 @with_keywords(Reading)
 def residuals(
-    idata: Fit,
-    kind: str,
-    *,
-    model: Any = None,
-    **reading: Unpack[Reading],
+    idata: Fit, kind: str, *, model: Any = None, **reading: Unpack[Reading]
 ) -> xr.DataArray:
     """Each subject's residual under each posterior draw.
 
@@ -105,13 +101,7 @@ def residuals(
                 raise ValueError("name one partial likelihood in var_names=, with no marginalize=.")
             hazards = _of_partial_likelihood(idata, model, partial[0])
         else:
-            lifetimes = read_lifetimes(
-                idata,
-                model,
-                "residuals",
-                "ignore",
-                **reading,
-            )
+            lifetimes = read_lifetimes(idata, model, "residuals", "ignore", **reading)
             hazards = _of_lifetimes(lifetimes, kind == "latent" and not lifetimes.is_marginal, seed)
         values = _values(hazards, kind, seed)
     if (is_infinite := ~np.isfinite(values).all(axis=0)).any():

@@ -101,11 +101,7 @@ def _bend(
 
 
 def importance_sample(
-    density: Density,
-    modes: Modes,
-    data: Data,
-    keys: np.ndarray,
-    least_ess: int,
+    density: Density, modes: Modes, data: Data, keys: np.ndarray, least_ess: int
 ) -> list[Refit | None]:
     """Ever larger samples from ever better proposals; None where none passes."""
     results: list[Refit | None] = [None] * len(keys)

@@ -48,10 +48,8 @@ class LeftOutRefits:
         return np.vstack([x for _, x in zip(progress(batches, "Refitting", shown), results)]).T
 
     def _solve(self, units: np.ndarray, method: str) -> list[Refit | None]:
-        kept, seeds = (
-            1.0 * (self._unit_of_term != units[:, None]),
-            [(self._seed, x + 1) for x in units],
-        )
+        kept = 1.0 * (self._unit_of_term != units[:, None])
+        seeds = [(self._seed, x + 1) for x in units]
         return self._engine.solve(self._start, (kept,), seeds, _LEAST_ESS, method, _NUTS_DRAWS)
 
     def _of_units(self, units: np.ndarray) -> np.ndarray:

@@ -106,11 +106,7 @@ class Proposal(NamedTuple):
 
 
 def mixture_sample(
-    density: Density,
-    proposal: Proposal,
-    data: Data,
-    keys: np.ndarray,
-    least_ess: int,
+    density: Density, proposal: Proposal, data: Data, keys: np.ndarray, least_ess: int
 ) -> list[Refit | None]:
     """Two small samples to learn from, then ever larger ones; None where none passes."""
     results: list[Refit | None] = [None] * len(keys)

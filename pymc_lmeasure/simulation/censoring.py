@@ -72,10 +72,8 @@ class StudyDesign:
         if self._upper is not None:
             limit = self._upper.draw(rng)
             late = times > limit
-            left, right = (
-                np.where(late, limit, left),
-                np.where(late, np.inf, np.minimum(right, limit)),
-            )
+            left = np.where(late, limit, left)
+            right = np.where(late, np.inf, np.minimum(right, limit))
         return left, right
 
     def _between_visits(

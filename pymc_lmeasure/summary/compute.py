@@ -98,9 +98,7 @@ def compute_predictive(
     >>> lm.l_measure(idata).transform
     'log'
     """
-    options = read_options(
-        **scoring,
-    )
+    options = read_options(**scoring)
     resolved = require_model(model, "compute_predictive")
     reporter = Reporter(resolved.name, progressbar)
     with naming(resolved.name):

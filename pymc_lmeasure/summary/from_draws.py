@@ -39,10 +39,8 @@ _FLAG_NAME = re.compile(
 
 
 def summarize_draws(idata: Fit, options: ScoringOptions) -> Summary:
-    observed, predicted = (
-        get_group(idata, "observed_data"),
-        get_group(idata, "posterior_predictive"),
-    )
+    observed = get_group(idata, "observed_data")
+    predicted = get_group(idata, "posterior_predictive")
     if observed is None or predicted is None:
         raise ValueError(f"the fit has no stored summary and no predictive draws. {NEEDS_MODEL}")
     if options.measure != ScoringOptions().measure or options.response is not None:
@@ -221,10 +219,8 @@ def _check_censoring(stored: _Stored) -> None:
     inside = weights_inside(stored.drawn(slice(None)), stored.outcome)[:, rows] > 0
     chances = np.exp(stored.terms[:, rows].clip(max=0))
     # The last two allow for one stray draw, and for terms stored in single precision.
-    gaps, variances = (
-        np.subtract(inside, chances).sum(axis=0),
-        (chances * (1 - chances)).sum(axis=0) + 2,
-    )
+    gaps = np.subtract(inside, chances).sum(axis=0)
+    variances = (chances * (1 - chances)).sum(axis=0) + 2
     off = np.abs(gaps) > _MOST_SDS * np.sqrt(variances) + 1e-4 * len(inside)
     if off.any() or abs(gaps.sum()) > _MOST_SDS * np.sqrt(variances.sum()) + 1e-4 * inside.size:
         raise ValueError(

@@ -41,9 +41,7 @@ def check_fit(
 
 
 def check_simulated(
-    endpoint: Endpoint,
-    draws: Mapping[str, np.ndarray],
-    outcomes: Iterable[Outcome],
+    endpoint: Endpoint, draws: Mapping[str, np.ndarray], outcomes: Iterable[Outcome]
 ) -> None:
     """Simulated times may reach where the observed ones did not. Each outcome has its own draw."""
     if endpoint.law is None or not has_custom_hazard(endpoint):

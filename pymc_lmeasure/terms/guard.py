@@ -26,10 +26,7 @@ _ABSOLUTE, _RELATIVE = 1e-4, 1e-5
 
 
 def check_reading(
-    endpoint: Endpoint,
-    draws: Mapping[str, np.ndarray],
-    law: Law,
-    terms: np.ndarray,
+    endpoint: Endpoint, draws: Mapping[str, np.ndarray], law: Law, terms: np.ndarray
 ) -> None:
     """``law`` and the (draw, term) ``terms`` are what we computed at these draws."""
     if endpoint.value is None:  # a Response has its own check, against all that it stands for

@@ -69,11 +69,9 @@ def _is_simple(labels: list[list[Any]]) -> bool:
 
 
 def _in_words(study: TrialStudy) -> str:
-    rules, schedule, generators = (
-        study.rules,
-        study.protocol.schedule,
-        [x.generator for x in study.setups],
-    )
+    rules = study.rules
+    schedule = study.protocol.schedule
+    generators = [x.generator for x in study.setups]
     words = [f"Success: {' and '.join(map(repr, rules.success))}."]
     words += [f"Futility: {' and '.join(map(repr, rules.futility))}."] * bool(rules.futility)
     if schedule.is_timed or schedule.looks:

@@ -159,10 +159,8 @@ def _design(built: Any, size: Any, options: dict[str, Any]) -> tuple[Any, dict[s
 
 def _worst(trials: Trials) -> dict[str, float]:
     summary, meaning = trials.summary(), trials.scenarios.iloc[:, -1].to_numpy()
-    null, hoped = (
-        summary[meaning == "type I error"],
-        summary[np.isin(meaning, ("power", "assurance"))],
-    )
+    null = summary[meaning == "type I error"]
+    hoped = summary[np.isin(meaning, ("power", "assurance"))]
     if len(null) + len(hoped) < len(summary):
         raise ValueError(
             "truth must give the rule's variable a value, to tell null from hoped-for."

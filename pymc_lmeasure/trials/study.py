@@ -131,10 +131,8 @@ class TrialStudy(Study):
                         "give the trial more patients or more time."
                     )
             analysis.check_custom_hazards(block, start := analysis.start(own))
-        steps, posteriors = (
-            np.random.default_rng(0).normal(size=(5, len(start))),
-            analysis.posteriors,
-        )
+        steps = np.random.default_rng(0).normal(size=(5, len(start)))
+        posteriors = analysis.posteriors
         with np.errstate(all="ignore"):
             data = analysis.data(block, -1, np.arange(1))
             judged = posteriors.judged_at(start + steps * np.geomspace(0.05, 3, 5)[:, None])
@@ -144,10 +142,8 @@ class TrialStudy(Study):
     def _blocks(self, scenario: int) -> Iterator[tuple[np.ndarray, SimulatedTrials]]:
         """Scenarios share their random numbers, so that their differences are less noisy."""
         generator, own = self.setups[self._setup_of[scenario]].generator, self.scenarios[scenario]
-        size, draws = (
-            min(-(-_BLOCK_VALUES // generator.rows[-1].stop), _MOST_TRIALS),
-            self.draws(scenario),
-        )
+        size = min(-(-_BLOCK_VALUES // generator.rows[-1].stop), _MOST_TRIALS)
+        draws = self.draws(scenario)
         for first in range(0, self.replicates, size):
             rng = np.random.default_rng((self.seed, 2, first))
             with naming(own.label if len(self.scenarios) > 1 else None, "Scenario"):
@@ -165,10 +161,8 @@ class TrialStudy(Study):
             generator, analysis, _ = self.setups[index]
             batch = partial(TrialBatch, index, look, start=analysis.start(self.scenarios[scenario]))
             for numbers, block in self._blocks(scenario):
-                places, (seen, time, is_held) = (
-                    scenario * self.replicates + numbers,
-                    block.looks[look],
-                )
+                places = scenario * self.replicates + numbers
+                (seen, time, is_held) = block.looks[look]
                 self.true[places] = block.true[: len(places)]
                 has_ended = self.succeeds[places] | self.is_futile[places]
                 trials = np.flatnonzero(is_held[: len(places)] & ~has_ended)

@@ -45,12 +45,10 @@ def location_scale(
         rows, starts = all_rows[begin:end], all_starts[begin:]
         count, started, in_order = len(rows), False, True
         center, spread, slope = work[_CENTER, :count], work[_SPREAD, :count], work[_SLOPE]
-        survival, first, second, origin = (
-            work[_SURVIVAL],
-            work[_FIRST],
-            work[_SECOND],
-            work[_ORIGIN],
-        )
+        survival = work[_SURVIVAL]
+        first = work[_FIRST]
+        second = work[_SECOND]
+        origin = work[_ORIGIN]
         for i in range(count):
             origin[i] = origins[0, begin + i]
             in_order &= rows[i] == rows[0] + i
