@@ -147,3 +147,31 @@ def test_conflict_and_evidence_leave_out_the_covariate_of_a_history(imputed):
     assert float(curve["log_evidence"][0]) == pytest.approx(exact, abs=0.1)
     found = lm.marginal_likelihood(fit, model=model).log_value
     assert found == pytest.approx(float(curve["log_evidence"][1]), abs=0.1)
+
+
+def test_a_model_with_named_dimensions_draws_its_history_anew():
+    dims = pytest.importorskip("pymc.dims")
+    with pm.Model() as model:
+        mean = dims.Normal("mean", 0, 50).values
+        pm.Normal("y", mean, observed=np.zeros(12))
+        lm.PowerPrior("old", pm.Normal.dist(mean), a0=0.25, observed=np.zeros(16))
+    truth, rule = {"mean": 0, "mean@old": 2}, lm.Success("mean", above=0)
+    found = lm.simulate_trials(model, truth=truth, success=rule, replicates=200, progressbar=False)
+    assert found.summary()["bias"].item() == pytest.approx(2 * 4 / 16, abs=0.05)
+
+
+def test_a_nested_commensurate_prior_centres_on_a_variable_of_its_parent():
+    with pm.Model() as model:
+        old = pm.Normal("old", 1, 2)
+        with pm.Model("now"):
+            lm.CommensuratePrior("effect", old, precision=9.0)
+    found = model.compile_logp()({"old": 0.4, "now::effect": 0.7})
+    assert found == pytest.approx(stats.norm.logpdf([0.4, 0.7], [1, 0.4], [2, 1 / 3]).sum())
+
+
+def test_rows_take_their_shape_from_a_predictor_that_cannot_be_drawn():
+    with pm.Model() as model:
+        rate = pt.exp(pm.Flat("b") * pm.Data("x", X))
+        lm.TimeToEvent("t", pm.Exponential.dist(rate), **THEN, shape=rate.shape)
+    expected = (OLD_EVENT * 0.5 * X - np.exp(0.5 * X) * OLD_TIME).sum()
+    assert model.compile_logp()({"b": 0.5}) == pytest.approx(expected)

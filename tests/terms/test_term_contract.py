@@ -161,3 +161,11 @@ def test_each_kind_in_every_call(name):
 @pytest.mark.parametrize("name", KINDS)
 def test_each_kind_in_every_copy(name, copy):
     check(name, copy, [residuals, marginal_likelihood, simulate_trials])
+
+
+def test_joint_models_have_probabilities():
+    kind = next(x for x in KINDS.values() if "marker" in x.model().named_vars)
+    fit = kind.fit(model := kind.model())
+    fits, models = dict.fromkeys("ab", fit), {"a": model, "b": model.copy()}
+    found = lm.model_probabilities(fits, models=models, prior={"a": 0.25, "b": 0.75})
+    np.testing.assert_allclose(found["probability"][["a", "b"]], [0.25, 0.75], atol=0.03)
