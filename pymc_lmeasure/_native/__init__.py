@@ -1,0 +1,1 @@
+"""Machine code from a formula: trace it, differentiate it, and emit vector loops for it."""
