@@ -6,7 +6,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "pymc_lmeasure"
 LEVELS = [
-    {"_messages"},
+    {"_messages", "_native"},
     {"_compat", "_graph", "_printing", "_progress", "_threads", "datasets"},
     {"data"},
     {"design", "laws", "linear"},
