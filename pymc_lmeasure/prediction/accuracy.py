@@ -1,4 +1,4 @@
-"""The Brier score and concordance under right censoring, with each subject's influence on them."""
+"""The Brier score under right censoring, with each subject's influence on it."""
 
 from __future__ import annotations
 
@@ -6,11 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_lmeasure._progress import progress
+from pymc_lmeasure.criteria.between_studies import standard_error
 from pymc_lmeasure.data.outcomes import Outcome
-
-_PAIRS = 1_000_000  # compared at once: 8 MB an array
-_TIED = 1e-12  # of two survival probabilities, as sums over draws leave them
 
 
 class Estimate(NamedTuple):
@@ -59,46 +56,16 @@ class CensoringWeights:
         return float((scores[lost].sum() - counts @ sums[0]) / max(variance, 1e-6) ** 0.5)
 
 
-def brier_scores(follow_up: CensoringWeights, survival: np.ndarray, times: np.ndarray) -> Estimate:
-    """By time, from predictions by (subject, time)."""
-    values, influences = [], []
-    for t, predicted in zip(times, survival.T):
+def brier_scores(
+    follow_up: CensoringWeights, survival: np.ndarray, times: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Estimate]:
+    """From predictions by (subject, time): each time's score and error, and their mean in time."""
+    steps = np.diff(times, prepend=times[0]) + np.diff(times, append=times[-1])
+    shares = steps / steps.sum() if len(times) > 1 else np.ones(1)
+    (values, errors), overall = np.empty((2, len(times))), np.zeros(len(survival))
+    for i, (t, predicted) in enumerate(zip(times, survival.T)):
         terms = follow_up.weights(t) * ((follow_up.time > t) - predicted) ** 2 / len(predicted)
-        values.append(terms.sum())
-        influences.append(terms - terms.mean() + follow_up.through_weights(terms, t))
-    return Estimate(np.array(values), np.array(influences))
-
-
-def concordance(
-    follow_up: CensoringWeights,
-    survival: np.ndarray,
-    weights: np.ndarray,
-    units: np.ndarray,
-    t: float,
-) -> tuple[Estimate, np.ndarray]:
-    """Uno's, up to t, and for each subject the share of the others that it outranks in risk.
-
-    ``survival`` to t and leave-one-out ``weights`` are (subject, draw). Both subjects of a pair
-    are left out together: left out one by one, an early death would lower its own risk alone, and
-    a model with no covariate would score 0 where it deserves one half.
-    """
-    time, event, count = follow_up.time, follow_up.event, len(survival)
-    weighted, pair_weights = weights * survival, (follow_up.weights(t) * (time <= t)) ** 2
-    alone, ranks = weighted.sum(axis=1), np.empty(count)
-    as_first, as_second = np.zeros((2, 2, count))  # the concordant pairs, and all of them
-    for start in progress(range(0, count, step := max(_PAIRS // count, 1)), "Ranking", None):
-        rows = slice(start, start + step)
-        is_together = units[rows, None] == units
-        own = np.where(is_together, alone[rows, None], weighted[rows] @ weights.T)
-        other = np.where(is_together, alone, weights[rows] @ weighted.T)
-        wins = np.where(np.abs(own - other) <= _TIED * (own + other), 0.5, own < other)
-        is_later = (time > time[rows, None]) | ((time == time[rows, None]) & ~event)
-        pairs = np.array([wins, np.ones_like(wins)]) * (pair_weights[rows, None] * is_later)
-        ranks[rows], as_first[:, rows] = wins.mean(axis=1), pairs.sum(axis=2)
-        as_second += pairs.sum(axis=1)
-    concordant, total = as_first.sum(axis=1)
-    first, second = ((x[0] - concordant / total * x[1]) / total for x in (as_first, as_second))
-    influence = first + second + 2 * follow_up.through_weights(first, t)
-    alike = np.unique(survival.mean(axis=1), return_inverse=True)[1]
-    ranks = (np.bincount(alike, ranks) / np.bincount(alike))[alike]  # or outcomes would part them
-    return Estimate(concordant / total, influence), ranks
+        influence = terms - terms.mean() + follow_up.through_weights(terms, t)
+        values[i], errors[i] = terms.sum(), standard_error(influence, units)
+        overall += shares[i] * influence
+    return values, errors, Estimate(values @ shares, overall)

@@ -3,33 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
+from scipy.sparse import csr_array
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import naming, warn
+from pymc_lmeasure._progress import progress
+from pymc_lmeasure._threads import available_cores, in_threads
 from pymc_lmeasure.criteria.agreement import paired_by_value
 from pymc_lmeasure.criteria.between_studies import few_units, standard_error
 from pymc_lmeasure.criteria.exact import pareto_limit
 from pymc_lmeasure.data.columns import read_finite
 from pymc_lmeasure.data.nonparametric import survival_at
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
-from pymc_lmeasure.prediction.accuracy import CensoringWeights, Estimate, brier_scores, concordance
-from pymc_lmeasure.prediction.by_draw import check_memory, over_draws
+from pymc_lmeasure.prediction.accuracy import CensoringWeights, Estimate, brier_scores
+from pymc_lmeasure.prediction.by_draw import check_memory
 from pymc_lmeasure.prediction.cohort import Cohort
+from pymc_lmeasure.prediction.concordance import concordance
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.posterior import check_names
+from pymc_lmeasure.summary.leave_one_out import LeaveOutStream
 from pymc_lmeasure.summary.options import Reading, keywords_by_model, with_keywords
 from pymc_lmeasure.summary.shifts import Dependence, joined
 
 _DEFAULT_TIMES = 20
 _PAIR_BUDGET, _LEAST_PAIR_DRAWS = 2e10, 200  # pairs times draws: all of 4,000 up to 2,200 subjects
+_VALUES_AT_ONCE = 1_000_000  # of survival, by draw, subject and time
 _TREND = 3.3  # a z that chance gives once in a thousand
 
 
@@ -101,6 +106,7 @@ def prediction_error(
             _check_outcome(read[name])
     first = next(iter(read.values()))
     seen, times = first.outcome, _read_times(times, first.outcome)
+    check_memory(3 * len(read) * len(seen) * len(times), "Give fewer times")
     codes = np.arange(len(seen)) if groups is None else first.codes_of(groups)[0]
     follow_up, found = CensoringWeights(seen), {}
     for name, lifetimes in read.items():
@@ -175,37 +181,44 @@ def _leave_out(
     times: np.ndarray,
 ) -> _Validated:
     posterior, endpoints, count = lifetimes.analysis.posterior, lifetimes.endpoints, len(order)
-    check_memory(4 * posterior.n_draws * count, "Check a sample of the rows")
-    positions = np.arange(posterior.n_draws)
-
-    def terms_at(some: np.ndarray) -> np.ndarray:
-        return np.hstack(lifetimes.terms({k: x[some] for k, x in posterior.draws.items()})[1])
-
-    terms = over_draws(terms_at, positions, count)
     dependence = Dependence(posterior, endpoints, lambda draws, *_: lifetimes.terms(draws))  # type: ignore[arg-type]
     term_of_row, clusters = (  # with a line for each cause
         x.reshape(-1, count)[:, order] for x in (dependence.unit_of_row, dependence.cluster_of_row)
     )
     units = joined([groups, *term_of_row])
-    unit_of_term = np.empty(terms.shape[1], int)
+    unit_of_term = np.empty(term_of_row.max() + 1, int)
     unit_of_term[term_of_row] = units
-    by_unit = np.zeros((units.max() + 1, posterior.n_draws))
-    np.add.at(by_unit, unit_of_term, terms.T)
-    log_weights, pareto_k = smooth_log_weights(-by_unit)
-    weights = np.exp(log_weights)[units]
+    membership = csr_array((np.ones(len(unit_of_term)), (unit_of_term, range(len(unit_of_term)))))
+
+    def by_unit(chunk: slice) -> np.ndarray:
+        terms = lifetimes.terms({name: x[chunk] for name, x in posterior.draws.items()})[1]
+        return (membership @ np.hstack(terms).T).T
+
+    parts, cores = chunks(posterior.n_draws, count), available_cores()
+    stream = LeaveOutStream(units.max() + 1, posterior.n_draws)
+    for terms in in_threads(by_unit, parts, cores):
+        stream.add(terms)
+    weigh, pareto_k = stream.weigher()
 
     cohort = Cohort(lifetimes, laws=lifetimes.marginal_laws)
     quantity = Quantity.read(lifetimes, "survival", times, 0.5, None, False)
-    survival, last = np.zeros((count, len(times))), np.empty(weights.shape)
-    for chunk in chunks(posterior.n_draws, count):
-        values = quantity.values(cohort, positions[chunk])[:, order]
-        survival += np.einsum("sd,dst->st", weights[:, chunk], values)
-        last[:, chunk] = values[..., -1].T
-    picks = posterior.spread_out(
-        max(min(int(_PAIR_BUDGET / count**2), posterior.n_draws), _LEAST_PAIR_DRAWS)
-    )
-    weights = weights[:, picks] / weights[:, picks].sum(axis=1, keepdims=True)
-    ranking = concordance(follow_up, last[:, picks], weights, units, times[-1])
+    wanted = max(min(int(_PAIR_BUDGET / count**2), posterior.n_draws), _LEAST_PAIR_DRAWS)
+    picks, positions = posterior.spread_out(wanted), np.arange(posterior.n_draws)
+    (last, kept), sums = np.empty((2, count, len(picks))), np.zeros((count, len(times) + 1))
+    for chunk in progress(parts, "Predicting", None):
+        weights, own = weigh(by_unit(chunk))[:, units], positions[chunk]
+        step = max(_VALUES_AT_ONCE // weights.size, 1)
+        for first in range(0, len(times), step):
+            values = replace(quantity, at=times[first : first + step]).values(cohort, own)[:, order]
+            sums[:, first : first + values.shape[2]] += np.einsum("ds,dst->st", weights, values)
+        sums[:, -1] += weights.sum(axis=0)
+        at = np.flatnonzero((picks >= chunk.start) & (picks < chunk.stop))
+        last[:, at], kept[:, at] = (
+            x[picks[at] - chunk.start].T for x in (values[..., -1], weights)
+        )
+    survival = sums[:, :-1] / sums[:, -1:]
+    kept /= kept.sum(axis=1, keepdims=True)
+    ranking = concordance(follow_up, last, kept, units, times[-1])
 
     clusters, marginalized = joined([units, *clusters]), lifetimes.analysis.options.marginalize
     is_new = marginalized or any(x.clusters is not None for x in endpoints)
@@ -239,19 +252,16 @@ def _scores(
     units = joined([x.clusters for x in every])
     for doubt in few_units(units, "the standard errors", "Do not read much into a small gap."):
         warn(doubt)
-    brier = Estimate(
-        *map(np.array, zip(*(brier_scores(follow_up, x.survival, times) for x in every)))
-    )
-    shares = (
-        np.trapezoid(np.eye(len(times)), times) / np.ptp(times) if len(times) > 1 else np.ones(1)
+    brier, errors, overall = zip(
+        *(brier_scores(follow_up, x.survival, times, units) for x in every)
     )
     totals = {
-        "integrated_brier": (Estimate(brier.value @ shares, shares @ brier.influence), np.argmin),
-        "concordance": (Estimate(*map(np.array, zip(*(x.concordance for x in every)))), np.argmax),
+        "integrated_brier": (map(np.array, zip(*overall)), np.argmin),
+        "concordance": (map(np.array, zip(*(x.concordance for x in every))), np.argmax),
     }
     columns: dict[str, Any] = {
-        "brier": (("model", "time"), brier.value),
-        "brier_se": (("model", "time"), standard_error(brier.influence, units)),
+        "brier": (("model", "time"), np.array(brier)),
+        "brier_se": (("model", "time"), np.array(errors)),
     }
     for name, ((values, influence), best_of) in totals.items():
         best = best_of(values)
@@ -259,9 +269,9 @@ def _scores(
         columns[f"{name}_se"] = "model", standard_error(influence, units)
         columns[f"{name}_diff"] = "model", np.abs(values - values[best])
         columns[f"{name}_dse"] = "model", standard_error(influence - influence[best], units)
-    overall = survival_at(seen, times)
+    curve = survival_at(seen, times)
     columns |= {
-        "brier_kaplan_meier": ("time", overall * (1 - overall)),
+        "brier_kaplan_meier": ("time", curve * (1 - curve)),
         "risk": (("model", "subject", "time"), [1 - x.survival for x in every]),
         "risk_rank": (("model", "subject"), [x.ranks for x in every]),
         "pareto_k": (("model", "subject"), [x.pareto_k for x in every]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -56,9 +57,29 @@ class LeaveOutStream:
         results = in_threads(self._of_units, blocks, available_cores())
         return LeftOut(*map(np.concatenate, zip(*results)))
 
-    def _of_units(self, units: slice) -> LeftOut:
+    def weigher(self) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        """From the same (draw, unit) arrays to smoothed weights of at most 1; and Pareto k."""
+        tails = self._ratios(slice(None))[:, -self._size :]
+        smoothed, pareto_k = smooth_tails(tails - tails[:, -1:])
+
+        def weights(log_likelihood: np.ndarray) -> np.ndarray:
+            logs = -log_likelihood - tails[:, -1]
+            draws, units = np.nonzero(-log_likelihood > tails[:, 0])
+            ratios, places = -log_likelihood[draws, units], np.zeros(len(units), int)
+            for bit in reversed(range(self._size.bit_length())):  # the last that is no larger
+                tried = np.minimum(places + 2**bit, self._size - 1)
+                places = np.where(tails[units, tried] <= ratios, tried, places)
+            logs[draws, units] = smoothed[units, places]
+            return np.exp(logs)
+
+        return weights, pareto_k
+
+    def _ratios(self, units: slice) -> np.ndarray:
         filled = np.arange(self._kept.shape[1]) < self._counts[units, None]
-        ratios = np.sort(np.where(filled, -self._kept[units], -np.inf), axis=1)
+        return np.sort(np.where(filled, -self._kept[units], -np.inf), axis=1)
+
+    def _of_units(self, units: slice) -> LeftOut:
+        ratios = self._ratios(units)
         largest = ratios[:, -1:]
         others, ratios = np.split(ratios - largest, [-self._size], axis=1)
         smoothed, pareto_k = smooth_tails(ratios)

@@ -1,5 +1,8 @@
 """Left-out scores against conjugate closed forms, and their errors against the jackknife."""
 
+import tracemalloc
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -7,7 +10,8 @@ from lifelines.utils import concordance_index
 
 import pymc_lmeasure as lm
 from pymc_lmeasure.data.outcomes import read_outcome
-from pymc_lmeasure.prediction.accuracy import CensoringWeights, brier_scores, concordance
+from pymc_lmeasure.prediction.accuracy import CensoringWeights, brier_scores
+from pymc_lmeasure.prediction.concordance import concordance
 from tests.helpers import exponential_fit, fit_from
 
 RNG, ARM = np.random.default_rng(0), np.arange(120) % 3
@@ -49,7 +53,7 @@ def test_risks_are_those_of_exact_refits_and_no_covariate_ranks_by_chance(groups
 def scores(time, event, survival, t=3.0):
     follow_up, column = CensoringWeights(read_outcome(time=time, event=event)), survival[:, None]
     ranking = concordance(follow_up, column, 1 + 0 * column, np.arange(len(time)), t)[0]
-    return brier_scores(follow_up, column, [t]), ranking
+    return brier_scores(follow_up, column, np.array([t]), np.arange(len(time)))[2], ranking
 
 
 def test_without_censoring_concordance_is_harrell_s():
@@ -115,3 +119,38 @@ def test_a_sampled_effect_beside_an_integrated_one_is_warned_of():
     fit = fit_from(rate=rng.normal(0.4, 0.01, 1000), w=rng.gamma(99, 1 / 99, (1000, 30)))
     with pytest.warns(lm.LMeasureWarning, match="own cluster and some for a new one"):
         errors(sampled=(sampled, fit), integrated=(integrated, fit))
+
+
+@pytest.mark.parametrize("effect", [0.0, 0.05, 1.0])
+def test_ranking_by_neighbours_gives_what_all_pairs_give(effect, monkeypatch):
+    rng, count = np.random.default_rng(0), 900
+    x = rng.normal(size=count).round(2)
+    time, event = rng.exponential(np.exp(-effect * x)).round(2), rng.random(count) < 0.7
+    a, b = rng.normal([[0], [effect]], np.array([[1], [effect > 0]]) / count**0.5, (2, 300))
+    rates = np.exp(a + b * x[:, None])
+    weights = np.exp(rates * time[:, None]) / rates ** event[:, None]
+    follow_up = CensoringWeights(read_outcome(time=time, event=event))
+    given = follow_up, np.exp(-rates), weights / weights.sum(axis=1)[:, None], np.arange(count), 1.0
+    whole, ranks = concordance(*given)
+    monkeypatch.setattr("pymc_lmeasure.prediction.concordance.ALL_PAIRS_UP_TO", 0)
+    monkeypatch.setattr("pymc_lmeasure.prediction.concordance._NEIGHBOURS", 200)
+    near, near_ranks = concordance(*given)
+    assert near.value == pytest.approx(whole.value, abs=1e-4)
+    np.testing.assert_allclose(near.influence, whole.influence, atol=1e-5)
+    np.testing.assert_allclose(near_ranks, ranks, atol=0.005)
+
+
+def test_many_times_take_little_memory_and_too_many_are_refused():
+    time = np.random.default_rng(0).exponential(size=400)
+    with pm.Model() as model:
+        pm.Exponential("t", pm.Gamma("rate", 1, 1), observed=time)
+    fit = fit_from(rate=np.random.default_rng(0).gamma(401, 1 / (1 + time.sum()), 500))
+    score = partial(lm.prediction_error, {"m": fit}, models={"m": model})
+    few = score(times=[0.1, 1])
+    tracemalloc.start()
+    many, peak = score(times=np.linspace(0.1, 1, 300)), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 60e6  # all the draws at all the times would take 480 MB
+    np.testing.assert_allclose(many["brier"][0, [0, -1]], few["brier"][0])
+    with pytest.raises(ValueError, match="fewer times"):
+        score(times=np.linspace(0.1, 1, 10**7))
