@@ -9,6 +9,7 @@ NAMES = [
     "own_code",
     "scoring",
     "prediction",
+    "laws",
     "trials",
     "sampling",
     "borrowing",

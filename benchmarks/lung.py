@@ -1,4 +1,4 @@
-"""The five kinds of model, on the lung cancer trial or on simulated data like it."""
+"""Several kinds of model, on the lung cancer trial or on simulated data like it."""
 
 import numpy as np
 import pymc as pm
@@ -6,6 +6,10 @@ import pymc as pm
 import pymc_lmeasure as lm
 
 KINDS = ("weibull", "piecewise", "mixture cure", "promotion time", "gamma frailty")
+OTHER_LAWS = (
+    *("gamma", "m-spline", "Royston-Parmar", "cure over m-spline", "custom hazard"),
+    "interval-censored",
+)
 
 
 def study(n=None):
@@ -24,8 +28,19 @@ def model_of(kind, n, covariates=2):
     x, outcome = study(n)
     with pm.Model() as model:
         eta = x[:, :covariates] @ pm.Normal("b", 0, 0.5, shape=covariates)
-        lm.TimeToEvent("t", _distribution(kind, eta, outcome), **outcome)
+        seen = _monthly(**outcome) if kind == "interval-censored" else outcome
+        lm.TimeToEvent("t", _distribution(kind, eta, outcome), **seen)
     return model
+
+
+def _monthly(time, event):
+    left = np.floor(12 * time) / 12
+    return {"left": np.where(event, left, time), "right": np.where(event, left + 1 / 12, np.inf)}
+
+
+def _with_a_late_change(t, level, power, change):
+    """A Weibull hazard that moves to another level in time, and has no closed integral."""
+    return level + pm.math.log(power) + (power - 1) * pm.math.log(t) + change * t / (1 + t)
 
 
 def _distribution(kind, eta, outcome):
@@ -34,17 +49,23 @@ def _distribution(kind, eta, outcome):
         if kind == "piecewise":
             return lm.ProportionalHazards.dist(lm.PiecewiseExponential.dist(hazards, cuts), eta)
         return lm.PiecewiseExponential.dist(hazards * pm.math.exp(eta)[:, None], cuts)
-    if kind == "m-spline":
+    if kind.endswith("m-spline"):
         knots = lm.hazards.spline_knots(10, **outcome)
         base = lm.MSplineHazard.dist(lm.hazards.spline_weights("w", knots), knots)
-        return lm.ProportionalHazards.dist(base, pm.Normal("a", 1, 1) + eta)
+        dist = lm.ProportionalHazards.dist(base, pm.Normal("a", 1, 1) + eta)
+        if kind == "m-spline":
+            return dist
+        return lm.MixtureCure.dist(dist, pm.math.invlogit(pm.Normal("logit_cure", -1.5, 0.7)))
     if kind == "Royston-Parmar":
         knots = lm.hazards.spline_knots(4, kind="royston_parmar", **outcome)
         return lm.RoystonParmar.dist(
             lm.hazards.spline_coefficients("gamma", knots), knots, shift=eta
         )
     shape, log_scale = pm.LogNormal("shape", 0, 0.3), pm.Normal("log_scale", -1, 0.5)
-    if kind == "weibull":
+    if kind == "custom hazard":
+        values = eta - log_scale, shape, pm.Normal("change", 0, 0.5)
+        return lm.CustomHazard.dist(*values, log_hazard=_with_a_late_change)
+    if kind in ("weibull", "interval-censored"):
         return pm.Weibull.dist(shape, pm.math.exp(log_scale - eta))
     if kind == "gamma":
         return pm.Gamma.dist(shape, pm.math.exp(eta - log_scale))
@@ -54,4 +75,5 @@ def _distribution(kind, eta, outcome):
     if kind == "promotion time":
         return lm.PromotionTimeCure.dist(base, pm.math.exp(pm.Normal("a", 0.7, 0.5) + eta))
     cluster, variance = np.arange(len(outcome["time"])) // 4, pm.Gamma("variance", 2, 5)
-    return lm.GammaFrailty.dist(lm.ProportionalHazards.dist(base, eta), variance, cluster)
+    frailty = lm.GammaFrailty if kind == "gamma frailty" else lm.LogNormalFrailty
+    return frailty.dist(lm.ProportionalHazards.dist(base, eta), variance, cluster)

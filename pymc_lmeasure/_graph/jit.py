@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
+
+from pymc_lmeasure._native.machine_code import announce_compiling
 
 # "contract" allows fused multiply-adds and nothing else, so NaN and inf keep their meaning.
 # Without Numba's runtime nothing can be allocated, but counting references to views of arrays
 # took more time than the arithmetic.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _SHARED_SOURCES = (
-    *("_graph/jit.py", "_graph/elementary.py"),
-    *("moments/compiled/lanes.py", "moments/compiled/likelihood.py", "moments/tails.py"),
+    *("_graph/jit.py", "_graph/elementary.py", "_native/functions.py", "_native/values.py"),
+    *("moments/compiled/lanes.py", "moments/tails.py"),
 )
 
 
@@ -49,13 +53,25 @@ def use_wide_vectors(context: Any) -> Any:
     return numba.types.none(), generate
 
 
+class _MendingCache(FunctionCache):
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            found = super().load_overload(*arguments)
+        except Exception:  # unpickling a damaged file can raise almost anything
+            found = None
+            with suppress(OSError):
+                self.flush()
+        if found is None:
+            announce_compiling()
+        return found
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A pass, called from Python. Arrays that it writes to must be C-contiguous."""
     function.__qualname__ += f"_{_DIGEST}"
-    try:
-        loop = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        loop = numba.njit(function, nogil=True, **_OPTIONS)
+    loop = numba.njit(function, nogil=True, **_OPTIONS)
+    with suppress(RuntimeError):  # no folder is writable, so each process compiles for itself
+        loop._cache = _MendingCache(function)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

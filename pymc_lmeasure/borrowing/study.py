@@ -20,7 +20,7 @@ from pymc_lmeasure.distributions.as_law import is_distribution, lean_logp, stati
 from pymc_lmeasure.distributions.random_variable import is_random
 from pymc_lmeasure.distributions.time_to_event import time_to_event
 from pymc_lmeasure.laws.backend import as_float
-from pymc_lmeasure.moments.likelihood import weighted_sum
+from pymc_lmeasure.moments.row_sums import weighted_sum
 from pymc_lmeasure.terms.history import HistoryMark, powered, sources_of
 
 

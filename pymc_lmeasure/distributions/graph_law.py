@@ -20,6 +20,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pymc_lmeasure._compat import logcdf
 from pymc_lmeasure._graph import Batched, substitute
 from pymc_lmeasure._graph.kernels import kernel_for
+from pymc_lmeasure._native.scalar_ops import as_scalar_op
+from pymc_lmeasure._native.traced import Traced
 from pymc_lmeasure.laws.backend import NUMPY, Array
 from pymc_lmeasure.laws.law import DRAW_INDEX, WHOLE, Law, parameter, static
 
@@ -66,6 +68,13 @@ class ElementwiseFormula:
             else:
                 result = pt.switch(pt.all(arguments[1:]), arguments[0], -np.inf)
             memory.update(zip(writes, result if len(writes) > 1 else [result]))
+        return memory[self.result]
+
+    def traced(self, t: Traced, parameters: tuple[Array, ...]) -> Traced:
+        memory = {0: t, **{-i - 1: value for i, value in enumerate(parameters)}}
+        for op, _, reads, writes in self.steps:
+            own = [memory[r] if isinstance(r, int) else Traced.of(t.graph, r) for r in reads]
+            memory[writes[0]] = as_scalar_op(op.scalar_op, *own)
         return memory[self.result]
 
 

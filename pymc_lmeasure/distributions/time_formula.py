@@ -12,6 +12,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_lmeasure._graph import stabilize
+from pymc_lmeasure._native.traced import Traced
 from pymc_lmeasure.distributions.graph_law import ElementwiseFormula, elementwise_function
 from pymc_lmeasure.laws.backend import Array, as_float
 
@@ -24,7 +25,10 @@ class TimeFormula:
     own: tuple[int, int]
 
     def __call__(self, t: Array, values: tuple[Array, ...], is_numeric: bool) -> Array:
-        return self.steps(t, values[slice(*self.own)], is_numeric)
+        own = values[slice(*self.own)]
+        return (
+            self.steps.traced(t, own) if isinstance(t, Traced) else self.steps(t, own, is_numeric)
+        )
 
 
 def read_formula(

@@ -1,4 +1,4 @@
-"""One vocabulary for NumPy and PyTensor, so that each formula is written once."""
+"""One vocabulary for NumPy, PyTensor and the kernels, so that each formula is written once."""
 
 from __future__ import annotations
 
@@ -11,14 +11,15 @@ import scipy.special
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import elementwise, kernels
+from pymc_lmeasure._native.traced import TRACED, Traced
 
-Array = Any  # a NumPy array or a PyTensor variable
+Array = Any  # a NumPy array, a PyTensor variable or a traced value
 
 TINY = 1e-300
 LOWEST = np.float64(-1e300)  # a finite stand-in for the log of 0
 _ROOT_2 = np.sqrt(2.0)
 _COMPILED = ("exp", "log", "log1p", "expm1")
-_SHARED = ("sqrt", "where", "isinf", "floor", "arcsin", "sin", "concatenate")
+_SHARED = ("sqrt", "where", "isinf", "floor", "arcsin", "sin", "cos", "dot", "concatenate")
 _SPECIAL = ("gammaln", "gammainc", "gammaincc", "gammainccinv")
 
 
@@ -42,6 +43,7 @@ NUMPY = SimpleNamespace(
     at_least=np.maximum,
     at_most=np.minimum,
     softplus=kernels.softplus,
+    sigmoid=scipy.special.expit,
     log1mexp=kernels.log1mexp,
     logaddexp=_logaddexp,
     log_ndtr=scipy.special.log_ndtr,
@@ -54,6 +56,7 @@ SYMBOLIC = SimpleNamespace(
     at_least=lambda x, bound: pt.where(pt.lt(x, bound), bound, x),
     at_most=lambda x, bound: pt.where(pt.gt(x, bound), bound, x),
     softplus=pt.softplus,
+    sigmoid=pt.sigmoid,
     log1mexp=pt.log1mexp,
     logaddexp=lambda a, b: pt.where(a > b, a, b) + pt.softplus(-pt.abs(a - b)),
     log_ndtr=_symbolic_log_ndtr,
@@ -63,14 +66,30 @@ SYMBOLIC = SimpleNamespace(
 
 
 def backend(*values: Array) -> SimpleNamespace:
+    if any(isinstance(value, Traced) for value in values):
+        return TRACED
     return SYMBOLIC if any(isinstance(value, Variable) for value in values) else NUMPY
 
 
 def as_float(value: Array) -> Variable:
     """A float64 tensor, since PyTensor would keep a literal 2 as an int8."""
+    if isinstance(value, Traced):
+        return value
     if not isinstance(value, Variable | list | tuple):
         value = np.asarray(value, dtype="float64")
     return pt.as_tensor_variable(value).astype("float64")
+
+
+def inner(first: Array, second: Array) -> Array:
+    """The sum of products over their last axes, as one matrix product where they share no other."""
+    if (xp := backend(first, second)) is not NUMPY:
+        is_plain = second.ndim == 1 and first.ndim <= 2
+        return xp.dot(first, second) if is_plain else (first * second).sum(axis=-1)
+    if second.ndim == 3 and first.shape[1:-1] == (1, 1):  # a grid of times
+        return np.tensordot(first[:, 0, 0], second, (1, 2))
+    if second.ndim == 3 and second.shape[1] == 1 and first.ndim == 2:  # a time for each row
+        return second[:, 0] @ first.T
+    return np.einsum("...j,...j->...", first, second)
 
 
 def random_node(sampler: Any, *parameters: Array, size: Any, rng: Any) -> tuple[Any, Variable]:

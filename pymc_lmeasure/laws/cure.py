@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_lmeasure.laws.backend import LOWEST, TINY, Array
+from pymc_lmeasure.laws.backend import TINY, Array
 from pymc_lmeasure.laws.law import Law, Wrapper
 
 
@@ -32,8 +32,7 @@ class CuredShare(_Cure):
 
     def _log_survival(self, of_base: Array) -> Array:
         xp = self.xp
-        cured = xp.log(xp.at_least(self.fraction, TINY))
-        return xp.logaddexp(cured, self.scaled_part()[1] + xp.at_least(of_base, LOWEST))
+        return xp.log(xp.at_least(self.fraction, TINY) + (1 - self.fraction) * xp.exp(of_base))
 
     def cumhaz(self, t: Array) -> Array:
         return -self._log_survival(-self.base.cumhaz(t))

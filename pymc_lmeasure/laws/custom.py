@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pymc_lmeasure.laws.backend import NUMPY, TINY, Array, as_float
 from pymc_lmeasure.laws.hazard_integral import LIMIT, RunningIntegral, by_fixed_rule, rest_beyond
-from pymc_lmeasure.laws.law import Law, bisect, static
+from pymc_lmeasure.laws.law import Law, static, time_at
 
 Formula = Callable[[Array, tuple[Array, ...], bool], Array]  # time, parameters, whether numeric
 
@@ -63,8 +62,7 @@ class Custom(Law):
         with np.errstate(all="ignore"):
             if self.closed_formula is None:
                 return self.integral.inverse(cumhaz)
-            shape = np.broadcast_shapes(np.shape(cumhaz), *map(np.shape, self.values))
-            return bisect(self._cumhaz, cumhaz, shape, True)
+            return time_at(self._cumhaz, cumhaz, True)
 
     def log_cure(self) -> Array:
         if not self.may_cure:
@@ -75,7 +73,7 @@ class Custom(Law):
                     return -np.inf
                 return np.where(is_finite, -self._cumhaz(np.array(1e300)), -np.inf)
         *edges, last = np.union1d(self.named_times, _TO_THE_END)
-        rest = rest_beyond(self._at_nodes, as_float([np.log(last)]), 1, self.xp)
+        rest = rest_beyond(self.at_nodes, as_float([np.log(last)]), 1, self.xp)
         return -self._by_rule(as_float(last), edges) - rest
 
     def check_no_cure(self) -> None:
@@ -89,9 +87,7 @@ class Custom(Law):
     @property
     def integral(self) -> RunningIntegral:
         if self not in _integrals:
-            shape = np.broadcast_shapes(*map(np.shape, self.values))
-            function = partial(_at_nodes, self.log_formula, self.values, True)
-            _integrals[self] = RunningIntegral(function, shape, self.named_times)
+            _integrals[self] = RunningIntegral(replace(self))  # or it would keep its own key alive
         return _integrals[self]
 
     @property
@@ -115,10 +111,11 @@ class Custom(Law):
         return result
 
     def _by_rule(self, t: Array, breaks: Array) -> Array:
-        return by_fixed_rule(self._at_nodes, t, breaks, self.nodes, self.xp)
+        return by_fixed_rule(self.at_nodes, t, breaks, self.nodes, self.xp)
 
-    def _at_nodes(self, t: Array) -> Array:
-        return _at_nodes(self.log_formula, self.values, self.xp is NUMPY, t)
+    def at_nodes(self, t: Array) -> Array:
+        padded = tuple((np.asarray(x) if self.xp is NUMPY else x)[..., None] for x in self.values)
+        return self.log_formula(t, padded, self.xp is NUMPY)
 
     def _apply(self, formula: Formula, t: Array) -> Array:
         if self.xp is not NUMPY:
@@ -129,11 +126,6 @@ class Custom(Law):
 
     def _time(self, t: Array) -> Array:
         return np.asarray(t, float) if self.xp is NUMPY else as_float(t)
-
-
-def _at_nodes(formula: Formula, values: tuple[Array, ...], is_numeric: bool, t: Array) -> Array:
-    padded = tuple((np.asarray(x) if is_numeric else x)[..., None] for x in values)
-    return formula(t, padded, is_numeric)
 
 
 def custom_parts(law: Law) -> list[Custom]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_lmeasure.laws.backend import NUMPY, TINY, Array
+from pymc_lmeasure.laws.compiled import LARGE, by_kernel
 from pymc_lmeasure.laws.law import Law, static
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
@@ -123,6 +124,8 @@ class Gamma(Law):
         return self.shape * self.xp.log(x) - x - self.xp.gammaln(self.shape)
 
     def cumhaz(self, t: Array) -> Array:
+        if self.xp is NUMPY and (found := by_kernel(Gamma.cumhaz, self, t)) is not None:
+            return found
         xp, a, x = self.xp, self.shape, self.rate * t
         # Beyond the edge the incomplete gamma function heads for underflow, while a few terms
         # of its continued fraction are exact to rounding.
@@ -146,6 +149,8 @@ class Gamma(Law):
         return xp.where(x < edge, head, xp.log(xp.at_least(xp.gammainc(a, middle), TINY)))
 
     def inverse(self, cumhaz: Array) -> Array:
+        if self.xp is NUMPY and np.broadcast(self.shape, cumhaz).size >= LARGE:
+            return super().inverse(cumhaz)  # many times quicker than SciPy's
         return self.xp.gammainccinv(self.shape, self.xp.exp(-cumhaz)) / self.rate
 
     def conditions(self) -> list[Array]:
@@ -154,7 +159,3 @@ class Gamma(Law):
     @property
     def dense_at_zero(self) -> bool:
         return False
-
-    @property
-    def suits_grid(self) -> bool:
-        return False  # its cumulative hazard costs a hundred times its density

@@ -6,6 +6,7 @@ The likelihood has one term per cluster.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -19,9 +20,9 @@ from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.frailty_given import IntegratedGivenCluster, StableGivenCluster
 from pymc_lmeasure.laws.frailty_integral import frailty_quantile, log_integral
 from pymc_lmeasure.laws.frailty_quadrature import GAMMA, NORMAL
-from pymc_lmeasure.laws.frailty_table import log_marginal_cumhaz, log_normal_moment
+from pymc_lmeasure.laws.frailty_table import TabledMoment, log_marginal_cumhaz, log_normal_moment
 from pymc_lmeasure.laws.hazard_operations import Proportional
-from pymc_lmeasure.laws.law import Law, Wrapper, static
+from pymc_lmeasure.laws.law import Law, Wrapper, static, time_at
 from pymc_lmeasure.laws.likelihood import Censoring, before_support, cumhaz_from_start
 from pymc_lmeasure.laws.stable_moments import log_stable_moment
 
@@ -56,6 +57,7 @@ class Frailty(Wrapper):
     codes: np.ndarray = static()
     labels: np.ndarray = static()
     source: str | None = static(default=None)  # the pm.Data that the labels came from
+    cluster_sums: Callable[..., Variable] | None = static(default=None)  # a quicker ``_summed``
 
     def log_moment(self, had: Experience, extra: int = 0) -> Variable:
         """log E[W^(count + extra) exp(-W exposure) prod(1 - exp(-W width))] for each cluster."""
@@ -70,7 +72,12 @@ class Frailty(Wrapper):
         return pt.zeros(len(self.labels), "float64")[self.codes].inc(values)
 
     def exposure(self, time: Variable) -> Variable:
-        return self.by_cluster(cumhaz_from_start(self.base, time))
+        return self._summed(cumhaz_from_start, time)
+
+    def _summed(self, formula: Callable[..., Array], *times: Variable) -> Variable:
+        if self.cluster_sums is not None:
+            return self.cluster_sums(formula, self.base, *times)
+        return self.by_cluster(formula(self.base, *times))
 
     def experience(self, outcome: Outcome) -> Experience:
         ends = as_float(outcome.left), as_float(outcome.right)
@@ -93,10 +100,9 @@ class Frailty(Wrapper):
         self, left: Variable, right: Variable, entry: Variable | None, kinds: Censoring
     ) -> Variable:
         bracketed = np.arange(len(self.codes) if kinds.bracketed else 0)
-        terms, exact = self.log_moment(self._experience(left, right, bracketed)), pt.eq(left, right)
+        terms = self.log_moment(self._experience(left, right, bracketed))
         if kinds.exact or not kinds.bracketed:
-            log_hazards = self.base.log_hazard(pt.where(exact, left, 1.0))
-            terms = self.by_cluster(pt.where(exact, log_hazards, 0.0)) + terms
+            terms = self._summed(_log_hazard_of_event, left, right) + terms
         if entry is None:
             return terms
         self.given_entry(entry)  # refuses where it cannot be done
@@ -121,6 +127,11 @@ class Frailty(Wrapper):
     def cross_ratio(self, exposure: np.ndarray) -> np.ndarray:
         """E[W^2] / E[W]^2 among clusters that have outlasted this exposure."""
         raise NotImplementedError
+
+
+def _log_hazard_of_event(law: Law, left: Array, right: Array) -> Array:
+    exact = law.xp.equal(left, right)
+    return law.xp.where(exact, law.log_hazard(law.xp.where(exact, left, 1.0)), 0.0)
 
 
 def _log_widths(law: Law, left: Variable, right: Variable) -> Variable:
@@ -231,6 +242,22 @@ class LogNormalShared(IntegratedFrailty):
     def logpdf(self, t: Array) -> Array:
         moment = log_normal_moment(self.strength, 1.0, self.base.log_cumhaz(t))
         return self.base.log_hazard(t) + moment
+
+    def inverse(self, cumhaz: Array) -> Array:
+        if self.xp is not NUMPY:
+            return super().inverse(cumhaz)
+
+        def given_exposure(exposure: Array) -> Array:
+            return NUMPY.exp(log_marginal_cumhaz(self.strength, NUMPY.log(exposure)))
+
+        return self.base.inverse(
+            time_at(given_exposure, cumhaz, True, np.log(cumhaz).clip(-600, 0))
+        )
+
+    def log_moment(self, had: Experience, extra: int = 0) -> Variable:
+        if self.cluster_sums is None or had.log_widths is not None:
+            return super().log_moment(had, extra)
+        return TabledMoment()(self.strength[None], had.count + extra, had.log_exposure)
 
     def log_cure(self) -> Array:
         if not self.cure:

@@ -33,11 +33,6 @@ def log_integral(
     return _FrailtyIntegral(family)(*inputs)[0]
 
 
-def integral_slopes(family: int, strength: Array, count: Array, log_exposure: Array) -> list[Array]:
-    """The derivatives of ``log_integral`` by strength and by log exposure, for arrays."""
-    return _integrate(family, (strength, count, log_exposure, np.empty(0)), False)[1:]
-
-
 def frailty_quantile(
     family: int, level: Array, strength: Array, count: Array, log_exposure: Array, log_widths: Array
 ) -> Array:

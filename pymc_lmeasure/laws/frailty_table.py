@@ -9,11 +9,15 @@ from __future__ import annotations
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
+from pytensor.graph.basic import Apply, Variable
 
 from pymc_lmeasure._graph.jit import compiled, step
+from pymc_lmeasure._graph.shortcuts import Shortcut
 from pymc_lmeasure.laws.backend import NUMPY, Array, backend
 from pymc_lmeasure.laws.frailty_integral import log_integral
 from pymc_lmeasure.laws.frailty_quadrature import NORMAL
@@ -45,6 +49,28 @@ def log_normal_moment(sd: Array, count: Array, z: Array) -> Array:
     if (missing := np.isnan(values)).any():
         values[missing] = log_integral(NORMAL, *_picked(missing, sd, count, z))
     return values
+
+
+class TabledMoment(Shortcut):
+    """``log_normal_moment`` from the table, for a graph that is run as NumPy calls."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [pt.add(*inputs).type()])
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = log_normal_moment(*inputs)
+
+    def in_full(self, *inputs: Variable) -> Variable:
+        return log_normal_moment(*inputs)
+
+    def pullback(self, inputs: list[Variable], _: Any, outer: list[Variable]) -> list[Variable]:
+        own = [x.copy() for x in inputs]
+        known = {self.in_full(*own): outer[0]}
+        return pt.grad(None, own, known_grads=known, disconnected_inputs="ignore")
+
+    L_op = pullback  # its name in PyTensor 2
 
 
 def _picked(chosen: np.ndarray, *arrays: Array) -> list[np.ndarray]:

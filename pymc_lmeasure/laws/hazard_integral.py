@@ -8,12 +8,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import cache
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from pymc_lmeasure.laws.backend import NUMPY, Array
-from pymc_lmeasure.laws.law import bisect
+from pymc_lmeasure.laws.compiled import by_kernel
+from pymc_lmeasure.laws.law import time_at, traced_time_at
 
 LogHazard = Callable[[Array], Array]  # of times with nodes on a last axis
 
@@ -81,14 +83,37 @@ def rest_beyond(log_hazard: LogHazard, x: Array, side: int, xp: SimpleNamespace)
     return xp.where(fall > _FLAT, xp.exp(logs[..., 0]) / xp.at_least(fall, _FLAT), vast)
 
 
+def _by_rule(law: Any, low: Array, high: Array, nodes: np.ndarray, weights: np.ndarray) -> Array:
+    logs = _log_integrand(law.at_nodes, low + (high - low) * nodes, law.xp)
+    return (high - low) * (law.xp.exp(logs) @ weights)
+
+
+def _by_both_rules(law: Any, low: Array, high: Array) -> list[Array]:
+    nodes, weights = _paired_rules()
+    parts = slice(10), slice(10, None)
+    return [_by_rule(law, low, high, nodes[x], weights[x, i]) for i, x in enumerate(parts)]
+
+
+def _onwards(law: Any, before: Array, low: Array, high: Array) -> Array:
+    return before + _by_rule(law, low, high, *_gauss(10))
+
+
+def _within_panel(law: Any, before: Array, low: Array, high: Array, level: Array) -> Array:
+    def cumhaz(x: Array) -> Array:
+        inside = law.xp.at_least(law.xp.at_most(x, high), low)
+        return _onwards(law, before, low, inside) * law.xp.exp(x - inside)
+
+    return traced_time_at(cumhaz, level, ((low + high) / 2).node)
+
+
 class RunningIntegral:
     """The integral up to the edges of panels that all elements share, made as far as is asked."""
 
-    def __init__(
-        self, log_hazard: LogHazard, shape: tuple[int, ...], breaks: Sequence[float]
-    ) -> None:
-        self._log_hazard, self._shape = log_hazard, shape
-        self._stops = np.union1d(np.log(breaks), [*_USUAL, LIMIT])
+    def __init__(self, law: Any) -> None:
+        """``law.at_nodes`` is its ``LogHazard``."""
+        self._law, self._log_hazard = law, law.at_nodes
+        self._shape = np.broadcast_shapes(*map(np.shape, law.parameters))
+        self._stops = np.union1d(np.log(law.kinks), [*_USUAL, LIMIT])
         start, self._first_slope = self._at_end(-1)
         if ((self._first_slope < _FLAT) & (start > _FLOOR / 2)).any():
             raise ValueError(
@@ -98,21 +123,19 @@ class RunningIntegral:
         self._first_slope = np.maximum(self._first_slope, _FLAT)
         self._edges, self._totals = [-LIMIT], [np.exp(start) / self._first_slope]
         self._width, self._tries = 16.0, 0
-        self._table = np.empty((0, *shape))
+        self._table = np.empty((0, *self._shape))
 
     def __call__(self, t: Array) -> np.ndarray:
         x = np.log(np.maximum(t, 1e-300))
         inside = np.clip(np.nan_to_num(x), -LIMIT, LIMIT)
         self._extend(inside.max(initial=-LIMIT))
-        if len(self._table) < len(self._totals):
-            self._table = np.array(self._totals)
-        panel = np.searchsorted(self._edges, inside).clip(1) - 1
-        low, lanes = np.array(self._edges)[panel], np.arange(self._table[0].size)
-        before = self._table.reshape(len(self._table), -1)[panel, lanes.reshape(self._shape)]
-        result, width = before, inside - low
-        for node, weight in zip(*_gauss(10)):
-            logs = self._logs((low + width * node)[..., None], before)[..., 0]
-            result = result + weight * width * NUMPY.exp(logs)
+        low, before = self._at_edge(np.searchsorted(self._edges, inside).clip(1) - 1)
+        result = by_kernel(_onwards, self._law, before, low, inside)
+        if result is None or np.isnan(result).any():
+            result, width = before, inside - low
+            for node, weight in zip(*_gauss(10)):
+                logs = self._logs((low + width * node)[..., None], before)[..., 0]
+                result = result + weight * width * NUMPY.exp(logs)
         if (x < -LIMIT).any():
             result = result * np.exp(self._first_slope * np.minimum(x + LIMIT, 0))
         if (x > LIMIT).any():
@@ -126,9 +149,21 @@ class RunningIntegral:
         """It looks no further out than it must."""
         while self._edges[-1] < LIMIT and (self._totals[-1] < level).any():
             self._extend(self._edges[-1] + 1e-12)
-        shape = np.broadcast_shapes(np.shape(level), self._shape)
-        top = 700.0 if self._edges[-1] == LIMIT else self._edges[-1]
-        return bisect(self, level, shape, True, top)
+        panel, last = sum(x < level for x in self._totals) - 1, len(self._edges) - 1
+        if ((panel >= 0) & (panel < last)).all():
+            (low, before), (high, _) = self._at_edge(panel), self._at_edge(panel + 1)
+            found = by_kernel(_within_panel, self._law, before, low, high, level)
+            if found is not None:
+                return found
+        top = np.inf if self._edges[-1] == LIMIT else np.exp(self._edges[-1])
+        return time_at(lambda t: self(np.minimum(t, top)) * np.maximum(t / top, 1), level, True)
+
+    def _at_edge(self, edge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its log time, and the integral up to it."""
+        if len(self._table) < len(self._totals):
+            self._table = np.array(self._totals)
+        lanes = np.arange(self._table[0].size).reshape(self._shape)
+        return np.array(self._edges)[edge], self._table.reshape(len(self._table), -1)[edge, lanes]
 
     def is_finite(self) -> np.ndarray:
         """Whether the whole integral is. A formula that overflows so far out is taken to rise."""
@@ -167,12 +202,17 @@ class RunningIntegral:
                 )
             width = min(self._width, _USUAL_WIDTH if _USUAL[0] <= low < _USUAL[1] else np.inf)
             high = min(low + width, self._stops[self._stops > low][0])
-            x = low + (high - low) * nodes
-            logs = _log_integrand(self._log_hazard, x, NUMPY)
             is_narrow = high - low < 1e-11  # only an infinite or NaN hazard gets so far
-            logs = self._logs(x, before) if is_narrow else logs
-            sums = NUMPY.exp(logs) @ (weights * (high - low))
-            after, error = before + sums[..., 0], np.abs(sums[..., 0] - sums[..., 1])
+            sums = None if is_narrow else by_kernel(_by_both_rules, self._law, low, high)
+            if sums is None:
+                x = low + (high - low) * nodes
+                logs = (
+                    self._logs(x, before)
+                    if is_narrow
+                    else _log_integrand(self._log_hazard, x, NUMPY)
+                )
+                sums = np.moveaxis(NUMPY.exp(logs) @ (weights * (high - low)), -1, 0)
+            after, error = before + sums[0], np.abs(sums[0] - sums[1])
             is_fine = (error <= _TOLERANCE * after + _NEGLIGIBLE) | (before >= _CERTAIN)
             if is_fine.all() or (is_narrow and (after >= _CERTAIN)[~is_fine].all()):
                 self._edges.append(high)

@@ -13,7 +13,11 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
+from pymc_lmeasure._native.nodes import Node, Untraceable
+from pymc_lmeasure._native.roots import iterate_arrays, search
+from pymc_lmeasure._native.traced import Traced
 from pymc_lmeasure.laws.backend import NUMPY, TINY, Array, backend
+from pymc_lmeasure.laws.compiled import by_kernel
 
 # What a parameter's axes mean, besides a count of trailing axes that belong to one row.
 WHOLE = -1  # no axis runs over rows
@@ -70,8 +74,9 @@ class Law:
         """The time at which the cumulative hazard reaches a level; inf if it never does."""
         if self.xp is not NUMPY:
             return _Inversion(self.skeleton())(cumhaz, *self.parameters)
-        shape = np.broadcast_shapes(np.shape(cumhaz), np.shape(self.cumhaz(np.ones_like(cumhaz))))
-        return bisect(self.cumhaz, cumhaz, shape, self.positive is not False)
+        if (found := by_kernel(_traced_inverse, self, cumhaz)) is not None:
+            return found
+        return time_at(self.cumhaz, cumhaz, self.positive is not False)
 
     def log_cure(self) -> Array:
         """Log of the probability that the event never happens."""
@@ -198,24 +203,33 @@ class Wrapper(Law):
         return self.base.support()
 
 
-def bisect(
-    cumhaz: Callable[[Array], Array],
-    level: Array,
-    shape: tuple[int, ...],
-    is_positive: bool,
-    top: float = 700.0,
+def time_at(
+    cumhaz: Callable[[Array], Array], level: Array, is_positive: bool, near: Array = 0.0
 ) -> np.ndarray:
-    """Where a cumulative hazard reaches a level, to the last digit; inf if it never does.
+    """Where a cumulative hazard reaches a level; inf if it never does. ``near`` is a log time."""
+    time = np.exp if is_positive else np.sinh
+    start, xp = (
+        near + np.zeros(np.shape(level)),
+        SimpleNamespace(where=np.where, iterate=iterate_arrays),
+    )
+    return time(search(lambda x: NUMPY.log(cumhaz(time(x)).clip(0) / level), start, xp))
 
-    A lower ``top`` is a log time by which every level is known to be reached.
-    """
-    time_at = np.exp if is_positive else np.sinh
-    low, high = np.full(shape, -700.0), np.full(shape, top)
-    for _ in range(60):
-        middle = (low + high) / 2
-        reached = ~(cumhaz(time_at(middle)) < level)
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.where(high == 700.0, np.inf, time_at(high))
+
+def _traced_inverse(law: Law, level: Traced) -> Traced:
+    if law.positive is False:
+        raise Untraceable("only log time is searched.")
+    start = level.graph.table([np.log(np.median(law.kinks)) if law.kinks else 0.0])[0]
+    return traced_time_at(lambda x: law.cumhaz(law.xp.exp(x)), level, start)
+
+
+def traced_time_at(cumhaz: Callable[[Traced], Traced], level: Traced, start: Node) -> Traced:
+    """``cumhaz`` takes log times, and ``start`` is one."""
+    xp, graph, inverse = backend(level), level.graph, 1 / level
+
+    def log_ratio(x: Node) -> Node:
+        return xp.log(xp.at_least(cumhaz(Traced(graph, x)), 0.0) * inverse).node
+
+    return xp.exp(Traced(graph, graph.root(log_ratio, start)))
 
 
 def take(value: Array, draws: Any, rows: Any) -> Array:
@@ -237,7 +251,7 @@ def take(value: Array, draws: Any, rows: Any) -> Array:
 
 
 class _Inversion(Op):
-    """Bisection on a cumulative hazard that has no closed inverse. Used for random draws."""
+    """A search on a cumulative hazard that has no closed inverse. Used for random draws."""
 
     def __init__(self, skeleton: Law) -> None:
         self.skeleton = skeleton

@@ -5,10 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 
-from pymc_lmeasure.laws.backend import NUMPY, TINY, Array, as_float
+from pymc_lmeasure.laws.backend import NUMPY, TINY, Array, as_float, inner
 from pymc_lmeasure.laws.families import Exponential
 from pymc_lmeasure.laws.law import Law, parameter, static
 
@@ -48,15 +46,15 @@ class Piecewise(Law):
             return flat.reshape(-1, *self.hazards.shape[:2])
         if self.xp is NUMPY:
             return self._piece(np.searchsorted(self.cuts, t)).cumhaz(t)
-        exposure = pt.clip(as_float(t)[..., None] - self.starts, 0, self.ends - self.starts)
-        return _inner(exposure, self.hazards)
+        since = self.xp.at_least(as_float(t)[..., None] - self.starts, 0.0)
+        return inner(self.xp.at_most(since, self.ends - self.starts), self.hazards)
 
     def log_hazard(self, t: Array) -> Array:
         if self.xp is NUMPY:
             return self._piece(np.searchsorted(self.cuts, t)).log_hazard(t)
         t = as_float(t)[..., None]
         inside = (t > np.array([-np.inf, *self.cuts])) & (t <= self.ends)
-        return _inner(as_float(inside), pt.log(self.xp.at_least(self.hazards, TINY)))
+        return inner(as_float(inside), self.xp.log(self.xp.at_least(self.hazards, TINY)))
 
     def inverse(self, cumhaz: Array) -> Array:
         xp = self.xp
@@ -72,9 +70,3 @@ class Piecewise(Law):
 
     def after(self, start: Array) -> Law:
         return self._piece(np.searchsorted(self.cuts, start, side="right"))
-
-
-def _inner(by_interval: Variable, values: Variable) -> Variable:
-    if values.ndim == 1 and by_interval.ndim <= 2:
-        return pt.dot(by_interval, values)
-    return (by_interval * values).sum(axis=-1)

@@ -7,10 +7,9 @@ from functools import cache, lru_cache, reduce
 from math import factorial
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy.interpolate import BSpline
 
-from pymc_lmeasure.laws.backend import NUMPY, TINY, Array, as_float
+from pymc_lmeasure.laws.backend import NUMPY, SYMBOLIC, TINY, Array, as_float, backend, inner
 from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.law import Law, parameter, static
 
@@ -43,14 +42,14 @@ class _Basis:
         return self.at(x, is_slope)
 
     def at(self, x: Array, is_slope: bool) -> Array:
-        xp = pt if isinstance(x, pt.TensorVariable) else np
-        x = x[..., None]
-        covered = xp.minimum(xp.maximum(x - self.knots[:-1], 0), np.diff(self.knots))
+        xp, x = backend(x), x[..., None]
+        covered = xp.at_most(xp.at_least(x - self.knots[:-1], 0.0), np.diff(self.knots))
         if is_slope:
-            total = self.at_first[1] + xp.zeros_like(x)
+            total = self.at_first[1]
             terms = [k * table for k, table in enumerate(self.powers[1:], 2)]
         else:
-            before, beyond = xp.minimum(x - self.knots[0], 0), xp.maximum(x - self.knots[-1], 0)
+            before = xp.at_most(x - self.knots[:1], 0.0)
+            beyond = xp.at_least(x - self.knots[-1:], 0.0)
             total = self.at_first[0] + before * self.at_first[1] + beyond * self.last_slope
             terms = list(self.powers)
         power = covered
@@ -104,18 +103,6 @@ def from_slopes(knots: tuple[float, ...]) -> np.ndarray:
     return rows
 
 
-def _combined(basis: Array, weights: Array) -> Array:
-    """The sum over their last axes, as one matrix product where they share no other."""
-    if isinstance(weights, pt.TensorVariable):
-        is_plain = weights.ndim == 1 and basis.ndim <= 2
-        return pt.dot(basis, weights) if is_plain else (basis * weights).sum(axis=-1)
-    if weights.ndim == 3 and basis.shape[1:-1] == (1, 1):  # a grid of times
-        return np.tensordot(basis[:, 0, 0], weights, (1, 2))
-    if weights.ndim == 3 and weights.shape[1] == 1 and basis.ndim == 2:  # a time for each row
-        return weights[:, 0] @ basis.T
-    return np.einsum("...j,...j->...", basis, weights)
-
-
 @dataclass(frozen=True, eq=False)
 class _Spline(Law):
     weights: Array = parameter(core=1)
@@ -134,10 +121,10 @@ class MSpline(_Spline):
     """The first knot is 0. Past the last, the hazard stays as it is."""
 
     def cumhaz(self, t: Array) -> Array:
-        return _combined(m_splines(self.knots)(self.xp.at_most(self._time(t), 1e300)), self.weights)
+        return inner(m_splines(self.knots)(self.xp.at_most(self._time(t), 1e300)), self.weights)
 
     def log_hazard(self, t: Array) -> Array:
-        hazard = _combined(m_splines(self.knots)(self._time(t), is_slope=True), self.weights)
+        hazard = inner(m_splines(self.knots)(self._time(t), is_slope=True), self.weights)
         return self.xp.log(self.xp.at_least(hazard, TINY))
 
     def log_cumhaz(self, t: Array) -> Array:
@@ -156,14 +143,13 @@ class LinkSpline(_Spline):
 
     def _spline(self, t: Array) -> Array:
         x = self.xp.log(self.xp.at_most(self.xp.at_least(self._time(t), TINY), 1e300))
-        return _combined(natural_splines(self.knots)(x), self.weights)
+        return inner(natural_splines(self.knots)(x), self.weights)
 
     @property
     def _link(self) -> Law:
         """The law of the spline's value."""
-        return LocationScale(
-            -self.shift, 1.0 if self.xp is NUMPY else as_float(1), self.error, False
-        )
+        one = as_float(1) if self.xp is SYMBOLIC else 1.0
+        return LocationScale(-self.shift, one, self.error, False)
 
     def cumhaz(self, t: Array) -> Array:
         return self._link.cumhaz(self._spline(t))
@@ -182,14 +168,15 @@ class LinkSpline(_Spline):
 
     def _log_slope(self, t: Array) -> Array:
         x = self.xp.log(self._time(t))
-        slope = _combined(natural_splines(self.knots)(x, is_slope=True), self.weights)
+        slope = inner(natural_splines(self.knots)(x, is_slope=True), self.weights)
         return self.xp.log(self.xp.at_least(slope, TINY)) - x
 
     def conditions(self) -> list[Array]:
         """The spline must rise everywhere. In each interval its slope is a parabola."""
         basis, xp = natural_splines(self.knots), self.xp
-        dot = np.dot if xp is NUMPY else pt.dot
-        start, linear, square = (dot(self.weights, x.T) * k for k, x in enumerate(basis.powers, 1))
+        start, linear, square = (
+            xp.dot(self.weights, x.T) * k for k, x in enumerate(basis.powers, 1)
+        )
         widths = np.diff(basis.knots)
         lowest = xp.at_most(xp.at_least(-linear / xp.at_least(2 * square, 1e-100), 0.0), widths)
         slopes = [start + x * (linear + x * square) for x in (0.0, lowest, widths)]

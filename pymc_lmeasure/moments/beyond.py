@@ -19,7 +19,6 @@ from pymc_lmeasure.laws.piecewise import Piecewise
 from pymc_lmeasure.moments.cases import ConditionalRows, Sums
 from pymc_lmeasure.moments.compiled import closed_form
 from pymc_lmeasure.moments.compiled.lanes import aligned_ones
-from pymc_lmeasure.moments.compiled.likelihood import ERRORS
 from pymc_lmeasure.moments.tails import upper_table
 from pymc_lmeasure.moments.time_grid import PilotGrid, add_up_on_grid
 
@@ -62,7 +61,12 @@ def add_up_moments(
     if (pieces := _closed_pieces(law, len(weights) > 1)) is not None:
         edges = np.union1d(breaks[breaks < cases.tops.max()], cases.tops)
         closed_form.location_scale(
-            *(ERRORS.index(pieces.error), upper_table(pieces.error), pieces.location, pieces.scale),
+            *(
+                closed_form.ERRORS.index(pieces.error),
+                upper_table(pieces.error),
+                pieces.location,
+                pieces.scale,
+            ),
             *(edges, np.searchsorted(breaks, edges), cases, aligned_ones(*closed_form.WORK), sums),
         )
     elif not add_up_on_grid(law, cases, seen, sums, start):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_lmeasure.laws.hazard_operations import Earliest
-from pymc_lmeasure.laws.law import Law, bisect
+from pymc_lmeasure.laws.law import Law, time_at
 from pymc_lmeasure.laws.likelihood import before_support
 from pymc_lmeasure.laws.stepwise import steps_of
 from pymc_lmeasure.moments.row_grid import RowGrid, row_grids
@@ -87,12 +87,13 @@ class Population:
         shape = len(q), self.n_draws, 1 if self.is_averaged else self.n_rows
         level, is_positive = -np.log1p(-q), self.law.positive is not False
         if self.repeats == 1 and not self.is_averaged:
-            return self.law.inverse(np.broadcast_to(level + self._spent, shape))
+            return np.broadcast_to(self.law.inverse(level + self._spent), shape)
 
         def cumhaz(t: np.ndarray) -> np.ndarray:
             return -np.log(self._survival(t.repeat(self.repeats, axis=1)))
 
-        return bisect(cumhaz, level, shape, is_positive)
+        near = np.log(self.typical) if is_positive else 0.0
+        return time_at(cumhaz, np.broadcast_to(level, shape), is_positive, near)
 
     def _cure(self, _: np.ndarray) -> np.ndarray:
         cured = np.exp(self.law.log_cure() + self._spent) if self.law.cure else 0.0

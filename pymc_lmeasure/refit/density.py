@@ -14,7 +14,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_lmeasure._graph import Batched, Program, stabilize, substitute
-from pymc_lmeasure.moments.likelihood import without_passes
+from pymc_lmeasure._graph.shortcuts import without_shortcuts
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.priors import prior_centres
 
@@ -130,7 +130,7 @@ class Density:
         """The log density as a graph of other variables."""
         parts = [point[at].reshape(shape) for at, shape in zip(self.slices.values(), self._shapes)]
         return substitute(
-            [without_passes(self._log)],
+            [without_shortcuts(self._log)],
             dict(zip([*self._holders, *self.inputs], [*parts, *inputs])),
         )[0]
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_lmeasure._progress import progress
-from pymc_lmeasure.moments.likelihood import without_passes
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.refit.bridge import bridge_between, log_integral
 from pymc_lmeasure.refit.density import Density
@@ -32,8 +31,7 @@ class LeftOutRefits:
         model, others = graph.model, log_densities(analysis.terms.besides(analysis.endpoints))
         terms = pt.concatenate([x.observed_log_likelihood() for x in analysis.endpoints])
         kept = pt.tensor(dtype="float64", shape=unit_of_term.shape)
-        # The compiled pass has derivatives of its whole sum only.
-        switched = pt.where(kept > 0, without_passes(terms), 0.0)
+        switched = pt.where(kept > 0, terms, 0.0)
         self._density = Density(graph, model.free_RVs, [*others, switched], [kept])
         self._engine, self._terms = Engine(self._density.prepare()), LawsByDraw(graph, [], [terms])
         self._posterior, self._unit_of_term, self._seed = posterior, unit_of_term, seed

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,7 +22,8 @@ from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.combinations import Truncated
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring
-from pymc_lmeasure.moments.likelihood import fast_log_likelihood, has_likelihood_pass, weighted_sum
+from pymc_lmeasure.moments.likelihood import fast_log_likelihood, has_likelihood_pass
+from pymc_lmeasure.moments.row_sums import weighted_sum
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.posterior import Posterior
 
@@ -75,9 +77,9 @@ class Endpoint:
     def is_by_our_formulas(self) -> bool:
         return self.by_law and _is_ours(self.law)
 
-    @property
+    @cached_property
     def has_pass(self) -> bool:
-        return self.law is not None and has_likelihood_pass(self.law, Censoring.of(self.outcome))
+        return self.law is not None and has_likelihood_pass(self.law)
 
     @property
     def note(self) -> str | None:

@@ -17,7 +17,6 @@ from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.laws.piecewise import Piecewise
-from pymc_lmeasure.moments.likelihood import without_passes
 from pymc_lmeasure.refit.density import Data
 from pymc_lmeasure.simulation.patients import binomial_of, category_shares, is_plain
 from pymc_lmeasure.terms.endpoint import Endpoint
@@ -165,8 +164,7 @@ class _ByRow(TrialLikelihood):
         if is_partial:
             if static_shape(self.term) != (len(endpoint.outcome),):
                 raise ValueError("its rows are not separate patients, so it can have no looks.")
-            terms = without_passes(self.term)  # the pass has derivatives only of its sum
-            self.term = pt.where(self.inputs[1] > 0, terms, 0.0).sum()
+            self.term = pt.where(self.inputs[1] > 0, self.term, 0.0).sum()
 
     def data(self, seen: TrialData) -> Data:
         if self._is_partial:

@@ -163,7 +163,7 @@ REFUSALS = {
         lambda fit, m: lm.simulate_trials(m, truth=fit, success=lm.Success("b[8]", above=0)),
     ],
     "without a horizon": [lambda fit, m: lm.l_measure(fit, horizon=None)],
-    "event alone": [
+    "alone": [
         lambda fit, m: lm.predict(fit, "survival", model=m, var_names="y"),
         lambda fit, m: lm.cpo(fit, model=m, groups=range(16)),
     ],

@@ -87,7 +87,7 @@ def check_discrete(make, values, pmf, scored=None):
 
 
 @SLOW
-@makes("Trials")
+@makes("BinaryTrials")
 def test_binomial():
     check_discrete(
         lambda b, y: pm.Binomial("y", 2, logit_p=b, observed=y),

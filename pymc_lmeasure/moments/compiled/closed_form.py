@@ -10,9 +10,9 @@ import numpy as np
 from pymc_lmeasure._graph.elementary import dot, exp, normal_cumhaz, softplus
 from pymc_lmeasure._graph.jit import compiled, step, use_wide_vectors
 from pymc_lmeasure.moments.compiled.lanes import WIDTH, load, look_up, store
-from pymc_lmeasure.moments.compiled.likelihood import EXTREME, LOGISTIC
 from pymc_lmeasure.moments.tails import LIMIT, PER_UNIT
 
+ERRORS, (EXTREME, LOGISTIC) = ("extreme", "logistic", "normal"), range(2)
 WORK = 16, 264  # cases go this many at a time, so that the work space stays in cache
 _CENTER, _SPREAD, _SLOPE, _Z, _SURVIVAL, _FIRST, _SECOND, _ORIGIN, _ONE, _TWO = range(10)
 _LOW, _HIGH = 10, 13  # each has three rows
