@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from pymc_lmeasure.refit.conditional import Straightened
 from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.importance import importance_sample
 from pymc_lmeasure.refit.mixture import Proposal, mixture_sample
-from pymc_lmeasure.refit.mode import find_all_modes, find_modes
+from pymc_lmeasure.refit.mode import Modes, find_all_modes, find_modes
 from pymc_lmeasure.refit.nuts import Nuts
 from pymc_lmeasure.refit.points import keys_of
 from pymc_lmeasure.refit.result import Refit
 
 _MAX_FAST_SIZE = 150  # beyond this many parameters importance sampling is hopeless
 _MAX_MIXTURE_SIZE = 40  # and beyond this, a mixture has more covariances than its draws can fit
+_BENDS = (0, True), (1, True), (2, True), (0, False)  # the parameters to condition on, in turn
 
 
 class Engine:
@@ -58,7 +61,13 @@ class Engine:
         density, results = self.density, list[Refit | None]([None] * len(starts))
         if density.relaxed is None:
             modes = find_modes(density, starts, data)
-            results = importance_sample(density, modes, data, keys, least_ess)
+            can_bend = 1 < density.size <= _MAX_MIXTURE_SIZE
+            results = importance_sample(density, modes, data, keys, least_ess, can_bend)
+            for rank, is_hasty in _BENDS if can_bend else ():
+                if len(left := np.flatnonzero([x is None for x in results] & modes.found)):
+                    own = modes.of(left), pick(data, left), ~keys[left] + is_hasty, least_ess
+                    for i, found in zip(left, self._straightened(*own, rank, is_hasty)):
+                        results[i] = found
             peaks, wide = [modes], modes._replace(covariances=4 * modes.covariances)
         else:
             peaks, wide = find_all_modes(density, starts, data)
@@ -72,3 +81,14 @@ class Engine:
                 for i, found in zip(left, sampled):
                     results[i] = found
         return results, is_split
+
+    def _straightened(
+        self, modes: Modes, data: Data, keys: np.ndarray, least_ess: int, rank: int, is_hasty: bool
+    ) -> list[Refit | None]:
+        density: Any = Straightened(self.density)
+        data = *data, *density.along(modes, data, rank)
+        results = importance_sample(density, None, data, keys, least_ess, is_hasty)
+        return [
+            x and replace(x, points=density.original(x.points[None], pick(data, [i]))[0][0])
+            for i, x in enumerate(results)
+        ]

@@ -22,6 +22,7 @@ from pymc_lmeasure.refit.result import Refit
 
 MAX_PARETO_K = 0.7  # the limit of Vehtari et al. (2024), as in ArviZ
 _MAX_SKEWNESS = 0.8  # keeps the bend increasing
+_POOR = 0.25  # a share of effective draws that a normal seldom mends
 _TAIL = 0.03  # a cubic term that thickens the tails, at a cost of about 2% of the draws
 _MEAN_ROOT = 3.155  # of z^2 + 9 for a standard normal z, so that the bend keeps the mean
 
@@ -101,11 +102,21 @@ def _bend(
 
 
 def importance_sample(
-    density: Density, modes: Modes, data: Data, keys: np.ndarray, least_ess: int
+    density: Density,
+    modes: Modes | None,
+    data: Data,
+    keys: np.ndarray,
+    least_ess: int,
+    is_hasty: bool = False,
 ) -> list[Refit | None]:
-    """Ever larger samples from ever better proposals; None where none passes."""
+    """Ever larger samples from ever better proposals; None where none passes.
+
+    With no modes, it starts from a standard normal. ``is_hasty`` gives up on poor proposals early.
+    """
     results: list[Refit | None] = [None] * len(keys)
-    proposals, sound = _first_proposals(density, modes, data), dict[int, Refit]()
+    zeros, sound = np.zeros(density.size), dict[int, Refit]()
+    proposals = dict.fromkeys(range(len(keys)), _BentNormal(zeros, np.diag(zeros + 1.03), zeros))
+    proposals = proposals if modes is None else _first_proposals(density, modes, data)
     first = 2 ** int(np.ceil(np.log2(1.25 * least_ess)))
     first *= 1 if density.size <= 10 or first >= 512 else 2
     # Most first samples that fall short do so by little.
@@ -127,6 +138,8 @@ def importance_sample(
                 if sound[i].ess >= max(least_ess, min(400, len(sound[i].points) // 2)):
                     results[i] = sound.pop(i)
                     continue
+            if is_hasty and (attempt.ess < _POOR * count or number >= 2):
+                continue
             if count <= first or attempt.ess > 0.02 * count:
                 proposals[i] = previous.adapted(attempt)
     return results
