@@ -12,8 +12,13 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from pymc_lmeasure._messages import check_count
 
+# Once a block this large has been freed, glibc keeps smaller ones for the next chunk. Asking the
+# system for them anew can take most of the time. The block is never written to, and costs nothing.
+_SPARE_BYTES = 30_000_000
 _lock = threading.Lock()
 _blas_limiters: list[Any] = []  # the same one, once for each caller that is inside
 
@@ -42,6 +47,7 @@ def in_threads(
     function: Callable[[Any], Any], items: Iterable[Any], cores: int, ahead: int = 1
 ) -> Generator[Any]:
     """Results in the items' order, with at most ``ahead`` waiting beyond those in work."""
+    np.empty(_SPARE_BYTES, np.uint8)
     if cores < 2 or (isinstance(items, Sized) and len(items) < 2):
         yield from map(function, items)
         return

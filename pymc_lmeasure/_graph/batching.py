@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -49,9 +50,18 @@ def substitute(outputs: Sequence[Variable], replacements: Mapping[Any, Any]) -> 
 
 @contextmanager
 def untraced() -> Iterator[None]:
-    """Noting where nodes are made is slow. The flag is the whole process's, hence the lock."""
+    """Noting where nodes are made is slow, and so are the collections that they set off.
+
+    Both settings are the whole process's, hence the lock.
+    """
     with _REWRITING, pytensor.config.change_flags(traceback__limit=0):
-        yield
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_collecting:
+                gc.enable()
 
 
 def stabilize(outputs: Sequence[Variable]) -> list[Variable]:

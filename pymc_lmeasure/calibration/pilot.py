@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_lmeasure.calibration.job import Replication, TrueValues
 from pymc_lmeasure.calibration.refitter import COLUMNS, UNCHECKED_FINER, Effort
+from pymc_lmeasure.refit.scheduling import run
 
 PILOT = 24  # replicates: they give a mean absolute error to about 15%
 BASE_EFFORT = Effort(100)
@@ -23,10 +24,12 @@ def needed_effort(job: Replication, pilot: TrueValues) -> Effort:
     if "nuts" in job.methods or len(job.methods) == 1:
         return BASE_EFFORT._replace(finer=UNCHECKED_FINER)
     job = replace(job, methods=["importance"] * len(job.methods))
+    halves = [x for x in (pilot[::2], pilot[1::2]) if len(x.places)]
 
     def differences(stream: int, finer: float) -> np.ndarray:
         effort = BASE_EFFORT._replace(finer=finer)
-        values = replace(job, stream=stream, effort=effort)(pilot)[:, : -1 : len(COLUMNS)].T
+        found = run(replace(job, stream=stream, effort=effort), halves)
+        values = np.vstack(list(found))[:, : -1 : len(COLUMNS)].T
         return values - values[job.reference]
 
     # The error of thinning falls as the root of the number of points, and that of quasi-random

@@ -126,7 +126,7 @@ class CalibrationStudy(Study):
 
     def jobs(self, plan: dict[str, Any]) -> list[Replication]:
         count, jobs, efforts = self.design.replicates, [], []
-        size = 2 if "nuts" in plan["methods"] else int(np.clip(count // 16, 4, 64))
+        size = 2 if "nuts" in plan["methods"] else int(np.clip(count // 8, 4, 128))
         for truth in range(len(self.truths)):
             job, whole = self._job(truth, list(map(np.array, plan["starts"])), plan["methods"])
             self._check_custom_hazards(job, whole[:PILOT])

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pymc_lmeasure.laws.law import Law
 
 # What a formula raises if it does something to a traced value that only arrays allow.
-UNTRACEABLE = TypeError, AttributeError, IndexError, NotImplementedError
+UNTRACEABLE = TypeError, ValueError, AttributeError, IndexError, NotImplementedError
 LARGE, _MOST_KEPT = 2000, 64
 _kernels: dict[Any, Kernel | None] = {}
 

@@ -95,6 +95,10 @@ class Custom(Law):
         return self.may_cure
 
     @property
+    def has_closed_cumhaz(self) -> bool:
+        return False
+
+    @property
     def kinks(self) -> tuple[float, ...]:
         return self.named_times
 

@@ -15,7 +15,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.laws.backend import NUMPY, SYMBOLIC, TINY, Array, as_float, random_node
+from pymc_lmeasure.laws.backend import NUMPY, SYMBOLIC, TINY, Array, as_float, inner, random_node
+from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.frailty_given import IntegratedGivenCluster, StableGivenCluster
 from pymc_lmeasure.laws.frailty_integral import frailty_quantile, log_integral
@@ -25,6 +26,8 @@ from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law, Wrapper, static, time_at
 from pymc_lmeasure.laws.likelihood import Censoring, before_support, cumhaz_from_start
 from pymc_lmeasure.laws.stable_moments import log_stable_moment
+
+_MOST_UNROLLED = 62  # rows in a cluster, for each of which a kernel has some code
 
 
 class Experience(NamedTuple):
@@ -57,7 +60,7 @@ class Frailty(Wrapper):
     codes: np.ndarray = static()
     labels: np.ndarray = static()
     source: str | None = static(default=None)  # the pm.Data that the labels came from
-    cluster_sums: Callable[..., Variable] | None = static(default=None)  # a quicker ``_summed``
+    row_sums: Callable[..., Variable] | None = static(default=None)  # where kernels may be used
 
     def log_moment(self, had: Experience, extra: int = 0) -> Variable:
         """log E[W^(count + extra) exp(-W exposure) prod(1 - exp(-W width))] for each cluster."""
@@ -72,12 +75,12 @@ class Frailty(Wrapper):
         return pt.zeros(len(self.labels), "float64")[self.codes].inc(values)
 
     def exposure(self, time: Variable) -> Variable:
-        return self._summed(cumhaz_from_start, time)
+        return self._summed(cumhaz_from_start, self.base, time)
 
-    def _summed(self, formula: Callable[..., Array], *times: Variable) -> Variable:
-        if self.cluster_sums is not None:
-            return self.cluster_sums(formula, self.base, *times)
-        return self.by_cluster(formula(self.base, *times))
+    def _summed(self, formula: Callable[..., Array], law: Law, *times: Variable) -> Variable:
+        if self.row_sums is not None:
+            return self.row_sums(formula, law, times, units=self.codes)
+        return self.by_cluster(formula(law, *times))
 
     def experience(self, outcome: Outcome) -> Experience:
         ends = as_float(outcome.left), as_float(outcome.right)
@@ -85,7 +88,9 @@ class Frailty(Wrapper):
 
     def _experience(self, left: Variable, right: Variable, bracketed: np.ndarray) -> Experience:
         """``bracketed`` lists the rows that may be left- or interval-censored."""
-        had = Experience(self.by_cluster(as_float(pt.eq(left, right))), self.exposure(left))
+        had = Experience(
+            self._summed(_is_event, Atom(as_float(0)), left, right), self.exposure(left)
+        )
         if not len(bracketed):
             return had
         codes = self.codes[bracketed]
@@ -102,7 +107,7 @@ class Frailty(Wrapper):
         bracketed = np.arange(len(self.codes) if kinds.bracketed else 0)
         terms = self.log_moment(self._experience(left, right, bracketed))
         if kinds.exact or not kinds.bracketed:
-            terms = self._summed(_log_hazard_of_event, left, right) + terms
+            terms = self._summed(_log_hazard_of_event, self.base, left, right) + terms
         if entry is None:
             return terms
         self.given_entry(entry)  # refuses where it cannot be done
@@ -127,6 +132,10 @@ class Frailty(Wrapper):
     def cross_ratio(self, exposure: np.ndarray) -> np.ndarray:
         """E[W^2] / E[W]^2 among clusters that have outlasted this exposure."""
         raise NotImplementedError
+
+
+def _is_event(law: Law, left: Array, right: Array) -> Array:
+    return law.xp.where(law.xp.equal(left, right), 1.0, 0.0)
 
 
 def _log_hazard_of_event(law: Law, left: Array, right: Array) -> Array:
@@ -201,10 +210,18 @@ class GammaShared(IntegratedFrailty):
     def log_moment(self, had: Experience, extra: int = 0) -> Variable:
         if had.log_widths is not None:  # the closed form is an alternating sum, which cancels
             return super().log_moment(had, extra)
+        exposed = replace(self, base=Atom(had.exposure))
+        if self.row_sums is None or self.largest > _MOST_UNROLLED:
+            return exposed._log_moment(had.count + extra)
+        return self.row_sums(GammaShared._log_moment, exposed, [had.count + extra])
+
+    def _log_moment(self, count: Array) -> Array:
+        """Where the base is an atom at each cluster's exposure."""
         # A sum of log1p stays exact as the variance nears 0, where log-gammas would cancel.
-        earlier, count = np.arange(self.largest + extra), had.count + extra
-        rising = pt.dot(as_float(earlier < count[:, None]), pt.log1p(earlier * self.strength))
-        return rising - (1 / self.strength + count) * pt.log1p(self.strength * had.exposure)
+        xp, [exposure] = self.xp, self.base.parameters
+        earlier = np.arange(2 ** (self.largest + 1).bit_length())  # few lengths, so few kernels
+        rising = inner(as_float(earlier < count[..., None]), xp.log1p(earlier * self.strength))
+        return rising - (1 / self.strength + count) * xp.log1p(self.strength * exposure)
 
     def given_cluster(self, had: Experience) -> Law:
         if had.log_widths is not None:
@@ -255,7 +272,7 @@ class LogNormalShared(IntegratedFrailty):
         )
 
     def log_moment(self, had: Experience, extra: int = 0) -> Variable:
-        if self.cluster_sums is None or had.log_widths is not None:
+        if self.row_sums is None or had.log_widths is not None:
             return super().log_moment(had, extra)
         return TabledMoment()(self.strength[None], had.count + extra, had.log_exposure)
 

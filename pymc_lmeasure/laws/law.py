@@ -74,7 +74,8 @@ class Law:
         """The time at which the cumulative hazard reaches a level; inf if it never does."""
         if self.xp is not NUMPY:
             return _Inversion(self.skeleton())(cumhaz, *self.parameters)
-        if (found := by_kernel(_traced_inverse, self, cumhaz)) is not None:
+        found = by_kernel(_traced_inverse, self, cumhaz) if self.has_closed_cumhaz else None
+        if found is not None:
             return found
         return time_at(self.cumhaz, cumhaz, self.positive is not False)
 
@@ -106,6 +107,11 @@ class Law:
     @property
     def has_cdf(self) -> bool:
         return all(part.has_cdf for part in self.parts)
+
+    @property
+    def has_closed_cumhaz(self) -> bool:
+        """Whether arrays get the very formula that a graph does, so that a kernel may stand in."""
+        return all(part.has_closed_cumhaz for part in self.parts)
 
     @property
     def suits_grid(self) -> bool:

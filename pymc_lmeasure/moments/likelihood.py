@@ -36,8 +36,8 @@ def fast_log_likelihood(
     if not has_likelihood_pass(law):
         terms, conditions = log_likelihood(law, left, right, entry, kinds), must_rise(law)
     elif isinstance(law, Frailty):
-        by_kernel = replace(law, cluster_sums=partial(_by_cluster, law.codes))
-        terms, conditions = log_likelihood(by_kernel, left, right, entry, kinds), law.conditions()
+        terms = log_likelihood(replace(law, row_sums=row_sums), left, right, entry, kinds)
+        conditions = []  # the kernels check them
     else:
         formula = partial(_of_row, kinds)
         return row_sums(formula, law, ends, kinds, summed=summed, weights=weights)
@@ -47,7 +47,3 @@ def fast_log_likelihood(
 
 def _of_row(kinds: Censoring, law: Law, left: Array, right: Array, entry: Array = None) -> Array:
     return log_likelihood(law, left, right, entry, kinds)
-
-
-def _by_cluster(codes: np.ndarray, formula: Any, law: Law, *times: Variable) -> Variable:
-    return row_sums(formula, law, times, units=codes)

@@ -21,7 +21,7 @@ _loaded: dict[bytes, Callable[[Any], Any]] = {}
 
 
 def run(job: Callable[[Any], Any], batches: Iterable[Any], executor: Any = None) -> Generator[Any]:
-    """Each batch's result, in no promised order."""
+    """Each batch's result, in their order unless there is an executor."""
     # Libraries change the warning filters for a moment, and threads then restore each other's.
     with one_blas_thread(), warnings.catch_warnings():
         if executor is not None:

@@ -22,9 +22,6 @@ from pymc_lmeasure.summary.predictive import Draws, ModelPredictive, Predictive
 from pymc_lmeasure.summary.quadratic import Loss
 
 NEGLIGIBLE_WEIGHT = 1e-12  # such draws are far-flung, and their moments may overflow
-# Once a block this large has been freed, glibc keeps smaller ones for the next chunk. Asking the
-# system for them anew took a fifth of the time. The block is never written to, and costs nothing.
-_SPARE_BYTES = 30_000_000
 _SHARED_ELEMENTS = 250_000  # a usual batch of replicates; more would leave the cache
 NO_MOMENTS = (
     "the predictive variance on the {scale} scale does not exist for some draws, or its tail is "
@@ -78,7 +75,6 @@ class Scorer:
                     for end, grid in zip(ends, grids or [None] * len(laws))
                 ], terms
 
-        np.empty(_SPARE_BYTES, np.uint8)
         parts = chunks(len(used), repeats * sum(map(len, self.outcomes)))
         totals: list[PosteriorMeans] = []
         with closing(in_threads(of_chunk, parts, cores)) as results:

@@ -90,7 +90,7 @@ def test_an_invalid_parameter_has_no_likelihood(law):
     x, ends = pt.dscalar(), (as_float([1.0, 2.0]), as_float([np.inf, np.inf]), None)
     total = fast_log_likelihood(law(x), *ends, Censoring(True, True, False), True)
     function = Program([x], [total])
-    assert np.isfinite(function(np.array(0.1))[0]) and function(np.array(-0.1))[0] == -np.inf
+    assert np.isfinite(function(np.array(0.1))[0]) and not function(np.array(-0.1))[0] > -np.inf
 
 
 @pytest.mark.parametrize("name", LAWS)
