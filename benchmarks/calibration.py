@@ -3,6 +3,7 @@
 import os
 import sys
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import nutpie
@@ -11,7 +12,7 @@ import pymc_lmeasure as lm
 from benchmarks.common import heading, report, timed
 from benchmarks.figures.actg import COVARIATES, actg_model
 from benchmarks.fits import TRIAL_DATA, sample
-from benchmarks.lung import KINDS, model_of
+from benchmarks.lung import KINDS, OTHER_LAWS, model_of
 
 SAMPLE, ROWS, ROUNDS = 5, 230, 3
 
@@ -43,7 +44,10 @@ def pair(kind, n=ROWS):
 
 
 def fitted(models):
-    return {name: sample(model, chains=4) for name, model in models.items()}
+    return {
+        name: sample(model, chains=4, cores=2, nuts_sampler="nutpie")
+        for name, model in models.items()
+    }
 
 
 def ours(fits, models, replicates=1000, **options):
@@ -51,14 +55,22 @@ def ours(fits, models, replicates=1000, **options):
     return timed(lm.calibrate, fits, models=models, **options)
 
 
+def median_round(loop, replicates, run):
+    """The loop's seconds, ours, and our result. A run of over ten seconds is made only once."""
+    runs = [(loop(replicates), *run())]
+    runs += [(loop(replicates), *run()) for _ in range((ROUNDS - 1) * (runs[0][1] < 10))]
+    return sorted(runs, key=lambda run: run[0] / run[1])[len(runs) // 2]
+
+
 def against_the_loop(name, models, target):
     fits, loop = fitted(models), nutpie_loop(models)
-    ours(fits, models, 8)
-    runs = [(loop(1000), *ours(fits, models)) for _ in range(ROUNDS)]
-    peer, seconds, result = sorted(runs, key=lambda run: run[0] / run[1])[ROUNDS // 2]
-    routes = result.routes.sum().to_dict()
-    label = f"{name}: loop ({peer:.0f} s) over calibrate ({seconds:.1f} s, {routes})"
-    report(label, peer / seconds, at_least=target)
+    for source in ("prior", "posterior") if name in OTHER_LAWS else ("prior",):
+        ours(fits, models, 2, draw_from=source)
+        run = partial(ours, fits, models, draw_from=source)
+        peer, seconds, result = median_round(loop, 1000, run)
+        routes = result.routes.sum().to_dict()
+        label = f"{name}, {source}: loop ({peer:.0f} s) over calibrate ({seconds:.1f} s, {routes})"
+        report(label, peer / seconds, at_least=target)
     if name in ("weibull", "piecewise"):
         _, few, more = (ours(fits, models, n, method="nuts")[0] for n in (4, 4, 84))
         seconds, peer = few + (more - few) * 996 / 80, loop(1000)  # the set-up is paid once
@@ -87,9 +99,9 @@ def scaling():
 
 def main(cases):
     heading(f"Calibration, 1,000 replicates; the median of {ROUNDS} rounds")
-    for case in cases or (*KINDS, "ACTG", "scaling"):
-        if case in KINDS:
-            against_the_loop(case, pair(case), 40 if case == "weibull" else 20)
+    for case in cases or (*KINDS, *OTHER_LAWS, "ACTG", "scaling"):
+        if case in (*KINDS, *OTHER_LAWS):
+            against_the_loop(case, pair(case), 50 if case in KINDS else 20)
         elif case == "scaling":
             scaling()
         elif TRIAL_DATA.exists():

@@ -1,10 +1,14 @@
 """How often L and LPML choose the true model, and the cost of leaving units out exactly."""
 
+import sys
+from functools import partial
+
 import numpy as np
 import pymc as pm
 
 import pymc_lmeasure as lm
 from benchmarks import coverage
+from benchmarks.calibration import fitted, nutpie_loop
 from benchmarks.common import heading, report, timed
 from benchmarks.fits import TRIAL_DATA, sample, trial_data
 from benchmarks.lung import model_of
@@ -21,17 +25,22 @@ def melanoma_model(kind, a0=0.5):
         if kind == "piecewise":
             cuts = lm.hazards.event_cuts(5, time=current["failtime"], event=current["rfscens"])
             base = lm.PiecewiseExponential.dist(pm.LogNormal("hazard", -1, 2, shape=5), cuts)
+        elif kind == "spline":
+            knots = lm.hazards.spline_knots(time=current["failtime"], event=current["rfscens"])
+            base = lm.MSplineHazard.dist(lm.hazards.spline_weights("w", knots), knots)
         else:
-            shape = pm.LogNormal("shape", 0, 0.5) if kind == "cure" else 1.0
+            shape = 1.0 if kind == "exponential cure" else pm.LogNormal("shape", 0, 0.5)
             base = pm.Weibull.dist(shape, pm.LogNormal("scale", 0, 1))
-            log_odds = pm.Normal("log_odds", 0, 1.5)
+        level = 0.0 if kind in ("piecewise", "weibull") else pm.Normal("level", 0, 1.5)
 
         def study(data):
             shift = effect * data["trt"].to_numpy()
-            if kind == "piecewise":
-                dist = lm.ProportionalHazards.dist(base, shift)
+            if kind.endswith("cure"):
+                dist = lm.MixtureCure.dist(base, pm.math.invlogit(level - shift))
+            elif kind == "promotion time":
+                dist = lm.PromotionTimeCure.dist(base, pm.math.exp(level + shift))
             else:
-                dist = lm.MixtureCure.dist(base, pm.math.invlogit(log_odds - shift))
+                dist = lm.ProportionalHazards.dist(base, level + shift)
             time = data["failtime"].clip(0.5 / 365)
             return {"dist": dist, "time": time, "event": data["rfscens"]}
 
@@ -62,6 +71,21 @@ def melanoma():
         show(f"E1690, a0 = {a0}, horizon {horizon}", models, horizon=horizon)
 
 
+def five_models(replicates=100):
+    """The loop refits each model to each model's replicates."""
+    if not TRIAL_DATA.exists():
+        return print("skipped: needs ../shared/data")
+    kinds = "weibull", "piecewise", "spline", "cure", "promotion time"
+    models = {kind: melanoma_model(kind) for kind in kinds}
+    fits, peer = fitted(models), nutpie_loop(models)(len(kinds) * replicates)
+    rates = partial(lm.selection_rates, fits, models=models, progressbar=False)
+    rates(replicates=2)
+    seconds, found = timed(rates, replicates=replicates)
+    routes = found.replicates["route"].to_series().value_counts().to_dict()
+    label = f"five models: loop ({peer:.0f} s) over selection_rates ({seconds:.0f} s, {routes})"
+    report(label, peer / seconds, at_least=20)
+
+
 def leaving_out():
     model = model_of("weibull", 200)
     sample(model, 5, tune=5)
@@ -78,6 +102,5 @@ def leaving_out():
 
 if __name__ == "__main__":
     heading("Selection rates in 500 replicates, and exact CPO")
-    leaving_out()
-    simulated()
-    melanoma()
+    for case in sys.argv[1:] or ("leaving_out", "five_models", "simulated", "melanoma"):
+        globals()[case]()

@@ -2,14 +2,16 @@
 
 import sys
 import tracemalloc
+from functools import partial
 
 import numpy as np
 
 import pymc_lmeasure as lm
-from benchmarks.calibration import ROUNDS, nutpie_loop
+from benchmarks.calibration import ROUNDS, ROWS, median_round, nutpie_loop
 from benchmarks.common import heading, report, timed
 from benchmarks.figures import trials as designs
-from benchmarks.fits import MissingData
+from benchmarks.fits import MissingData, sample
+from benchmarks.lung import OTHER_LAWS, model_of
 
 TRIALS = 10_000
 
@@ -21,36 +23,45 @@ def external():
     outcomes[-1] = 50
     design = designs.external_design(scenarios=[(0.6, 1)])
     model = designs.external_model(0.5, outcomes=outcomes)
-    return model, model, design, 50
+    return model, model, design, 120
 
 
 def melanoma():
     """The loop has only the patients who had entered."""
     studies = designs.planned(), designs.one_melanoma_trial(-0.3, np.random.default_rng(1))
     ours, theirs = (designs.melanoma_model(x, 0.6) for x in studies)
-    return ours, theirs, designs.melanoma_design({"hoped": -0.3}), 20
+    return ours, theirs, designs.melanoma_design({"hoped": -0.3}), 120
 
 
 def normalized():
     design = designs.STENT | {"truth": designs.STENT["truth"][:1], "progressbar": False}
     model = designs.stent_model(750, None, failures=(23, 69))
-    return model, model, design, 20
+    return model, model, design, 120
+
+
+def lung(kind):
+    """The truth is the posterior mean, and the rule is on the effect of treatment."""
+    model = model_of(kind, ROWS)
+    means = sample(model, 200, nuts_sampler="nutpie")["posterior"].mean(["chain", "draw"])
+    truth = {x.name: means[x.name].to_numpy() for x in model.free_RVs}
+    schedule = lm.Schedule(accrual=1.4, follow_up=0.1)
+    design = {"truth": truth, "success": lm.Success("b[1]", below=0), "schedule": schedule}
+    return model, model, design | {"progressbar": False}, 20
 
 
 CASES = {"external controls": external, "melanoma": melanoma, "normalized": normalized}
+CASES |= {kind: partial(lung, kind) for kind in OTHER_LAWS if kind != "interval-censored"}
 
 
 def against_the_loop(name):
     model, typical, design, target = CASES[name]()
     loop = nutpie_loop({name: typical})
     lm.simulate_trials(model, **design, replicates=8)
-    runs = [
-        (loop(TRIALS), *timed(lm.simulate_trials, model, **design, replicates=TRIALS))
-        for _ in range(ROUNDS)
-    ]
-    peer, seconds, trials = sorted(runs, key=lambda run: run[0] / run[1])[ROUNDS // 2]
+    count = TRIALS // 5 if name in OTHER_LAWS else TRIALS
+    run = partial(timed, lm.simulate_trials, model, **design, replicates=count)
+    peer, seconds, trials = median_round(loop, count, run)
     routes = trials.replicates["route"].to_series().value_counts().to_dict()
-    label = f"{name}: loop ({peer:.0f} s) over simulate_trials ({seconds:.1f} s, {routes})"
+    label = f"{name}: loop ({peer:.0f} s) over {count:,} trials ({seconds:.1f} s, {routes})"
     report(label, peer / seconds, at_least=target)
 
 
@@ -66,7 +77,7 @@ def memory():
 
 
 def main(cases):
-    heading(f"Trial design, {TRIALS:,} trials; the median of {ROUNDS} rounds")
+    heading(f"Trial design; the median of {ROUNDS} rounds")
     for case in cases or (*CASES, "memory"):
         try:
             memory() if case == "memory" else against_the_loop(case)

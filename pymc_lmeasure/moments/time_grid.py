@@ -170,6 +170,13 @@ class _TimeGrid:
             right = tops.max() == np.inf and after > _END_TOLERANCE
             if excess.max() <= 1 and not (left or right):
                 return _Integrals(values, tails, holds, variance)
+            is_far = edges[[0, -1]] * [-1, tops.min() == np.inf] >= _LOG_TIME_LIMIT - 1
+            if (is_far & (np.array([before, errors[1, -1].max()]) > _END_TOLERANCE)).any():
+                raise ValueError(
+                    "some draws put times below 1e-300 or above 1e300, so the predictive variance "
+                    "of log time does not exist in floating point. Use less vague priors, another "
+                    "transform= or a horizon=, or compare by LPML with lm.cpo."
+                )
             self.edges = _refined(edges, excess, left, right)
         return None
 
@@ -227,4 +234,8 @@ def _refined(edges: np.ndarray, excess: np.ndarray, left: bool, right: bool) -> 
     steps = np.repeat(1 / parts, parts)
     finer = np.interp(np.append(0, steps.cumsum()).round(9), np.arange(len(edges)), edges)
     span = (edges[-1] - edges[0]) / 2
-    return np.concatenate([[edges[0] - span] * bool(left), finer, [edges[-1] + span] * bool(right)])
+    # The farthest times that can be written are tried before the grid gives up.
+    low, high = (
+        min(x + span, _LOG_TIME_LIMIT - (x < _LOG_TIME_LIMIT - 1)) for x in (-edges[0], edges[-1])
+    )
+    return np.concatenate([[-low] * bool(left), finer, [high] * bool(right)])

@@ -18,6 +18,7 @@ from pymc_lmeasure.refit.mode import Modes, find_modes
 
 _STEPS = 0.8 * 1.2 ** np.arange(8)  # outwards from the mode, in its standard deviations
 _DEPTH = 7.0  # of the log marginal, past which no further node is needed
+_CLOSE_ENOUGH = 1.5  # for Newton's last step to a node's mode, squared and in standard deviations
 _LEAST_GAP = 0.25  # between two nodes' normal scores, so that the far tails get their draws
 
 
@@ -46,13 +47,8 @@ class Straightened:
         self._density, self.size = density, density.size
 
     def log(self, points: np.ndarray, data: Data) -> np.ndarray:
-        original, log_jacobian = self.original(points, data)
+        original, log_jacobian = _mapped(data[-5:], points)
         return self._density.log(original, data[:-5]) + log_jacobian
-
-    def original(self, points: np.ndarray, data: Data) -> tuple[np.ndarray, np.ndarray]:
-        result, jacobian = np.empty(points.shape), np.empty(points.shape[:2])
-        _interpolate(points, *data[-5:], result, jacobian)
-        return result, np.log(jacobian)
 
     def along(self, modes: Modes, data: Data, rank: int) -> Data:
         """The order of the parameters, and by node: normal score, first value, mode and factor."""
@@ -77,7 +73,7 @@ class Straightened:
             at, before = ((problems, middle + sides * k) for k in (step, step - 1))
             own = *pick(data, problems), order[problems], firsts[at]
             drift = centers[before] - centers[problems, middle + sides * max(step - 2, 0)]
-            found = find_modes(given, centers[before] + drift, own)
+            found = find_modes(given, centers[before] + drift, own, _CLOSE_ENOUGH)
             kept = found.found[:, None]
             centers[at] = np.where(kept, found.points, centers[before])
             factors[at] = np.where(
@@ -92,6 +88,17 @@ class Straightened:
                 break
             sides = sides[is_going]
         return order, _normal_scores(firsts, logs), firsts, centers, factors
+
+
+def to_original(nodes: Data, points: np.ndarray) -> np.ndarray:
+    """Of one problem."""
+    return _mapped(nodes, points[None])[0][0]
+
+
+def _mapped(nodes: Data, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    result, jacobian = np.empty(points.shape), np.empty(points.shape[:2])
+    _interpolate(points, *nodes, result, jacobian)
+    return result, np.log(jacobian)
 
 
 def _bending_first(density: Density, modes: Modes, data: Data, rank: int) -> np.ndarray:

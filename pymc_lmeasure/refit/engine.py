@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pymc_lmeasure.refit.conditional import Straightened
+from pymc_lmeasure.refit.conditional import Straightened, to_original
 from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.importance import importance_sample
 from pymc_lmeasure.refit.mixture import Proposal, mixture_sample
@@ -88,7 +89,10 @@ class Engine:
         density: Any = Straightened(self.density)
         data = *data, *density.along(modes, data, rank)
         results = importance_sample(density, None, data, keys, least_ess, is_hasty)
-        return [
-            x and replace(x, points=density.original(x.points[None], pick(data, [i]))[0][0])
-            for i, x in enumerate(results)
-        ]
+        for i, refit in enumerate(results):
+            if refit is not None:
+                back = partial(to_original, pick(data[-5:], [i]))
+                results[i] = replace(
+                    refit, points=back(refit.points), straightened=(refit.points, back)
+                )
+        return results

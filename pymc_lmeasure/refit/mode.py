@@ -35,7 +35,9 @@ def find_all_modes(density: Density, starts: np.ndarray, data: Data) -> tuple[li
     return [find_modes(density, x, data) for x in (first, *others.swapaxes(0, 1))], wide
 
 
-def find_modes(density: Density, starts: np.ndarray, data: Data) -> Modes:
+def find_modes(
+    density: Density, starts: np.ndarray, data: Data, close: float = _CLOSE_ENOUGH
+) -> Modes:
     points, size = np.array(starts, dtype=float), density.size
     values = density.log(points[:, None], data)[:, 0]
     covariances = np.tile(np.eye(size), (len(points), 1, 1))
@@ -46,7 +48,7 @@ def find_modes(density: Density, starts: np.ndarray, data: Data) -> Modes:
         gradient, covariance, concave = _curvature(density, points[active], pick(data, active))
         steps = (covariance @ gradient[..., None])[..., 0]
         distance = (steps * gradient).sum(axis=1)
-        done = concave & (distance < _CLOSE_ENOUGH)
+        done = concave & (distance < close)
         points[active[done]] += steps[done]
         covariances[active[done]], found[active[done]] = covariance[done], True
         going = ~done & np.isfinite(distance)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +20,8 @@ class Refit:
     pareto_k: float = np.nan
     log_integral: float = np.nan  # of the density, which importance sampling gives for free
     divergent: float = 0.0
+    # The points in coordinates where the posterior is nearer to normal, and the way back.
+    straightened: tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]] | None = None
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -52,7 +54,7 @@ def thinned(refits: Sequence[Refit], count: int) -> np.ndarray:
     for length in np.unique(lengths):  # there are only a few
         own = np.flatnonzero(lengths == length)
         alike = [x for x in refits if len(x.points) == length]
-        draws = np.array([x.points for x in alike])
+        draws = np.array([x.straightened[0] if x.straightened else x.points for x in alike])
         weights = np.exp([x.log_weights for x in alike])[:, None]
         means[own] = weights @ draws
         centred = draws - means[own]
@@ -63,4 +65,5 @@ def thinned(refits: Sequence[Refit], count: int) -> np.ndarray:
     factors = np.linalg.cholesky(covariances)
     standard = np.linalg.solve(factors, (points - points.mean(axis=1, keepdims=True)).mT)
     turn, _, axes = np.linalg.svd(standard, full_matrices=False)  # the nearest white points
-    return means + count**0.5 * (factors @ turn @ axes).mT
+    points = means + count**0.5 * (factors @ turn @ axes).mT
+    return np.array([x.straightened[1](y) if x.straightened else y for x, y in zip(refits, points)])

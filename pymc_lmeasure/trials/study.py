@@ -20,6 +20,7 @@ from pymc_lmeasure.trials.scenarios import Scenario, Support
 
 FACTS = ("size", "events", "duration", "no_events")
 _BLOCK_VALUES, _MOST_TRIALS = 2**18, 512  # simulated at once: 2 MB an array
+_MOST_KEPT = 4  # scenarios whose first block is not simulated again after the probe
 _BATCH_VALUES = 2**13  # of data in a batch, so that one of many rows takes about a second
 _RARE = 0.02  # with fewer twins than this, data sets are so many that the refits' errors cancel
 
@@ -49,6 +50,7 @@ class TrialStudy(Study):
         self.method, self.replicates, self.seed = method, replicates, seed
         self.setups: list[Setup] = []
         self._setup_of: list[int] = []
+        self._first_blocks: dict[int, SimulatedTrials] = {}
         known = dict[Any, int]()
         for x in scenarios:
             names = [(name, *sorted(own)) for name, own in ({"": x.values} | x.drifts).items()]
@@ -122,6 +124,8 @@ class TrialStudy(Study):
     def _probe(self, scenario: int) -> tuple[np.ndarray, np.ndarray]:
         (_, analysis, _), own = self.setups[self._setup_of[scenario]], self.scenarios[scenario]
         _, block = next(self._blocks(scenario))
+        if len(self.scenarios) <= _MOST_KEPT:
+            self._first_blocks[scenario] = block
         with naming(own.label if len(self.scenarios) > 1 else None, "Scenario"):
             for number, look in zip(self.protocol.schedule.looks, block.looks):
                 if not look.is_held.any():
@@ -147,7 +151,8 @@ class TrialStudy(Study):
         for first in range(0, self.replicates, size):
             rng = np.random.default_rng((self.seed, 2, first))
             with naming(own.label if len(self.scenarios) > 1 else None, "Scenario"):
-                block = generator.simulate(own, draws[first : first + size], rng)
+                block = None if first else self._first_blocks.get(scenario)
+                block = block or generator.simulate(own, draws[first : first + size], rng)
             yield np.arange(first, min(first + size, self.replicates)), block
 
     def batches(self, look: int) -> Iterator[TrialBatch]:
