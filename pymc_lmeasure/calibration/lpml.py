@@ -6,13 +6,17 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from scipy.special import softmax
 
 from pymc_lmeasure._graph import Batched
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.laws.backend import NUMPY
 from pymc_lmeasure.refit.density import Data
 from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.leave_one_out import leave_out
 from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT
+
+_NARROW, _ALWAYS = 0.3, 8  # a standard deviation of the log-likelihood; the widest rows
 
 
 class Lpml:
@@ -39,6 +43,12 @@ class Lpml:
         with np.errstate(all="ignore"):
             found = self._terms(*(draws[name][used] for name in self._names), *data)
             terms = np.hstack([np.broadcast_to(x, (used.sum(), x.shape[1])) for x in found])
-            left_out = leave_out(np.ascontiguousarray(terms.T), log_weights[used])
+            # Where a row's likelihood hardly varies, smoothing would change nothing but take long.
+            spreads = np.nan_to_num(terms.std(axis=0), nan=np.inf)
+            is_wide = spreads >= min(_NARROW, np.sort(spreads)[-_ALWAYS:][0])
+            left_out = leave_out(terms.T[is_wide], log_weights[used])
+            narrow = terms.T[~is_wide]
+            means = narrow.mean(axis=1)
+            plain = means - np.log(NUMPY.exp(means[:, None] - narrow) @ softmax(log_weights[used]))
         slopes = (x.log_jacobian(y).sum() for x, y in zip(self._scales, outcomes) if x is not None)
-        return left_out.psis.sum() - sum(slopes), left_out.pareto_k.max()
+        return left_out.psis.sum() + plain.sum() - sum(slopes), left_out.pareto_k.max()

@@ -27,7 +27,7 @@ def needed_effort(job: Replication, pilot: TrueValues) -> Effort:
     halves = [x for x in (pilot[::2], pilot[1::2]) if len(x.places)]
 
     def differences(stream: int, finer: float) -> np.ndarray:
-        effort = BASE_EFFORT._replace(finer=finer)
+        effort = BASE_EFFORT._replace(finer=finer, is_pilot=True)
         found = run(replace(job, stream=stream, effort=effort), halves)
         values = np.vstack(list(found))[:, : -1 : len(COLUMNS)].T
         return values - values[job.reference]

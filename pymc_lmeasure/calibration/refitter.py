@@ -34,6 +34,7 @@ class Effort(NamedTuple):
 
     least_ess: int
     finer: float = 1.0  # how many times the usual number of points L is averaged over, at least
+    is_pilot: bool = False  # which needs no LPML
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +209,7 @@ class Refitter:
                 if np.isfinite(value):
                     x = made[i]
                     rows[i, :5] = value, ROUTES.index(x.route), x.ess, x.pareto_k, x.doubtful
-                    if self._lpml is not None:
+                    if self._lpml is not None and not effort.is_pilot:
                         draws = self.density.constrain(x.points)
                         rows[i, 5:] = self._lpml(draws, x.log_weights, pick(data, [i]), outcomes[i])
         return rows

@@ -66,23 +66,23 @@ class Replicator:
         is_apart = any(not x.outcome.exact.any() for x in timed) and any(
             x.outcome.exact.all() for x in timed
         )
-        self._sources = []
+        self.sources = []
         for scaled in analysis.scaled_endpoints:
             joins = is_apart and scaled.endpoint.timed
             others = [x.outcome for x in timed if joins and x is not scaled.endpoint]
-            self._sources.append(CensoredRows(scaled, scaled.horizon(horizon), rule, others))
+            self.sources.append(CensoredRows(scaled, scaled.horizon(horizon), rule, others))
 
     def check(self, parameters: Mapping[str, np.ndarray]) -> None:
         """Simulate at plausible values, so that a fault is raised and not counted as overflow."""
-        for source in self._sources:
+        for source in self.sources:
             with np.errstate(all="ignore"):
                 source.rows.check(parameters, source.transform)
 
     def kinds(self, values: np.ndarray) -> Censoring:
         """The kinds of row that some of the values can be."""
         flags = np.repeat(
-            [list(vars(s.kinds).values()) for s in self._sources],
-            [s.size for s in self._sources],
+            [list(vars(s.kinds).values()) for s in self.sources],
+            [s.size for s in self.sources],
             axis=0,
         )
         return Censoring(*map(bool, flags[values].any(axis=0)))
@@ -92,7 +92,7 @@ class Replicator:
     ) -> Replicate | None:
         """None if the parameters are so extreme that the data overflow."""
         raw, scaled, degenerate = [], [], False
-        for source in self._sources:
+        for source in self.sources:
             try:
                 with np.errstate(all="ignore"):
                     outcome = source(parameters, rng)

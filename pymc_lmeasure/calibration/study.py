@@ -76,6 +76,7 @@ class CalibrationStudy(Study):
                     analysis,
                     endpoints=sorted(analysis.endpoints, key=lambda t: order.index(t.name)),
                 )
+        self._known: dict[Any, Refitter] = {}
         self._by_truth = [self._with_truth(truth, comparable) for truth in truths]
         self._refitters, source = self._by_truth[0][1], self._analyses[truths[0]]
         ends = np.concatenate([[t.outcome.left, t.outcome.right] for t in source.endpoints], axis=1)
@@ -90,11 +91,17 @@ class CalibrationStudy(Study):
         source, design, refitters = self._analyses[truth], self.design, []
         with naming(truth):
             replicator = Replicator(source, comparable.horizons[truth], design.censoring)
+        form = [  # of the replicates. True models that share it share the refitters.
+            (rows.kinds, x.law.discrete, x.endpoint.outcome.right.tobytes())
+            for rows, x in zip(replicator.sources, source.scaled_endpoints)
+        ]
         for name, analysis in self._analyses.items():
             with naming(name):
                 places, horizon = _places(comparable, name, truth), comparable.horizons[name]
-                own = analysis, horizon, design.nu, source, replicator, places
-                refitters.append(Refitter(*own, with_lpml=design.task == "selection_rates"))
+                if (key := (name, places.tobytes(), *form)) not in self._known:
+                    own = analysis, horizon, design.nu, source, replicator, places
+                    self._known[key] = Refitter(*own, with_lpml=design.task == "selection_rates")
+                refitters.append(self._known[key])
         return replicator, refitters
 
     def probes(self, plan: dict[str, Any]) -> dict[str, np.ndarray]:
@@ -127,14 +134,15 @@ class CalibrationStudy(Study):
     def jobs(self, plan: dict[str, Any]) -> list[Replication]:
         count, jobs, efforts = self.design.replicates, [], []
         size = 2 if "nuts" in plan["methods"] else int(np.clip(count // 8, 4, 128))
+        n_pilots = max(PILOT // len(self.truths), PILOT // 2)
         for truth in range(len(self.truths)):
             job, whole = self._job(truth, list(map(np.array, plan["starts"])), plan["methods"])
             self._check_custom_hazards(job, whole[:PILOT])
-            efforts += [] if "finer" in plan else [needed_effort(job, whole[:PILOT])]
+            efforts += [] if "finer" in plan else [needed_effort(job, whole[:n_pilots])]
             self._batches += [whole[start : start + size] for start in range(0, count, size)]
             jobs.append(job)
         if efforts:
-            least_ess, plan["finer"] = map(max, zip(*efforts))
+            least_ess, plan["finer"], _ = map(max, zip(*efforts))
             least = _LEAST_ESS_FOR_LPML if self.design.task == "selection_rates" else 0
             plan["least_ess"] = plan.get("least_ess") or max(least_ess, least)
         return [replace(x, effort=Effort(plan["least_ess"], plan["finer"])) for x in jobs]

@@ -25,7 +25,7 @@ _FIRST_TOLERANCE, _TOLERANCE = 1e-3, 1e-4
 # Nodes of a panel: in the first pass, over a short span, and in a cell that is being bisected.
 _FIRST_NODES, _SHORT_NODES, _NODES = 24, 6, 16
 _MAX_BISECTIONS = 400  # a cell that needs more is reported, not trusted
-_EDGE = 340.0  # exp(x) ** 2 overflows just beyond
+EDGE = 340.0  # exp(x) ** 2 overflows just beyond
 _BLOCK = 60_000  # density values per call, so that temporaries stay in cache
 
 Function = Callable[[Array], Array]
@@ -66,7 +66,7 @@ class _AdaptiveRule:
         return self.origin + self.span * u, log_slope + np.log(self.span)
 
     def z_of_x(self, x: Array) -> Array:
-        y = (np.clip(x, -_EDGE, _EDGE) - self.center) / self.width
+        y = (np.clip(x, -EDGE, EDGE) - self.center) / self.width
         return 2 * y / (1 + np.sqrt(1 + 4 * y**2))
 
     def x_of_z(self, z: Array) -> tuple[Array, Array]:
@@ -154,11 +154,11 @@ def integrate(
     variance = second / mass - shift**2
     unsettled = error > 10 * _FIRST_TOLERANCE
     for side, x in ((-1, x_low), (1, x_high)):
-        if (side * x > _EDGE).any():
-            t, log_slope = integral.time_of_x(np.full((1, 1), side * _EDGE))
+        if (side * x > EDGE).any():
+            t, log_slope = integral.time_of_x(np.full((1, 1), side * EDGE))
             at_edge = law.logpdf(t) + log_slope + 2 * np.log(np.abs(g(t) - integral.reference))
             lost = (at_edge - scale - np.log(second) > -16) & (at_edge < np.inf)
-            unsettled |= lost & (side * x > _EDGE) & (integral.kind != "segment")
+            unsettled |= lost & (side * x > EDGE) & (integral.kind != "segment")
     piece = PartialMoments(
         log_mass, integral.reference + shift, np.where(unsettled, np.inf, variance)
     )

@@ -10,6 +10,7 @@ from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.moments.cases import ConditionalRows, Sums
 from pymc_lmeasure.moments.compiled import grid as passes
 from pymc_lmeasure.moments.compiled.lanes import WIDTH
+from pymc_lmeasure.moments.quadrature import EDGE
 from pymc_lmeasure.moments.row_grid import DistinctRows, RowGrid, last_coefficients, row_grids
 
 # Bounds on estimates of error, which exceed the true errors tenfold or more. With these, the
@@ -23,6 +24,7 @@ _ROW_NODES = 12, 15, 18, 28, 44  # half as many again gain about two digits; spl
 _MAX_PANELS = 250  # beyond this the general route is as quick
 _LANES = 1536  # by about 150 nodes, these take 2 MB
 _LOG_TIME_LIMIT = 700.0  # exp overflows just beyond
+_MISSED_MASS = 1e-5  # so far out, this would add 1 to the variance
 _ALL = slice(None)
 
 
@@ -66,9 +68,21 @@ def add_up_on_grid(
             if start is not None and not start.is_closed:
                 start.edges, start.row_nodes = grid.edges, size
         elif not grid.add_up_by_row(part, own_sums):
+            _check_range(part, cases.tops.min())
             return False
     sums.by_draw[:] = by_draw[..., :n_draws]
     return True
+
+
+def _check_range(law: Law, top: float) -> None:
+    """The general route reaches less far than the grid, and would take long to decline."""
+    early, late = law.cumhaz(np.exp([-EDGE, EDGE])[:, None, None])
+    if np.any(early > _MISSED_MASS) or (top == np.inf and np.any(np.exp(-late) > _MISSED_MASS)):
+        raise ValueError(
+            "some draws put times below 1e-147 or above 1e147, so the predictive variance of log "
+            "time does not exist in floating point. Use less vague priors or a horizon=, or "
+            "compare by LPML with lm.cpo."
+        )
 
 
 def _first_edges(breaks: np.ndarray, cases: ConditionalRows, seen: np.ndarray) -> np.ndarray:
@@ -170,13 +184,6 @@ class _TimeGrid:
             right = tops.max() == np.inf and after > _END_TOLERANCE
             if excess.max() <= 1 and not (left or right):
                 return _Integrals(values, tails, holds, variance)
-            is_far = edges[[0, -1]] * [-1, tops.min() == np.inf] >= _LOG_TIME_LIMIT - 1
-            if (is_far & (np.array([before, errors[1, -1].max()]) > _END_TOLERANCE)).any():
-                raise ValueError(
-                    "some draws put times below 1e-300 or above 1e300, so the predictive variance "
-                    "of log time does not exist in floating point. Use less vague priors, another "
-                    "transform= or a horizon=, or compare by LPML with lm.cpo."
-                )
             self.edges = _refined(edges, excess, left, right)
         return None
 
