@@ -98,8 +98,8 @@ class Writer:
         known |= {node: cell.get() for node, cell in cells.items()}
         for index, output in enumerate(self._outputs):
             if isinstance(output, Node):
-                value = self._emit(output, known, lambda x: self._input(x, points, None))
-                self._store(self._place(index, first), value)
+                result = self._emit(output, known, lambda x: self._input(x, points, None))
+                self._store(self._place(index, first), result)
 
     def _in_row(
         self,

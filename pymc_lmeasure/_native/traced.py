@@ -90,7 +90,9 @@ class Traced:
         return Traced(self.graph, pairwise(np.moveaxis(self.nodes, axis, 0)))
 
     def all(self) -> Traced:
-        return Traced(self.graph, reduce(partial(self.graph, "and"), self.nodes.ravel(), True))
+        return Traced(
+            self.graph, reduce(partial(self.graph, "and"), self.nodes.flat, self.graph.flag(True))
+        )
 
     @property
     def node(self) -> Node:
@@ -153,7 +155,7 @@ TRACED = SimpleNamespace(
     **{name: _function(name, getattr(np, name)) for name in _AS_IN_NUMPY},
     **{name: partial(apply, name) for name in ("softplus", "sigmoid", "log1mexp")},
     where=_where,
-    isinf=lambda x: TRACED.equal(abs(x), np.inf),
+    isinf=lambda x: apply("equal", abs(x), np.inf),
     at_least=lambda x, bound: _where(x < bound, bound, x),
     at_most=lambda x, bound: _where(x > bound, bound, x),
     dot=lambda x, y: x @ y if isinstance(x, Traced) else y @ x.T,

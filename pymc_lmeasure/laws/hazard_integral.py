@@ -149,7 +149,7 @@ class RunningIntegral:
         """It looks no further out than it must."""
         while self._edges[-1] < LIMIT and (self._totals[-1] < level).any():
             self._extend(self._edges[-1] + 1e-12)
-        panel, last = sum(x < level for x in self._totals) - 1, len(self._edges) - 1
+        panel, last = np.asarray(sum(x < level for x in self._totals) - 1), len(self._edges) - 1
         if ((panel >= 0) & (panel < last)).all():
             (low, before), (high, _) = self._at_edge(panel), self._at_edge(panel + 1)
             found = by_kernel(_within_panel, self._law, before, low, high, level)

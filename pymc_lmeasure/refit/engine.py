@@ -66,8 +66,8 @@ class Engine:
             results = importance_sample(density, modes, data, keys, least_ess, can_bend)
             for rank, is_hasty in _BENDS if can_bend else ():
                 if len(left := np.flatnonzero([x is None for x in results] & modes.found)):
-                    own = modes.of(left), pick(data, left), ~keys[left] + is_hasty, least_ess
-                    for i, found in zip(left, self._straightened(*own, rank, is_hasty)):
+                    rest = modes.of(left), pick(data, left), ~keys[left] + is_hasty, least_ess
+                    for i, found in zip(left, self._straightened(*rest, rank, is_hasty)):
                         results[i] = found
             peaks, wide = [modes], modes._replace(covariances=4 * modes.covariances)
         else:

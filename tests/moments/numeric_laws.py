@@ -89,7 +89,7 @@ LAWS = {
     "frailty cure": lambda p: p.frailty(
         GammaShared, Promotion(p.family("extreme"), np.exp(p.eta())), 0.01
     ),
-    "gamma": lambda p: Gamma(p.near(p.shape), np.exp(p.eta()) / p.unit),
+    "gamma": lambda p: Gamma(p.near(p.shape), np.exp(p.eta() / max(p.shape, 1)) / p.unit),
     "m-spline": lambda p: hazards(p, p.m_spline()),
     "spline odds": lambda p: p.link_spline("logistic"),
     "two arms": lambda p: Promotion(p.family("extreme"), p.near(2.0) ** (p.codes % 2)),

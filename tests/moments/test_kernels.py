@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.traversal import toposort
 
+import pymc_lmeasure as lm
 from pymc_lmeasure._graph import Program
 from pymc_lmeasure._graph.shortcuts import Shortcut, without_shortcuts
 from pymc_lmeasure.laws.backend import as_float
@@ -16,6 +18,8 @@ from pymc_lmeasure.laws.frailty import GammaShared, LogNormalShared
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.laws.piecewise import Piecewise
 from pymc_lmeasure.moments.likelihood import fast_log_likelihood
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.terms.model import Terms
 from tests.moments.numeric_laws import LAWS, Parts
 
 
@@ -105,3 +109,26 @@ def test_the_inverse_undoes_the_cumulative_hazard(name, n_draws):
             found = np.where(times < np.inf, law.cumhaz(times), levels)
         np.testing.assert_allclose(found, levels, 1e-8)
         np.testing.assert_array_equal(times == np.inf, levels >= -law.log_cure() + 0 * levels)
+
+
+@pytest.mark.parametrize("kind", ["start-stop", "intervals", "entry"])
+def test_every_kind_of_row_in_a_model_takes_a_kernel(kind):
+    time, x = np.linspace(0.5, 3, 6), np.arange(6.0) / 6
+    outcome = {
+        "start-stop": {
+            "entry": np.where(np.arange(6) % 2, np.roll(time, 1), 0),
+            "time": time,
+            "event": [0, 1, 0, 0, 0, 1],
+            "subject": np.arange(6) // 2,
+        },
+        "intervals": {"left": time - 0.5, "right": time},
+        "entry": {"entry": time / 2, "time": time, "event": np.ones(6)},
+    }[kind]
+    with pm.Model() as model:
+        lm.TimeToEvent("t", pm.Weibull.dist(1.5, pt.exp(pm.Flat("b") * x)), **outcome)
+    graph = ModelGraph(model)
+    total = Terms(graph)["t"].log_density
+    assert isinstance(total.owner.op, Shortcut)
+    function = Program([graph.inputs["b"]], [total, pt.grad(total, graph.inputs["b"])])
+    expected = model.compile_logp()({"b": 0.4}), model.compile_dlogp()({"b": 0.4})[0]
+    np.testing.assert_allclose(function(np.array(0.4)), expected, 1e-9)

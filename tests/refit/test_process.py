@@ -40,7 +40,7 @@ def test_an_interrupt_keeps_the_checkpoint_and_no_partial_batch(monkeypatch, tmp
     work, whole = Replication.__call__, calibrate()
 
     def interrupted(job, batch):
-        if batch.places[0] >= 20:
+        if batch.places[0] >= 24:
             raise KeyboardInterrupt
         return work(job, batch)
 
@@ -48,7 +48,7 @@ def test_an_interrupt_keeps_the_checkpoint_and_no_partial_batch(monkeypatch, tmp
         patch.setattr(Replication, "__call__", interrupted)
         calibrate(checkpoint="~/run.nc")
     np.testing.assert_array_equal(
-        Checkpoint.load(tmp_path / "run.nc").done[:, 0], np.arange(64) < 20
+        Checkpoint.load(tmp_path / "run.nc").done[:, 0], np.arange(64) < 24
     )
     assert calibrate(checkpoint="~/run.nc").replicates.identical(whole.replicates)
     with pytest.raises(ValueError, match="is a checkpoint: give it as checkpoint="):

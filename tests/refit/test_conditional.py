@@ -1,0 +1,38 @@
+"""A funnel is refitted without NUTS, and its moments and evidence are those of quadrature."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.refit.density import Density
+from pymc_lmeasure.refit.engine import Engine
+from pymc_lmeasure.refit.result import thinned
+
+
+@pytest.mark.parametrize("is_centred", [False, True])
+def test_a_hierarchy_with_a_random_scale(is_centred):
+    seen = np.random.default_rng(0).normal(0, 1, (6, 9))
+    with pm.Model() as model:
+        pm.Normal("unused")
+        scale = pm.Gamma("scale", 2, 1)
+        pm.Normal("z", 0, scale if is_centred else 1, shape=9)
+    graph, y = ModelGraph(model), pt.tensor(shape=(9,))
+    means = graph.inputs["z"] * (1 if is_centred else graph.inputs["scale"])
+    density = Density(graph, model.free_RVs, [pm.logp(pm.Normal.dist(means, 0.3), y)], [y])
+    seeds = [(i,) for i in range(6)]
+    refits = Engine(density).solve(density.initial_point(), (seen,), seeds, 1000, "importance")
+    assert is_centred or all(x.straightened for x in refits)
+    grid = np.linspace(0.001, 8, 8000)
+    for refit, values, few in zip(refits, seen, thinned(refits, 64)):
+        heights = stats.gamma.pdf(grid, 2) * stats.norm.pdf(
+            values, 0, np.hypot(grid, 0.3)[:, None]
+        ).prod(axis=1)
+        mean = np.average(grid, weights=heights)
+        sd = np.average((grid - mean) ** 2, weights=heights) ** 0.5
+        found = refit.weights @ density.constrain(refit.points)["scale"]
+        assert found == pytest.approx(mean, abs=3 * sd / 1000**0.5)
+        assert density.constrain(few)["scale"].mean() == pytest.approx(mean, abs=sd / 8)
+        assert refit.log_integral == pytest.approx(np.log(np.trapezoid(heights, grid)), abs=0.05)
