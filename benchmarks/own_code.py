@@ -1,5 +1,7 @@
 """What we write by hand, against the library that does the same."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 from scipy import special, stats
@@ -7,11 +9,16 @@ from scipy import special, stats
 import pymc_lmeasure as lm
 from benchmarks.common import heading, report, timed, weibull_study
 from benchmarks.fits import fit_from
+from benchmarks.lung import model_of
 from pymc_lmeasure._graph import elementwise
+from pymc_lmeasure._graph.shortcuts import without_shortcuts
 from pymc_lmeasure.data.nonparametric import survival_steps
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
+from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.points import normal_quantiles
+from pymc_lmeasure.terms.model import Terms
 from tests.helpers import quadrature_l
 from tests.moments.test_pareto import by_arviz
 
@@ -21,6 +28,19 @@ RNG = np.random.default_rng(0)
 def ratio(label, theirs, ours, rounds=5):
     seconds = [min(timed(f)[0] for _ in range(rounds)) for f in (theirs, ours)]
     report(f"{label} ({seconds[0]:.2g} s) over ours ({seconds[1]:.2g} s)", np.divide(*seconds))
+
+
+def kernels():
+    """A refit's density and gradient, for 512 points and 230 rows."""
+    for kind in ("weibull", "m-spline", "gamma"):
+        graph = ModelGraph(model := model_of(kind, 230))
+        terms = Terms(graph).all
+        theirs = Density(graph, model.free_RVs, [without_shortcuts(x.log_density) for x in terms])
+        ours = Density(graph, model.free_RVs, [x.log_density for x in terms])
+        points = ours.initial_point() + 0.1 * RNG.normal(size=(1, 512, ours.size))
+        for task in ("log", "gradient"):
+            pair = (partial(getattr(x, task), points, ()) for x in (theirs, ours))
+            ratio(f"{kind}, {task}: PyTensor's graph as NumPy calls", *pair)
 
 
 def elementary():

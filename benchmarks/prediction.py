@@ -37,6 +37,22 @@ def megabytes(n, n_draws):
     return (peak - result.nbytes) / 1e6
 
 
+def errors():
+    """How ``prediction_error`` grows, with 1,000 draws."""
+    fit, seconds = fit_from(2, **posterior(1000)), {}
+    for rows, count in (500, 20), (500, 365), (500, 3650), (10_000, 20), (40_000, 20):
+        options = {"models": {"m": model_of("weibull", rows)}, "times": np.linspace(0.01, 1, count)}
+        tracemalloc.start()
+        size = lm.prediction_error({"m": fit}, **options).nbytes
+        extra = (tracemalloc.get_traced_memory()[1] - size) / 1e6
+        tracemalloc.stop()
+        seconds[rows, count] = timed(lm.prediction_error, {"m": fit}, **options)[0]
+        label = f"prediction_error, {rows:,} rows, {count:,} times ({seconds[rows, count]:.1f} s)"
+        report(f"{label}: MB besides the result", extra)
+    report("time at 4 times the rows", seconds[40_000, 20] / seconds[10_000, 20], at_most=4.6)
+    report("time at 10 times the times", seconds[500, 3650] / seconds[500, 365], at_most=11)
+
+
 def main():
     heading(f"A Weibull of 700 patients, 4,000 draws and 100 times; the median of {ROUNDS} rounds")
     model, x, draws = model_of("weibull", 700), study(700)[0], posterior(4000)
@@ -56,6 +72,7 @@ def main():
     report(f"the restricted mean ({mean:.2f} s) over survival", mean / survival, at_most=3)
     for size in (700, 4000), (7000, 4000), (7000, 16000):
         report("{:,} patients and {:,} draws: MB".format(*size), megabytes(*size))
+    errors()
 
 
 if __name__ == "__main__":

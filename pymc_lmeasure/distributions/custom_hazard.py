@@ -21,7 +21,7 @@ from pymc_lmeasure.laws.custom import Custom
 class CustomHazard(LawDistribution):
     """Event times with a log hazard that you write. It is integrated for you.
 
-    The sampler integrates by a fixed rule. Scores, predictions and random draws use an adaptive
+    The sampler integrates by a fixed rule. L, predictions and random draws use an adaptive
     one, and a fit is refused if the two disagree at its draws. :class:`TimeToEvent` compares them
     at the starting values too. **The sampler itself checks nothing**, so score a fit before you
     report it.

@@ -9,6 +9,7 @@ from scipy import stats
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
+from pymc_lmeasure.refit.mode import find_modes
 from pymc_lmeasure.refit.result import thinned
 
 
@@ -24,7 +25,11 @@ def test_a_hierarchy_with_a_random_scale(is_centred):
     density = Density(graph, model.free_RVs, [pm.logp(pm.Normal.dist(means, 0.3), y)], [y])
     seeds = [(i,) for i in range(6)]
     refits = Engine(density).solve(density.initial_point(), (seen,), seeds, 1000, "importance")
+    # A centred funnel rises without end into its neck, so some data leave it no mode to start from.
+    has_mode = find_modes(density, np.tile(density.initial_point(), (6, 1)), (seen,)).found
+    assert [x is not None for x in refits] == has_mode.tolist() and has_mode.sum() >= 4
     assert is_centred or all(x.straightened for x in refits)
+    refits, seen = [x for x in refits if x is not None], seen[has_mode]
     grid = np.linspace(0.001, 8, 8000)
     for refit, values, few in zip(refits, seen, thinned(refits, 64)):
         heights = stats.gamma.pdf(grid, 2) * stats.norm.pdf(
