@@ -55,10 +55,9 @@ def ours(fits, models, replicates=1000, **options):
     return timed(lm.calibrate, fits, models=models, **options)
 
 
-def median_round(loop, replicates, run):
-    """The loop's seconds, ours, and our result. A run of over ten seconds is made only once."""
-    runs = [(loop(replicates), *run())]
-    runs += [(loop(replicates), *run()) for _ in range((ROUNDS - 1) * (runs[0][1] < 10))]
+def median_round(name, loop, replicates, run):
+    """The loop's seconds, ours, and our result. The other laws' loops are too slow to repeat."""
+    runs = [(loop(replicates), *run()) for _ in range(1 if name in OTHER_LAWS else ROUNDS)]
     return sorted(runs, key=lambda run: run[0] / run[1])[len(runs) // 2]
 
 
@@ -66,8 +65,9 @@ def against_the_loop(name, models, target):
     fits, loop = fitted(models), nutpie_loop(models)
     for source in ("prior", "posterior") if name in OTHER_LAWS else ("prior",):
         ours(fits, models, 2, draw_from=source)
-        run = partial(ours, fits, models, draw_from=source)
-        peer, seconds, result = median_round(loop, 1000, run)
+        count = 500 if name in OTHER_LAWS else 1000
+        run = partial(ours, fits, models, count, draw_from=source)
+        peer, seconds, result = median_round(name, loop, count, run)
         routes = result.routes.sum().to_dict()
         label = f"{name}, {source}: loop ({peer:.0f} s) over calibrate ({seconds:.1f} s, {routes})"
         report(label, peer / seconds, at_least=target)
@@ -98,7 +98,7 @@ def scaling():
 
 
 def main(cases):
-    heading(f"Calibration, 1,000 replicates; the median of {ROUNDS} rounds")
+    heading(f"Calibration; the median of {ROUNDS} rounds, or one for the other laws")
     for case in cases or (*KINDS, *OTHER_LAWS, "ACTG", "scaling"):
         if case in (*KINDS, *OTHER_LAWS):
             against_the_loop(case, pair(case), 50 if case in KINDS else 20)

@@ -85,5 +85,5 @@ def quadrature():
 
 if __name__ == "__main__":
     heading("Libraries, over our own code")
-    for case in (elementary, pareto, kaplan_meier, quadrature):
+    for case in (elementary, kernels, pareto, kaplan_meier, quadrature):
         case()

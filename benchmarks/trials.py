@@ -59,7 +59,7 @@ def against_the_loop(name):
     lm.simulate_trials(model, **design, replicates=8)
     count = TRIALS // 5 if name in OTHER_LAWS else TRIALS
     run = partial(timed, lm.simulate_trials, model, **design, replicates=count)
-    peer, seconds, trials = median_round(loop, count, run)
+    peer, seconds, trials = median_round(name, loop, count, run)
     routes = trials.replicates["route"].to_series().value_counts().to_dict()
     label = f"{name}: loop ({peer:.0f} s) over {count:,} trials ({seconds:.1f} s, {routes})"
     report(label, peer / seconds, at_least=target)

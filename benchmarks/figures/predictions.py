@@ -230,7 +230,7 @@ def brier():
 
 
 def _with_mean(follow_up, survival, days):
-    scores = brier_scores(follow_up, survival, days).value
+    scores = brier_scores(follow_up, survival, days, np.arange(len(survival)))[0]
     return np.append(scores[::730], np.trapezoid(scores, days) / np.ptp(days))
 
 
