@@ -14,6 +14,7 @@ from typing import Any
 from llvmlite import ir
 
 from pymc_lmeasure._native.derivatives import Case
+from pymc_lmeasure._native.functions import log
 from pymc_lmeasure._native.nodes import POINT, ROW, Node, frontier, in_order
 from pymc_lmeasure._native.operations import OPERATIONS
 from pymc_lmeasure._native.roots import search
@@ -34,6 +35,39 @@ _Known = dict[Node, Value | None]  # None for what is in the work space
 NAME = "kernel"
 _HEADER = 7  # three lengths, the padded number of points, then constants, work space and units
 _VECTOR = ir.VectorType(FLOAT, WIDTH)
+
+
+class _Sum:
+    def __init__(self, zeros: Value) -> None:
+        self._total = Cell(zeros)
+
+    def add(self, value: Value) -> None:
+        self._total.set(self._total.get() + value)
+
+    def get(self) -> Value:
+        return self._total.get()
+
+
+class _LogProduct(_Sum):
+    """It multiplies, and takes a log only when the product is about to leave the range."""
+
+    def __init__(self, zeros: Value) -> None:
+        super().__init__(zeros)
+        self._product = Cell(zeros.like(1))
+
+    def add(self, value: Value) -> None:
+        before = self._product.get()
+        product = before * value
+        is_safe = (product > 1e-200) & (product < 1e200)
+        self._product.set(where(is_safe, product, 1.0))
+        with value.builder.if_then((~is_safe.all()).ir, likely=False):
+            super().add(where(is_safe, 0.0, log(before) + log(value)))
+
+    def get(self) -> Value:
+        return super().get() + log(self._product.get())
+
+
+_SUMS = {"total": _Sum, "log_product": _LogProduct}
 
 
 def row_values(outputs: Sequence[Output]) -> list[Node]:
@@ -81,9 +115,9 @@ class Writer:
     def _at_points(self, first: Value) -> None:
         points, known = self._lanes(first, self._n_points), _Known()
         shared = [x for x in self._outputs if isinstance(x, Node)]
-        totals = [x for x in in_order(shared) if x.op == "total"]
-        cases: dict[Node, list[tuple[Node, Cell | int]]] = defaultdict(list)
-        cells = {x: Cell(self._zeros()) for x in totals}
+        totals = [x for x in in_order(shared) if x.op in _SUMS]
+        cases: dict[Node, list[tuple[Node, _Sum | int]]] = defaultdict(list)
+        cells = {x: _SUMS[x.op](self._zeros()) for x in totals}
         for node, cell in cells.items():
             cases[node.args[0]].append((node.args[1], cell))
         for index, output in enumerate(self._outputs):
@@ -104,7 +138,7 @@ class Writer:
     def _in_row(
         self,
         rows: Node,
-        wanted: list[tuple[Node, Cell | int]],
+        wanted: list[tuple[Node, _Sum | int]],
         known: _Known,
         first: Value,
         points: list[Value],
@@ -122,8 +156,8 @@ class Writer:
         with self._builder.if_then(holds):
             for node, target in wanted:
                 value = self._emit(node, known, leaf)
-                if isinstance(target, Cell):
-                    target.set(target.get() + value)
+                if isinstance(target, _Sum):
+                    target.add(value)
                     continue
                 unit = self._load(self._words[6] + row * 8, INTEGER)
                 place = self._place(target, unit * self._words[3] + first)

@@ -97,7 +97,27 @@ class Graph:
 
     def total(self, rows: Node, value: Node) -> Node:
         """The sum over the rows where a flag holds."""
-        return self.made("total", (rows, value), None, POINT)
+        rest, factors = self._without_logs(value)
+        total = self.made("total", (rows, rest), None, POINT)
+        for factor in factors:  # a logarithm costs several times as much as a product
+            total += self.made("log_product", (rows, factor), None, POINT)
+        return total
+
+    def _without_logs(self, value: Node) -> tuple[Node, list[Node]]:
+        """A value is the first plus the logs of the others."""
+        op, args = value.op, value.args
+        if value.level != POINT | ROW:
+            return value, []
+        if op == "log":
+            return self.number(0), [args[0]]
+        if op in ("add", "subtract"):
+            first, factors = self._without_logs(args[0])
+            second, more = self._without_logs(args[1]) if op == "add" else (args[1], [])
+            return self(op, first, second), factors + more
+        if op == "where":
+            rest, factors = self._without_logs(args[1])
+            return self(op, args[0], rest, args[2]), [self(op, args[0], x, 1) for x in factors]
+        return value, []
 
     def root(self, log_ratio: Callable[[Node], Node], start: Any) -> Node:
         """What ``roots.search`` finds."""

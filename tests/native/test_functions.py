@@ -10,7 +10,7 @@ from pymc_lmeasure._graph import Program
 from pymc_lmeasure._native import scalar_ops
 from pymc_lmeasure._native.derivatives import gradient
 from pymc_lmeasure._native.kernel import Kernel, traced_inputs
-from pymc_lmeasure._native.nodes import POINT, Graph
+from pymc_lmeasure._native.nodes import POINT, ROW, Graph
 from pymc_lmeasure._native.traced import TRACED
 from pymc_lmeasure.laws.law import time_at
 
@@ -95,3 +95,14 @@ def test_the_search_finds_jumps_plateaus_and_far_times():
     found = time_at(cumhaz, np.array([0.01, 0.5, 2.5, 4.99, 6]), True)
     np.testing.assert_allclose(found, [0.04**100, 1, 3, 100, np.inf], 1e-11)
     np.testing.assert_allclose(time_at(np.exp, np.exp([-300.0, 0.5]), False), [-300, 0.5], 1e-12)
+
+
+@pytest.mark.parametrize("unusual", [1.0, 0.0, 1e-320, -1.0, np.inf, np.nan])
+def test_a_sum_of_logs_is_taken_as_a_product(unusual):
+    values = 10 ** (np.random.default_rng(0).uniform(-1, 1, (3, 500)) * [[1], [30], [300]])
+    values[1, 250] = unusual
+    [x] = traced_inputs(graph := Graph(), [(POINT | ROW, ())])
+    total = graph.total(graph.flag(True), (TRACED.log(x) - 1).node)
+    [found] = Kernel(graph, 1, [total])([values[None, :, :, None]], (1, 3, 500))
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found[0], np.log(values).sum(axis=1) - 500, 1e-12)
