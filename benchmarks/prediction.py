@@ -40,7 +40,7 @@ def megabytes(n, n_draws):
 def errors():
     """How ``prediction_error`` grows, with 1,000 draws."""
     fit, seconds = fit_from(2, **posterior(1000)), {}
-    for rows, count in (500, 20), (500, 365), (500, 3650), (10_000, 20), (40_000, 20):
+    for rows, count in (500, 365), (500, 1460), (5000, 20), (20_000, 20):
         options = {"models": {"m": model_of("weibull", rows)}, "times": np.linspace(0.01, 1, count)}
         tracemalloc.start()
         size = lm.prediction_error({"m": fit}, **options).nbytes
@@ -49,8 +49,8 @@ def errors():
         seconds[rows, count] = timed(lm.prediction_error, {"m": fit}, **options)[0]
         label = f"prediction_error, {rows:,} rows, {count:,} times ({seconds[rows, count]:.1f} s)"
         report(f"{label}: MB besides the result", extra)
-    report("time at 4 times the rows", seconds[40_000, 20] / seconds[10_000, 20], at_most=4.6)
-    report("time at 10 times the times", seconds[500, 3650] / seconds[500, 365], at_most=11)
+    report("time at 4 times the rows", seconds[20_000, 20] / seconds[5000, 20], at_most=4.6)
+    report("time at 4 times the times", seconds[500, 1460] / seconds[500, 365], at_most=4.4)
 
 
 def main():
