@@ -50,7 +50,7 @@ def folder() -> Path:
 def announce_compiling() -> None:
     """Under PyMC's logger, so that it is shown or silenced with the sampler's messages."""
     logging.getLogger("pymc.lmeasure").info(
-        "pymc-lmeasure is compiling. This takes some seconds, and is kept for later sessions."
+        "pymc-lmeasure is compiling. This takes some seconds, and is kept for next time."
     )
 
 

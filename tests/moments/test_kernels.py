@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.traversal import toposort
@@ -65,6 +66,9 @@ def test_likelihood_and_derivatives(name, is_plain):
     expected = general.sum() if is_plain else general @ weights
     assert any(isinstance(x.op, Shortcut) for x in toposort([total]))
     free = [x for x in inputs if x is not getattr(law, "offset", None)]  # which is always 0
+    if name == "gamma" and pytensor.__version__.startswith("2."):
+        # Its slope of gammaincc in the shape can be off by 1. tests/native checks ours by SciPy.
+        free = [law.rate]
     ours = [by_unit, total, without_shortcuts(total), *pt.grad(total, free)]
     theirs = [general, expected, expected, *pt.grad(expected, free)]
     if not is_plain:
