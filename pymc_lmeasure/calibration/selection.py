@@ -30,9 +30,10 @@ class SelectionRates(Simulated):
     ----------
     replicates : xarray.Dataset
         By ``true`` model, ``model`` and ``replicate``: ``l``, ``lpml`` (on the scored scale) with
-        its largest ``lpml_pareto_k``, and the refit's ``route``, ``ess``, ``pareto_k`` and
-        ``doubtful``. A failed refit is NaN. Also ``observed_l``, ``observed_mcse`` and
-        ``observed_lpml`` by model, ``degenerate``, and the settings in ``attrs``.
+        the largest ``lpml_pareto_k`` of the rows that need smoothing, and the refit's ``route``,
+        ``ess``, ``pareto_k`` and ``doubtful``. A failed refit is NaN. Also ``observed_l``,
+        ``observed_mcse`` and ``observed_lpml`` by model, ``degenerate``, and the settings in
+        ``attrs``.
 
     Examples
     --------

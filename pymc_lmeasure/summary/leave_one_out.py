@@ -61,16 +61,20 @@ class LeaveOutStream:
         """From the same (draw, unit) arrays to smoothed weights of at most 1; and Pareto k."""
         tails = self._ratios(slice(None))[:, -self._size :]
         smoothed, pareto_k = smooth_tails(tails - tails[:, -1:])
+        # A sampler repeats draws. Such ties share their weights, which leaves every sum as it is.
+        runs = (np.diff(tails, prepend=-np.inf) > 0).ravel().cumsum() - 1
+        means = np.bincount(runs, np.exp(smoothed).ravel()) / np.bincount(runs)
+        smoothed = means[runs].reshape(tails.shape)
 
         def weights(log_likelihood: np.ndarray) -> np.ndarray:
-            logs = -log_likelihood - tails[:, -1]
+            found = np.exp(-log_likelihood - tails[:, -1])
             draws, units = np.nonzero(-log_likelihood > tails[:, 0])
             ratios, places = -log_likelihood[draws, units], np.zeros(len(units), int)
             for bit in reversed(range(self._size.bit_length())):  # the last that is no larger
                 tried = np.minimum(places + 2**bit, self._size - 1)
                 places = np.where(tails[units, tried] <= ratios, tried, places)
-            logs[draws, units] = smoothed[units, places]
-            return np.exp(logs)
+            found[draws, units] = smoothed[units, places]
+            return found
 
         return weights, pareto_k
 

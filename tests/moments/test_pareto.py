@@ -50,3 +50,15 @@ def test_constant_terms_and_short_chains(n_draws):
     psis, harmonic, pareto_k = stream.result()
     assert psis[0] == pytest.approx(-3) and psis[1] == pytest.approx(harmonic[1], abs=0.01)
     assert np.isinf(pareto_k).all() == (n_draws < 25)
+
+
+def test_streamed_weights_give_the_sums_of_whole_ones_where_draws_repeat():
+    terms = -(np.random.default_rng(0).normal(size=(400, 5)) ** 2).repeat(2, axis=0) / 3
+    stream = LeaveOutStream(5, len(terms))
+    for part in np.split(terms, 8):
+        stream.add(part)
+    weigh, pareto_k = stream.weigher()
+    weights, (whole, expected_k) = weigh(terms), smooth_log_weights(-terms.T)
+    found = (weights * terms).sum(axis=0) / weights.sum(axis=0)
+    np.testing.assert_allclose(found, (np.exp(whole) * terms.T).sum(axis=1), 1e-4)
+    np.testing.assert_allclose(pareto_k, expected_k)
