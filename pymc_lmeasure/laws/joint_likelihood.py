@@ -78,9 +78,8 @@ def event_terms(law: Joint, seen: VisitSums, outcome: Outcome, refine: int) -> V
         pt.constant(starts),
         as_float(nodes.times),
     )
-    terms = _EventTerms(refine)(*fixed, _table(seen), _baseline_weights(base, nodes, count), rows)[
-        0
-    ]
+    weights = _baseline_weights(base, nodes, count)
+    terms = _EventTerms(refine)(*fixed, _table(seen), weights, rows)[0]
     at = np.where(outcome.exact, outcome.left, outcome.last_follow_up)
     return terms + pt.where(outcome.exact, base.log_hazard(as_float(at)), 0.0)
 

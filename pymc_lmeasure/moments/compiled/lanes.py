@@ -14,7 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
+from pymc_lmeasure._native.values import WIDTH, Value
+
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
@@ -28,10 +29,7 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def _spread(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
-        return value
-    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return value if value.type == _VECTOR else Value(builder, value).spread().ir
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
