@@ -8,7 +8,7 @@ PACKAGE = Path(__file__).parents[1] / "pymc_lmeasure"
 LEVELS = [
     {"_messages", "_native"},
     {"_compat", "_graph", "_printing", "_progress", "_threads", "datasets"},
-    {"data"},
+    {"_keywords", "data"},
     {"design", "laws", "linear"},
     {"distributions"},
     {"hazards", "reading"},

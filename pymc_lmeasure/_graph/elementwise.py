@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,29 +19,10 @@ from pymc_lmeasure._graph.jit import compiled, use_wide_vectors
 _LARGE = 2000  # elements; calling a loop costs as much as NumPy takes for about 700
 
 
-def exp(x: Any) -> Any:
-    return _by_loop(_exp, x) if _is_large(x) else np.exp(x)
-
-
-def expm1(x: Any) -> Any:
-    return _by_loop(_expm1, x) if _is_large(x) else np.expm1(x)
-
-
-def log(x: Any) -> Any:
-    return _by_loop(_log, x) if _is_large(x) else np.log(x)
-
-
-def log1p(x: Any) -> Any:
-    return _by_loop(_log1p, x) if _is_large(x) else np.log1p(x)
-
-
-def _is_large(x: Any) -> bool:
-    return type(x) is np.ndarray and x.size >= _LARGE and x.dtype == float and x.flags.forc
-
-
-def _by_loop(loop: Callable[..., None], x: np.ndarray) -> np.ndarray:
-    result = np.empty_like(x)
-    loop(x.ravel("K"), result.ravel("K"))
+def _by_size(plain: np.ufunc, loop: Callable[..., None], x: Any) -> Any:
+    if not (type(x) is np.ndarray and x.size >= _LARGE and x.dtype == float and x.flags.forc):
+        return plain(x)
+    loop(x.ravel("K"), (result := np.empty_like(x)).ravel("K"))
     return result
 
 
@@ -80,3 +62,7 @@ def _log1p(x: np.ndarray, result: np.ndarray) -> None:
     use_wide_vectors()
     for i in range(len(x)):
         result[i] = elementary.log1p(x[i])
+
+
+exp, expm1 = partial(_by_size, np.exp, _exp), partial(_by_size, np.expm1, _expm1)
+log, log1p = partial(_by_size, np.log, _log), partial(_by_size, np.log1p, _log1p)

@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from pytensor.compile.ops import view_op
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors
@@ -17,8 +16,10 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_lmeasure._graph.shortcuts import BatchOp
 
-class Mark(Op):
+
+class Mark(BatchOp):
     """Its first input. The others, and a subclass's attributes, are for whoever reads the graph."""
 
     view_map = {0: [0]}
@@ -37,8 +38,6 @@ class Mark(Op):
 
     def pullback(self, inputs: list[Variable], _: Any, gradients: list[Variable]) -> list[Variable]:
         return [*gradients, *(DisconnectedType()() for _ in inputs[1:])]
-
-    L_op = pullback  # its name in PyTensor 2
 
     def compiled(self, value: Variable, *others: Variable) -> Variable:
         """What a sampler gets in its place."""

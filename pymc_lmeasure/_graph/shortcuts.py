@@ -1,4 +1,4 @@
-"""Operations of our own that stand for a larger graph, and that a sampler cannot compile."""
+"""Operations of our own, and those of them that stand for a larger graph."""
 
 from __future__ import annotations
 
@@ -10,16 +10,23 @@ from pytensor.graph.traversal import toposort
 from pymc_lmeasure._graph.batching import substitute
 
 
-class Shortcut(Op):
-    """It takes batch axes as they come."""
+class BatchOp(Op):
+    """It takes batch axes as they come, and its ``pullback`` serves PyTensor 2 as well."""
+
+    def L_op(self, *arguments: list[Variable]) -> list[Variable]:
+        return self.pullback(*arguments)
+
+
+@_vectorize_node.register(BatchOp)
+def _for_many_draws(op: BatchOp, node: Apply, *inputs: Variable) -> Apply:
+    return op.make_node(*inputs)
+
+
+class Shortcut(BatchOp):
+    """A sampler cannot compile it."""
 
     def in_full(self, *inputs: Variable) -> Variable:
         raise NotImplementedError
-
-
-@_vectorize_node.register(Shortcut)
-def _for_many_draws(op: Shortcut, node: Apply, *inputs: Variable) -> Apply:
-    return op.make_node(*inputs)
 
 
 def without_shortcuts(expression: Variable) -> Variable:

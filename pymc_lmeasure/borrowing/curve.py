@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit, effective_size
+from pymc_lmeasure._keywords import Scoring, with_keywords
 from pymc_lmeasure._messages import as_names, check_nu, naming, warn
 from pymc_lmeasure._progress import progress
 from pymc_lmeasure.borrowing.family import LEAST_ESS, PowerFamily, Tempered
@@ -22,7 +23,7 @@ from pymc_lmeasure.reading.posterior import require_model
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.summary.analysis import read_analysis
 from pymc_lmeasure.summary.compute import completed
-from pymc_lmeasure.summary.options import Scoring, read_options, with_keywords
+from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.reweighted import Reweighted, summarize_reweighted
 from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pymc as pm
@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._graph import as_built
+from pymc_lmeasure._keywords import Rows, with_keywords
 from pymc_lmeasure._messages import as_names, naming, quoted, warn
 from pymc_lmeasure.borrowing.normalizer import LogConstant, estimate
 from pymc_lmeasure.borrowing.record import check_a0
@@ -88,6 +89,7 @@ class PowerPrior:
     -4.6
     """
 
+    @with_keywords(Rows)
     def __init__(
         self,
         name: str,
@@ -95,20 +97,12 @@ class PowerPrior:
         *,
         a0: Any,
         weights: Any = None,
-        observed: Any = None,
-        time: Any = None,
-        event: Any = None,
-        left: Any = None,
-        right: Any = None,
-        entry: Any = None,
-        subject: Any = None,
         log_likelihood: Variable | None = None,
         normalized: bool = True,
         prior_potentials: Sequence[str] | None = None,
+        **rows: Unpack[Rows],
     ) -> None:
-        keywords = {"observed": observed, "time": time, "event": event, "left": left}
-        keywords |= {"right": right, "entry": entry, "subject": subject}
-        keywords = {key: value for key, value in keywords.items() if value is not None}
+        keywords = {key: value for key, value in rows.items() if value is not None}
         context = pm.modelcontext(None)
         self.name, model = name, context.root
         self._constant: LogConstant | None = None

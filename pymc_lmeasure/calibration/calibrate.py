@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from os import PathLike
 from typing import Any, Unpack
 
 from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._keywords import Calibrating, with_keywords
 from pymc_lmeasure._messages import warn
 from pymc_lmeasure.calibration.result import Calibration, verdicts
 from pymc_lmeasure.calibration.running import announce_failures, simulate
 from pymc_lmeasure.calibration.study import Design
-from pymc_lmeasure.simulation.runner import Runner
-from pymc_lmeasure.summary.options import Scoring, with_keywords
 
 
-@with_keywords(Scoring)
+@with_keywords(Calibrating)
 def calibrate(
     idata_dict: Mapping[Any, Fit],
     *,
@@ -24,12 +22,8 @@ def calibrate(
     reference: Any = None,
     draw_from: str = "prior",
     censoring: str = "resample",
-    method: str = "auto",
-    executor: Any = None,
-    checkpoint: str | PathLike[str] | None = None,
     nu: float = 0.5,
-    progressbar: bool = True,
-    **scoring: Unpack[Scoring],
+    **keywords: Unpack[Calibrating],
 ) -> Calibration:
     """How large a difference in L would be if the reference model were true.
 
@@ -67,7 +61,7 @@ def calibrate(
         Fixes the replicates.
     progressbar : bool, default True
         Show progress and the time left.
-    **scoring
+    **keywords
         See :func:`compare`. Observed variables that are not scored stay as they are.
 
     Returns
@@ -83,9 +77,8 @@ def calibrate(
     >>> bool(result.summary().loc["weibull", "hdi_50_lower"] > 0)
     True
     """
-    design = Design("calibrate", replicates, draw_from, censoring, method, nu)
-    runner = Runner(executor, checkpoint, scoring.get("random_seed", 0), progressbar)
-    found = simulate(idata_dict, models, scoring, design, runner, reference)
+    design = Design("calibrate", replicates, draw_from, censoring, keywords.pop("method"), nu)
+    found = simulate(idata_dict, models, keywords, design, reference)
     label, data = found["true"].item(), found.squeeze("true", drop=True)
     data = data.drop_vars(["lpml", "lpml_pareto_k", "observed_lpml"])
     data["difference"] = data["l"] - data["l"].sel(model=label, drop=True)

@@ -30,17 +30,17 @@ _REMEDIES = {
 def simulate(
     fits: Mapping[Any, Fit],
     models: Mapping[Any, Any],
-    scoring: Mapping[str, Any],
+    keywords: Any,
     design: Design,
-    runner: Runner,
     reference: Any = None,
 ) -> xr.Dataset:
     """Results by true model, model and replicate. A calibration has one true model."""
+    runner = Runner.taken_from(keywords)
     check_names(fits, models, need_models=True)
     if reference is not None and reference not in fits:
         raise ValueError(f"reference is {reference!r}, but the models are {list(fits)}.")
     seed, stored = runner.seed, runner.stored
-    options = options_by_model(list(fits), **{**scoring, "random_seed": seed})
+    options = options_by_model(list(fits), **keywords | {"random_seed": seed})
     comparable = make_comparable(fits, models, options, progressbar=False)
     table = tabulate(fits, comparable, design.nu, dic=False)
     if reference is None:

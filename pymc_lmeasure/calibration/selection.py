@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from os import PathLike
 from typing import Any, Unpack
 
 import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._keywords import Calibrating, with_keywords
 from pymc_lmeasure._messages import check_choice, warn
 from pymc_lmeasure._printing import Parts
 from pymc_lmeasure.calibration.running import announce_failures, simulate
 from pymc_lmeasure.calibration.study import Design
 from pymc_lmeasure.simulation.files import Simulated
-from pymc_lmeasure.simulation.runner import Runner
-from pymc_lmeasure.summary.options import Scoring, with_keywords
 
 CRITERIA = {"l": "L", "lpml": "LPML"}
 
@@ -103,7 +101,7 @@ def _as_table(values: xr.DataArray) -> pd.DataFrame:
     return values.transpose("true", "model").to_pandas().rename_axis(columns="chosen")
 
 
-@with_keywords(Scoring)
+@with_keywords(Calibrating)
 def selection_rates(
     idata_dict: Mapping[Any, Fit],
     *,
@@ -111,12 +109,8 @@ def selection_rates(
     replicates: int = 500,
     draw_from: str = "posterior",
     censoring: str = "resample",
-    method: str = "auto",
-    executor: Any = None,
-    checkpoint: str | PathLike[str] | None = None,
     nu: float = 0.5,
-    progressbar: bool = True,
-    **scoring: Unpack[Scoring],
+    **keywords: Unpack[Calibrating],
 ) -> SelectionRates:
     """Whether L and LPML can tell these models apart, in a study like this one.
 
@@ -136,7 +130,7 @@ def selection_rates(
         See :func:`calibrate`.
     nu
         See :func:`compare`.
-    **scoring
+    **keywords
         See :func:`calibrate`.
 
     Returns
@@ -154,9 +148,8 @@ def selection_rates(
     """
     if isinstance(idata_dict, dict) and len(idata_dict) == 1:
         raise ValueError("there is only one model, so nothing to select. Pass two or more.")
-    design = Design("selection_rates", replicates, draw_from, censoring, method, nu)
-    runner = Runner(executor, checkpoint, scoring.get("random_seed", 0), progressbar)
-    data = simulate(idata_dict, models, scoring, design, runner)
+    design = Design("selection_rates", replicates, draw_from, censoring, keywords.pop("method"), nu)
+    data = simulate(idata_dict, models, keywords, design)
     announce_failures(data)
     # One k above 0.7 among hundreds of rows is common with so few draws, and moves LPML little.
     shares = (data["lpml_pareto_k"] > 1).mean(["true", "replicate"])

@@ -8,11 +8,12 @@ from typing import Any, Unpack
 import pandas as pd
 
 from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._keywords import Scoring, with_keywords
 from pymc_lmeasure._messages import check_nu
 from pymc_lmeasure.criteria.comparable import make_comparable
 from pymc_lmeasure.criteria.table import tabulate
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.summary.options import Scoring, options_by_model, with_keywords
+from pymc_lmeasure.summary.options import options_by_model
 
 
 @with_keywords(Scoring)

@@ -14,6 +14,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from pymc_lmeasure._compat import Fit, get_group
+from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import check_choice, naming, warn
 from pymc_lmeasure.criteria.between_studies import codes_by_variable, standard_error
 from pymc_lmeasure.criteria.exact import NEEDS_MODEL_TO_REFIT, mended, pareto_doubts, with_exact_cpo
@@ -26,7 +27,7 @@ from pymc_lmeasure.summary.compute import is_stale, narrowed
 from pymc_lmeasure.summary.from_draws import NEEDS_MODEL, stored_log_likelihood
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream, LeftOut
 from pymc_lmeasure.summary.of_fit import checked_total
-from pymc_lmeasure.summary.options import Reading, ScoringOptions, read_options, with_keywords
+from pymc_lmeasure.summary.options import ScoringOptions, read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.stored import Summary, load
 from pymc_lmeasure.summary.subjects import left_out_with_dependents
@@ -165,24 +166,13 @@ def cpo(
 
 
 def _of_summary(idata: Fit, summary: Summary, method: str, refit: bool) -> CPO:
-    variables = summary.variables
-    terms = [
-        _Units(
-            s.name,
-            s.unit_of_row,
-            ~s.outcome.exact,
-            s.cluster_labels,
-            s.is_by_subject,
-            s.has_dependents,
-        )
-        for s in variables
-    ]
+    variables: Any = summary.variables  # they have all that units have
     left_out = [LeftOut(s.log_cpo, s.log_cpo_harmonic, s.pareto_k) for s in variables]
     n_draws = variables[0].influence[0, 0].size
     starts = tuple(f"{s.name!r}: " for s in variables if s.is_by_subject)
     notes = tuple(x for x in summary.notes if x.startswith(starts))
     return replace(
-        _result(idata, terms, left_out, n_draws, method, summary.doubts, refit), notes=notes
+        _result(idata, variables, left_out, n_draws, method, summary.doubts, refit), notes=notes
     )
 
 

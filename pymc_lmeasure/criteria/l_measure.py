@@ -10,13 +10,14 @@ import pymc as pm
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit, effective_size
+from pymc_lmeasure._keywords import Scoring, with_keywords
 from pymc_lmeasure._messages import check_nu, naming
 from pymc_lmeasure.criteria.doubts import dominant_rows, extrapolation
 from pymc_lmeasure.criteria.labels import labelled
 from pymc_lmeasure.reading.posterior import resolve_model
 from pymc_lmeasure.summary.categorical.binary import deviance_parts
 from pymc_lmeasure.summary.compute import summary_for
-from pymc_lmeasure.summary.options import Scoring, read_options, with_keywords
+from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.reporter import Reporter
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary, at_nu
 from pymc_lmeasure.summary.whole_outcome import last_follow_up

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pymc as pm
@@ -14,6 +14,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_lmeasure._compat import extend_constant_data
 from pymc_lmeasure._graph import as_built, evaluate
+from pymc_lmeasure._keywords import Rows, with_keywords
 from pymc_lmeasure._messages import naming, some_rows, warn
 from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome, read_outcome
@@ -172,29 +173,16 @@ class TimeToEvent:
     [t]
     """
 
+    @with_keywords(Rows)
     def __new__(
-        cls,
-        name: str,
-        dist: Variable,
-        *,
-        observed: Any = None,
-        time: Any = None,
-        event: Any = None,
-        left: Any = None,
-        right: Any = None,
-        entry: Any = None,
-        subject: Any = None,
-        dims: Any = None,
-        shape: Any = None,
+        cls, name: str, dist: Variable, *, dims: Any = None, shape: Any = None, **rows: Unpack[Rows]
     ) -> Variable:
         model = pm.modelcontext(None)
-        keywords = {"observed": observed, "time": time, "event": event, "left": left}
-        keywords |= {"right": right, "entry": entry}
         with naming(name, "TimeToEvent"):
             dims = convert_dims(dims)
             if dims and dims[0] in model.dim_lengths and shape is None:
                 shape = model.dim_lengths[dims[0]]
-            rv, value, outcome = time_to_event(dist, "TimeToEvent", subject, shape, **keywords)
+            rv, value, outcome = time_to_event(dist, "TimeToEvent", shape=shape, **rows)
             law, subjects = rv.owner.op.skeleton, rv.owner.op.details.subjects
             if shape is not None and (length := _length(shape)) != len(outcome):
                 given = f"{dims[0]!r} has {length} labels" if dims else f"shape is {length}"

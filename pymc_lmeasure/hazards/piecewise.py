@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pymc as pm
@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import as_built
+from pymc_lmeasure._keywords import Times, with_keywords
 from pymc_lmeasure._messages import check_count, warn
 from pymc_lmeasure.data.columns import check_no_tensor
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
@@ -18,15 +19,8 @@ from pymc_lmeasure.distributions.random_variable import check_fixed, inner_law
 from pymc_lmeasure.laws.backend import as_float
 
 
-def event_cuts(
-    intervals: int,
-    *,
-    observed: Any = None,
-    time: Any = None,
-    event: Any = None,
-    left: Any = None,
-    right: Any = None,
-) -> np.ndarray:
+@with_keywords(Times)
+def event_cuts(intervals: int, **outcome: Unpack[Times]) -> np.ndarray:
     """Cut points that give each interval about the same number of events.
 
     Parameters
@@ -47,8 +41,8 @@ def event_cuts(
     array([2.])
     """
     check_count("intervals", intervals)
-    outcome = read_outcome(observed, time, event, left, right).on_positive_times()
-    times = event_times(outcome)
+    seen = read_outcome(**outcome).on_positive_times()
+    times = event_times(seen)
     cuts = np.unique(np.quantile(times, np.arange(1, intervals) / intervals, method="inverted_cdf"))
     cuts = cuts[(cuts > 0) & (cuts < times.max())]
     if len(cuts) + 1 < intervals:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pymc as pm
@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import as_built
+from pymc_lmeasure._keywords import Times, with_keywords
 from pymc_lmeasure._messages import check_choice, check_count, warn
 from pymc_lmeasure.data.outcomes import read_outcome
 from pymc_lmeasure.distributions.as_law import static_shape
@@ -19,15 +20,9 @@ from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.splines import from_slopes
 
 
+@with_keywords(Times)
 def spline_knots(
-    terms: int | None = None,
-    *,
-    kind: str = "mspline",
-    observed: Any = None,
-    time: Any = None,
-    event: Any = None,
-    left: Any = None,
-    right: Any = None,
+    terms: int | None = None, *, kind: str = "mspline", **outcome: Unpack[Times]
 ) -> np.ndarray:
     """Knots at equally spaced quantiles of the event times.
 
@@ -53,10 +48,10 @@ def spline_knots(
     check_choice("kind", kind, ("mspline", "royston_parmar"))
     default, extra = (10, 2) if kind == "mspline" else (4, 0)
     count = check_count("terms", default if terms is None else terms, least=2 + extra) - extra
-    outcome = read_outcome(observed, time, event, left, right).on_positive_times()
-    times, levels = event_times(outcome), np.linspace(0, 1, count)
+    seen = read_outcome(**outcome).on_positive_times()
+    times, levels = event_times(seen), np.linspace(0, 1, count)
     if kind == "mspline":
-        knots = np.r_[0.0, np.quantile(times, levels[1:-1]), outcome.last_follow_up]
+        knots = np.r_[0.0, np.quantile(times, levels[1:-1]), seen.last_follow_up]
     else:
         knots = np.exp(np.quantile(np.log(times[times > 0]), levels))
     if len(knots := np.unique(knots)) < count:

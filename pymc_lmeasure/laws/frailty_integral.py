@@ -10,11 +10,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node
 from scipy.special import gammaincinv
 
 from pymc_lmeasure._graph.jit import digest_of
+from pymc_lmeasure._graph.shortcuts import BatchOp
 from pymc_lmeasure.laws import frailty_quadrature as loops
 from pymc_lmeasure.laws.backend import NUMPY, Array, as_float, backend
 from pymc_lmeasure.laws.frailty_quadrature import GAMMA, MOST_NODES, WORK_ROWS
@@ -70,7 +69,7 @@ def _integrate(family: int, inputs: Any, by_widths: bool) -> list[np.ndarray]:
     return [*found, by_width.reshape(*shape, size)] if by_widths else found
 
 
-class _ByCluster(Op):
+class _ByCluster(BatchOp):
     """Its inputs get one shape, and the last of them a further axis of widths."""
 
     __props__ = ("family",)
@@ -117,8 +116,6 @@ class _FrailtyIntegral(_ByCluster):
         no_count = DisconnectedType()()
         return [slope * by_strength, no_count, slope * by_exposure, slope[..., None] * by_width]
 
-    L_op = pullback  # its name in PyTensor 2
-
 
 class _Quantile(_ByCluster):
     def outputs(self, like: Variable, widths: Variable) -> list[Variable]:
@@ -126,11 +123,6 @@ class _Quantile(_ByCluster):
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         outputs[0][0] = frailty_quantile(self.family, *inputs)
-
-
-@_vectorize_node.register(_ByCluster)
-def _for_many_draws(op: _ByCluster, node: Apply, *inputs: Variable) -> Apply:
-    return op.make_node(*inputs)
 
 
 @cache

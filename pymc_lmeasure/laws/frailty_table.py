@@ -70,8 +70,6 @@ class TabledMoment(Shortcut):
         known = {self.in_full(*own): outer[0]}
         return pt.grad(None, own, known_grads=known, disconnected_inputs="ignore")
 
-    L_op = pullback  # its name in PyTensor 2
-
 
 def _picked(chosen: np.ndarray, *arrays: Array) -> list[np.ndarray]:
     return [np.broadcast_to(x, chosen.shape)[chosen] for x in arrays]

@@ -12,10 +12,9 @@ import pytensor.tensor as pt
 from numpy.polynomial.legendre import leggauss
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node
 
 from pymc_lmeasure._graph.jit import digest_of, step
+from pymc_lmeasure._graph.shortcuts import BatchOp
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws import joint_terms
 from pymc_lmeasure.laws.backend import as_float
@@ -106,7 +105,7 @@ def _baseline_weights(base: Law, nodes: TimeNodes, n_subjects: int) -> Variable:
     return weights[first].inc(early.cumhaz(as_float(2 * nodes.times[first])))
 
 
-class _EventTerms(Op):
+class _EventTerms(BatchOp):
     """The events' terms, or with an effort of 0 the markers'. Further outputs hold derivatives.
 
     The sums, weights and rows may have batch axes in front.
@@ -157,13 +156,6 @@ class _EventTerms(Op):
             found[4:] = by_node * outputs[1], gradients[0][..., None] * outputs[2]
         found[4] = found[4] if self.effort else DisconnectedType()()
         return found
-
-    L_op = pullback  # its name in PyTensor 2
-
-
-@_vectorize_node.register(_EventTerms)
-def _for_many_draws(op: _EventTerms, node: Apply, *inputs: Variable) -> Apply:
-    return op.make_node(*inputs)
 
 
 @cache

@@ -15,9 +15,8 @@ import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node
 
+from pymc_lmeasure._graph.shortcuts import BatchOp
 from pymc_lmeasure.laws.backend import SYMBOLIC, TINY
 
 _ABSENT = -1e30  # log(0), but finite, so that sums give no NaN
@@ -80,7 +79,7 @@ def _table(most: int, counts: tuple[int, ...]) -> np.ndarray:
     return table
 
 
-class _Coefficients(Op):
+class _Coefficients(BatchOp):
     """Rows of the table. The counts are data, so PyTensor folds this into a constant."""
 
     __props__ = ("most",)
@@ -99,10 +98,5 @@ class _Coefficients(Op):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False]]
 
-    def grad(self, *_: Any) -> list[Variable]:
+    def pullback(self, *_: Any) -> list[Variable]:
         return [DisconnectedType()()]
-
-
-@_vectorize_node.register(_Coefficients)
-def _for_many_data_sets(op: _Coefficients, node: Apply, counts: Variable) -> Apply:
-    return op.make_node(counts)

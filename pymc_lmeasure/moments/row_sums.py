@@ -238,8 +238,6 @@ class _RowSums(_ByKernel):
             for is_fixed, _ in zip([*self.formula.is_fixed, True], inputs)
         ]
 
-    L_op = pullback  # its name in PyTensor 2
-
 
 class _Slopes(_ByKernel):
     """Of the sum, by each input that is not fixed."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from pymc_lmeasure._compat import is_fit
+from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import check_prob, naming
 from pymc_lmeasure.data.nonparametric import number_at_risk, survival_at, survival_steps
 from pymc_lmeasure.data.outcomes import Outcome
@@ -15,7 +16,7 @@ from pymc_lmeasure.plots.common import color, dashes, line_style, new_axes, side
 from pymc_lmeasure.prediction.curves import Curves, survival_curves
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.summary.options import Reading, keywords_by_model, with_keywords
+from pymc_lmeasure.summary.options import keywords_by_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

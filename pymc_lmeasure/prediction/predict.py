@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import naming
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.prediction.visits import predict_from_visits, unseen_cohort
-from pymc_lmeasure.summary.options import Reading, with_keywords
 
 
 @with_keywords(Reading)

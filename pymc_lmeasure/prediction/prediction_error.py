@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import naming, warn
 from pymc_lmeasure._progress import progress
 from pymc_lmeasure._threads import available_cores, in_threads
@@ -29,7 +30,7 @@ from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.posterior import check_names
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream
-from pymc_lmeasure.summary.options import Reading, keywords_by_model, with_keywords
+from pymc_lmeasure.summary.options import keywords_by_model
 from pymc_lmeasure.summary.shifts import Dependence, joined
 
 _DEFAULT_TIMES = 20

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import ndtri_exp
 
 from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import check_choice, naming, some_rows, warn
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.frailty import Frailty, IntegratedFrailty
@@ -27,7 +28,7 @@ from pymc_lmeasure.reading.posterior import (
     require_model,
     sampling_doubts,
 )
-from pymc_lmeasure.summary.options import Reading, read_options, with_keywords
+from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import PartialLikelihood

@@ -74,6 +74,12 @@ class Runner:
     random_seed: Any
     progressbar: bool
 
+    @classmethod
+    def taken_from(cls, keywords: Any) -> Runner:
+        """The seed stays among the keywords."""
+        executor, checkpoint, shown = map(keywords.pop, ("executor", "checkpoint", "progressbar"))
+        return cls(executor, checkpoint, keywords["random_seed"], shown)
+
     def __post_init__(self) -> None:
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise TypeError("executor must be a concurrent.futures executor or a dask Client.")

@@ -9,18 +9,13 @@ import numpy as np
 import pymc as pm
 
 from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._keywords import Scoring, with_keywords
 from pymc_lmeasure._messages import naming
 from pymc_lmeasure.reading.posterior import fingerprint, require_model
 from pymc_lmeasure.summary.analysis import CURE_NEEDS_HORIZON, read_analysis
 from pymc_lmeasure.summary.from_draws import summarize_draws
 from pymc_lmeasure.summary.of_fit import summarize_fit
-from pymc_lmeasure.summary.options import (
-    Scoring,
-    ScoringOptions,
-    inherited,
-    read_options,
-    with_keywords,
-)
+from pymc_lmeasure.summary.options import ScoringOptions, inherited, read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.reporter import Reporter
 from pymc_lmeasure.summary.route import Scorer

@@ -2,73 +2,21 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import wraps
-from typing import Any, TypedDict, TypeVar
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
+from pymc_lmeasure._keywords import Scoring, defaults
 from pymc_lmeasure._messages import as_names, check_choice
-from pymc_lmeasure._threads import using_cores
 from pymc_lmeasure.data.columns import read_column
 from pymc_lmeasure.data.scales import Transform, read_horizon, read_transform
 from pymc_lmeasure.summary.categorical.choice import Measure
 from pymc_lmeasure.summary.categorical.links import LINKS
 from pymc_lmeasure.summary.stored import Summary
 from pymc_lmeasure.terms.response import Response
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-class Reading(TypedDict, total=False):
-    """Which variables are read, and how. ``compute_predictive`` documents them."""
-
-    var_names: Any
-    marginalize: Any
-    response: Any
-    prior_potentials: Any
-    random_seed: Any
-    cores: int | None
-
-
-class Scoring(Reading, total=False):
-    """And how they are scored."""
-
-    transform: Any
-    horizon: Any
-    loss: Any
-    weight: Any
-    link: Any
-    weight_by_draw: Any
-    variance_floor: Any
-
-
-def with_keywords(group: type) -> Callable[[_Function], _Function]:
-    """Show a group of keywords in a function's signature, and keep its work to ``cores``."""
-
-    def decorate(function: _Function) -> _Function:
-        own, usual = inspect.signature(function), inspect.signature(read_options).parameters
-        parameters = [
-            *list(own.parameters.values())[:-1],
-            *(usual[x] for x in group.__annotations__),
-        ]
-        signature = own.replace(parameters=parameters)
-
-        @wraps(function)
-        def call(*arguments: Any, **keywords: Any) -> Any:
-            for name in keywords.keys() - signature.parameters.keys():
-                raise TypeError(
-                    f"{function.__name__}() got an unexpected keyword argument {name!r}"
-                )
-            with using_cores(keywords.pop("cores", None)):
-                return function(*arguments, **keywords)
-
-        call.__signature__ = signature  # type: ignore[attr-defined]
-        return call  # type: ignore[return-value]
-
-    return decorate
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,47 +42,26 @@ class ScoringOptions(Measure):
         }
 
 
-def read_options(
-    *,
-    var_names: Any = None,
-    transform: Any = "auto",
-    horizon: Any = "auto",
-    marginalize: Any = None,
-    response: Response | None = None,
-    loss: str = "quadratic",
-    weight: Any = None,
-    link: str | None = None,
-    weight_by_draw: bool = False,
-    variance_floor: float = 0.0,
-    prior_potentials: Any = None,
-    random_seed: Any = 0,
-    cores: int | None = None,  # ``with_keywords`` has seen to it
-) -> ScoringOptions:
-    check_choice("loss", loss, ("quadratic", "deviance"))
-    check_choice("link", link, (None, *LINKS, "softmax"))
+def read_options(**keywords: Any) -> ScoringOptions:
+    given = SimpleNamespace(**defaults(Scoring) | keywords)
+    weight, floor = given.weight, given.variance_floor
+    check_choice("loss", given.loss, ("quadratic", "deviance"))
+    check_choice("link", given.link, (None, *LINKS, "softmax"))
     if weight is not None:
         weight = read_column(weight, "weight")
         if not ((weight >= 0) & (weight <= 1)).all():
             raise ValueError("weight shrinks the linear predictor and must be from 0 to 1.")
-        if loss == "deviance":
+        if given.loss == "deviance":
             raise ValueError('the weighted measure is quadratic: drop weight= or loss="deviance".')
-    elif link is not None or weight_by_draw or variance_floor:
+    elif given.link is not None or given.weight_by_draw or floor:
         raise ValueError("link, weight_by_draw and variance_floor only apply with weight=.")
-    if not 0 <= variance_floor < 0.25:
-        raise ValueError(f"variance_floor must be from 0 to under 0.25, not {variance_floor}.")
+    if not 0 <= floor < 0.25:
+        raise ValueError(f"variance_floor must be from 0 to under 0.25, not {floor}.")
     return ScoringOptions(
-        loss,
-        weight,
-        link,
-        bool(weight_by_draw),
-        float(variance_floor),
-        as_names(var_names),
-        read_transform(transform),
-        read_horizon(horizon),
-        as_names(marginalize),
-        response,
-        as_names(prior_potentials),
-        random_seed,
+        *(given.loss, weight, given.link, bool(given.weight_by_draw), float(floor)),
+        *(as_names(given.var_names), read_transform(given.transform), read_horizon(given.horizon)),
+        *(as_names(given.marginalize), given.response, as_names(given.prior_potentials)),
+        given.random_seed,
     )
 
 

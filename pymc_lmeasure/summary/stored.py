@@ -78,6 +78,10 @@ class EndpointSummary:
         return Outcome(self.left, self.right, self.entry if len(self.entry) else None)
 
     @property
+    def censored(self) -> np.ndarray:
+        return self.left != self.right
+
+    @property
     def is_by_subject(self) -> bool:
         """Whether it holds one part of subjects that another variable has the rest of."""
         return self.joint_role is not None

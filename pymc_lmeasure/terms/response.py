@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Unpack
 
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_lmeasure._keywords import Rows, with_keywords
 from pymc_lmeasure.distributions.as_law import law_of
 from pymc_lmeasure.distributions.random_variable import LawRV
 from pymc_lmeasure.distributions.time_to_event import outcome_for
@@ -39,20 +40,8 @@ class Response:
     Response(3 rows, 1 censored)
     """
 
-    def __init__(
-        self,
-        dist: Variable,
-        *,
-        observed: Any = None,
-        time: Any = None,
-        event: Any = None,
-        left: Any = None,
-        right: Any = None,
-        entry: Any = None,
-        subject: Any = None,
-    ) -> None:
-        keywords = {"observed": observed, "time": time, "event": event, "left": left}
-        keywords |= {"right": right, "entry": entry, "subject": subject}
+    @with_keywords(Rows)
+    def __init__(self, dist: Variable, **keywords: Unpack[Rows]) -> None:
         self._dist, self._keywords = dist, keywords
         self._outcome, self._subjects = outcome_for(law_of(dist), dist, **keywords)
 

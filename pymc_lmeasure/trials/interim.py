@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit, get_group
+from pymc_lmeasure._keywords import Simulating, with_keywords
 from pymc_lmeasure._messages import as_names, naming, quoted, some_rows
-from pymc_lmeasure._threads import using_cores
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.simulation.patients import InterimData, Values, binomial_of, patients_of
-from pymc_lmeasure.simulation.runner import Runner
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.term import behind
 from pymc_lmeasure.trials.roles import analysis_terms, check_simulable
@@ -27,6 +25,7 @@ from pymc_lmeasure.trials.simulate import run_trials
 _RUNS = 20  # of consecutive draws: they give the Monte Carlo error to about a sixth
 
 
+@with_keywords(Simulating)
 def predictive_success(
     idata: Fit,
     *,
@@ -37,15 +36,7 @@ def predictive_success(
     dropped: Any = None,
     futility: Success | Sequence[Success] | None = None,
     replicates: int = 10_000,
-    var_names: Any = None,
-    marginalize: Any = None,
-    prior_potentials: Any = None,
-    method: str = "auto",
-    executor: Any = None,
-    cores: int | None = None,
-    checkpoint: str | PathLike[str] | None = None,
-    random_seed: Any = 0,
-    progressbar: bool = True,
+    **keywords: Unpack[Simulating],
 ) -> pd.Series:
     """The predictive probability that a trial under way will end in success.
 
@@ -95,11 +86,11 @@ def predictive_success(
     >>> round(float(chance["success"]), 1)
     0.6
     """
-    names, priors = (as_names(var_names), as_names(marginalize)), as_names(prior_potentials)
+    names, priors = as_names(keywords["var_names"]), as_names(keywords["prior_potentials"])
     terms = analysis_terms(model, priors)
     final = terms if final is None else analysis_terms(final, priors)
     informed = behind(terms.model, terms.observed)
-    if known := [x.name for x in informed if x.name in names[1]]:
+    if known := [x.name for x in informed if x.name in as_names(keywords["marginalize"])]:
         raise ValueError(
             f"the interim data inform {quoted(known)}, so drawing it anew would forget them. Leave "
             "it out of marginalize=, and give the clusters to come a variable of their own."
@@ -107,7 +98,7 @@ def predictive_success(
     scenarios = read_scenarios(idata, final)[0]
     if len(scenarios) > 1 or scenarios[0].drifts:
         raise ValueError("give one fit, or one dict of true values.")
-    earlier, later = terms.scored(names[0]), final.scored(names[0])
+    earlier, later = terms.scored(names), final.scored(names)
     if {x.name for x in earlier} != {x.name for x in later}:
         raise ValueError("model and final must have the same observed variables.")
     if dropped is not None and not isinstance(dropped, Mapping):
@@ -122,12 +113,8 @@ def predictive_success(
             _check_fit(idata, seen)
             interim[seen.name] = _interim(seen, whole, (dropped or {}).get(seen.name))
             _check_same_rows(seen, whole, scenarios[0].values)
-    runner = Runner(executor, checkpoint, random_seed, progressbar)
-    rules = success, futility, schedule
-    with using_cores(cores):
-        trials, study = run_trials(
-            final, idata, *rules, replicates, *names, method, runner, interim
-        )
+    plan = success, futility, schedule
+    trials, study = run_trials(final, idata, plan, replicates, keywords, interim)
     row = trials.summary().iloc[0][["success", "mcse", "size", "events", "duration", "failed"]]
     runs = study.draws(0)[:replicates] * _RUNS // scenarios[0].n_draws
     shares = pd.Series(trials.replicates["success"].to_numpy()[0]).groupby(runs).mean()

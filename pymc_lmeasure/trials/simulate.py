@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
+from pymc_lmeasure._keywords import Simulating, with_keywords
 from pymc_lmeasure._messages import as_names, check_choice, check_count
-from pymc_lmeasure._threads import using_cores
 from pymc_lmeasure.simulation.patients import InterimData
 from pymc_lmeasure.simulation.runner import Runner
 from pymc_lmeasure.terms.model import Terms
@@ -23,6 +22,7 @@ from pymc_lmeasure.trials.study import TrialStudy
 _MOST_ANALYSES = 20_000_000  # their results take 2 GB
 
 
+@with_keywords(Simulating)
 def simulate_trials(
     model: Any,
     *,
@@ -31,15 +31,7 @@ def simulate_trials(
     futility: Success | Sequence[Success] | None = None,
     schedule: Schedule | None = None,
     replicates: int = 10_000,
-    var_names: Any = None,
-    marginalize: Any = None,
-    prior_potentials: Any = None,
-    method: str = "auto",
-    executor: Any = None,
-    cores: int | None = None,
-    checkpoint: str | PathLike[str] | None = None,
-    random_seed: Any = 0,
-    progressbar: bool = True,
+    **keywords: Unpack[Simulating],
 ) -> Trials:
     """How often a trial succeeds, and how well it estimates, under each of some truths.
 
@@ -99,27 +91,21 @@ def simulate_trials(
     >>> trials.scenarios["meaning"].tolist(), trials.summary()["success"].round(1).tolist()
     (['type I error', 'type I error', 'power'], [0.0, 0.2, 0.9])
     """
-    runner = Runner(executor, checkpoint, random_seed, progressbar)
-    names = as_names(var_names), as_names(marginalize)
-    rules = success, futility, schedule
-    terms = analysis_terms(model, as_names(prior_potentials))
-    with using_cores(cores):
-        return run_trials(terms, truth, *rules, replicates, *names, method, runner, {})[0]
+    terms = analysis_terms(model, as_names(keywords["prior_potentials"]))
+    return run_trials(terms, truth, (success, futility, schedule), replicates, keywords, {})[0]
 
 
 def run_trials(
     terms: Terms,
     truth: Any,
-    success: Any,
-    futility: Any,
-    schedule: Schedule | None,
+    plan: tuple[Any, Any, Schedule | None],
     replicates: int,
-    var_names: tuple[str, ...],
-    marginalize: tuple[str, ...],
-    method: str,
-    runner: Runner,
+    keywords: Simulating,
     interim: Mapping[str, InterimData],
 ) -> tuple[Trials, TrialStudy]:
+    (success, futility, schedule), method = plan, keywords["method"]
+    runner = Runner.taken_from(keywords)
+    var_names, marginalize = as_names(keywords["var_names"]), as_names(keywords["marginalize"])
     if not isinstance(schedule := Schedule() if schedule is None else schedule, Schedule):
         raise TypeError(f"schedule must be an lm.Schedule, not {type(schedule).__name__}.")
     check_choice("method", method, ("auto", "nuts"))
