@@ -25,12 +25,12 @@ class Times(TypedDict, total=False):
     right: Any
 
 
-class Rows(Times, total=False):
+class OutcomeRows(Times, total=False):
     entry: Any
     subject: Any
 
 
-class _Reading(TypedDict, total=False):
+class _Variables(TypedDict, total=False):
     var_names: Any
     marginalize: Any
     prior_potentials: Any
@@ -38,7 +38,7 @@ class _Reading(TypedDict, total=False):
     cores: int | None
 
 
-class Reading(_Reading, total=False):
+class Reading(_Variables, total=False):
     """Which variables are read, and how. ``compute_predictive`` documents these and the next."""
 
     response: Any
@@ -54,7 +54,7 @@ class Scoring(Reading, total=False):
     variance_floor: Any
 
 
-class Simulating(_Reading, total=False):
+class Simulating(_Variables, total=False):
     """``calibrate`` documents these."""
 
     method: str

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._graph import as_built
-from pymc_lmeasure._keywords import Rows, with_keywords
+from pymc_lmeasure._keywords import OutcomeRows, with_keywords
 from pymc_lmeasure._messages import as_names, naming, quoted, warn
 from pymc_lmeasure.borrowing.normalizer import LogConstant, estimate
 from pymc_lmeasure.borrowing.record import check_a0
@@ -89,7 +89,7 @@ class PowerPrior:
     -4.6
     """
 
-    @with_keywords(Rows)
+    @with_keywords(OutcomeRows)
     def __init__(
         self,
         name: str,
@@ -100,7 +100,7 @@ class PowerPrior:
         log_likelihood: Variable | None = None,
         normalized: bool = True,
         prior_potentials: Sequence[str] | None = None,
-        **rows: Unpack[Rows],
+        **rows: Unpack[OutcomeRows],
     ) -> None:
         keywords = {key: value for key, value in rows.items() if value is not None}
         context = pm.modelcontext(None)

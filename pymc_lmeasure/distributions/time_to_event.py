@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_lmeasure._compat import extend_constant_data
 from pymc_lmeasure._graph import as_built, evaluate
-from pymc_lmeasure._keywords import Rows, with_keywords
+from pymc_lmeasure._keywords import OutcomeRows, with_keywords
 from pymc_lmeasure._messages import naming, some_rows, warn
 from pymc_lmeasure.data.columns import check_aligned
 from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome, read_outcome
@@ -173,9 +173,15 @@ class TimeToEvent:
     [t]
     """
 
-    @with_keywords(Rows)
+    @with_keywords(OutcomeRows)
     def __new__(
-        cls, name: str, dist: Variable, *, dims: Any = None, shape: Any = None, **rows: Unpack[Rows]
+        cls,
+        name: str,
+        dist: Variable,
+        *,
+        dims: Any = None,
+        shape: Any = None,
+        **rows: Unpack[OutcomeRows],
     ) -> Variable:
         model = pm.modelcontext(None)
         with naming(name, "TimeToEvent"):

@@ -12,10 +12,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_lmeasure._graph import scalar_name
+from pymc_lmeasure._graph.linear import as_product, is_constant
 from pymc_lmeasure._graph.shortcuts import Shortcut
 from pymc_lmeasure._native.derivatives import Case, gradient
 from pymc_lmeasure._native.kernel import Kernel, Layout, traced_inputs
@@ -33,11 +33,15 @@ _LINKS = {"Exp": "exp", "Log": "log", "Sigmoid": "sigmoid", "Reciprocal": "recip
 
 @dataclass(frozen=True, eq=False)
 class _Formula:
-    """Its inputs are the data, the parameters before their links, and perhaps a factor by row."""
+    """Its inputs are the data, the parameters before their links, and perhaps a factor by row.
+
+    A linear predictor is two inputs: the covariates and the coefficients.
+    """
 
     function: Callable[..., Any]
     skeleton: Law
     links: list[list[str]]
+    is_linear: list[bool]
     cores: list[int]  # of the data, then of the parameters
     is_fixed: list[bool]
     kinds: Censoring | None  # if the first two inputs are the ends, each kind has its own code
@@ -49,13 +53,15 @@ class _Formula:
 
     @property
     def n_data(self) -> int:
-        return len(self.cores) - len(self.links)
+        return len(self.cores) - len(self.links) - sum(self.is_linear)
 
     def law(self, values: Sequence[Any], xp: Any) -> Law:
         def linked(value: Any, name: str) -> Any:
             return 1 / value if name == "reciprocal" else getattr(xp, name)(value)
 
-        return self.skeleton.with_parameters(reduce(linked, *x) for x in zip(self.links, values))
+        rest = iter(values)
+        plain = [xp.dot(next(rest), next(rest)) if x else next(rest) for x in self.is_linear]
+        return self.skeleton.with_parameters(reduce(linked, *x) for x in zip(self.links, plain))
 
     def kernel(self, layouts: tuple[Layout, ...], task: str) -> Kernel:
         if (layouts, task) not in self.kernels:
@@ -126,18 +132,18 @@ def row_sums(
     weights: np.ndarray | None = None,
 ) -> Variable:
     """``function(law, *data)`` by row, by unit or in all; -inf where the law is not valid."""
-    values, links, cores = [as_float(x) for x in data], [], [0] * len(data)
+    values, links, is_linear, cores = [as_float(x) for x in data], [], [], [0] * len(data)
     for value, core in law.parameters_with_cores():
         value, own = _before_links(value)
-        values.append(value if value.ndim > core else value[None])
+        if (product := None if core else as_product(value)) is not None:
+            values, cores = [*values, as_float(product[0]), product[1][None]], [*cores, 1, 1]
+        else:
+            values, cores = [*values, value if value.ndim > core else value[None]], [*cores, core]
         links.append(own)
-        cores.append(core)
-    is_fixed = [
-        i < len(data) or all(isinstance(y, Constant) for y in graph_inputs([x]))
-        for i, x in enumerate(values)
-    ]
+        is_linear.append(product is not None)
+    fixed = [i < len(data) or is_constant(x) for i, x in enumerate(values)]
     units = None if units is None else np.ascontiguousarray(units, np.int64)
-    formula = _Formula(function, law.skeleton(), links, cores, is_fixed, kinds, units)
+    formula = _Formula(function, law.skeleton(), links, is_linear, cores, fixed, kinds, units)
     factors = [as_float(weights)] if summed and weights is not None else []
     return _RowSums(formula, summed)(*values, *factors)
 

@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_lmeasure._graph import Batched, Program, stabilize, substitute
 from pymc_lmeasure._graph.shortcuts import without_shortcuts
@@ -166,7 +167,13 @@ class Density:
         """A function, and how many points to give it at a time."""
         shapes = [(None, None)] * len(self._holders) + [(None, 1)] * len(self.inputs)
         leaves = (x for x in graph_inputs(outputs) if isinstance(x, Constant) or x in self.inputs)
-        widest = max([self.size, *(max(getattr(x.type, "shape", ()), default=1) for x in leaves)])
+        longest = max((max(getattr(x.type, "shape", ()), default=1) for x in leaves), default=1)
+        widest, by_point = self.size, set(self._holders)
+        for node in toposort(outputs):
+            if not by_point.isdisjoint(node.inputs) and not isinstance(node.op, Shape | Shape_i):
+                by_point.update(node.outputs)
+                lengths = (n for x in node.outputs for n in getattr(x.type, "shape", ()))
+                widest = max([widest, *(n or longest for n in lengths)])
         function = Batched([*self._holders, *self.inputs], outputs, shapes, is_stable)  # type: ignore[arg-type]
         return function, min(max(_BLOCK_ELEMENTS // widest, 4), _MOST_POINTS)
 

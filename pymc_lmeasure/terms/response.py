@@ -7,7 +7,7 @@ from typing import Unpack
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_lmeasure._keywords import Rows, with_keywords
+from pymc_lmeasure._keywords import OutcomeRows, with_keywords
 from pymc_lmeasure.distributions.as_law import law_of
 from pymc_lmeasure.distributions.random_variable import LawRV
 from pymc_lmeasure.distributions.time_to_event import outcome_for
@@ -40,8 +40,8 @@ class Response:
     Response(3 rows, 1 censored)
     """
 
-    @with_keywords(Rows)
-    def __init__(self, dist: Variable, **keywords: Unpack[Rows]) -> None:
+    @with_keywords(OutcomeRows)
+    def __init__(self, dist: Variable, **keywords: Unpack[OutcomeRows]) -> None:
         self._dist, self._keywords = dist, keywords
         self._outcome, self._subjects = outcome_for(law_of(dist), dist, **keywords)
 

@@ -136,3 +136,25 @@ def test_every_kind_of_row_in_a_model_takes_a_kernel(kind):
     function = Program([graph.inputs["b"]], [total, pt.grad(total, graph.inputs["b"])])
     expected = model.compile_logp()({"b": 0.4}), model.compile_dlogp()({"b": 0.4})[0]
     np.testing.assert_allclose(function(np.array(0.4)), expected, 1e-9)
+
+
+X = np.random.default_rng(0).normal(size=(7, 3))
+PREDICTORS = {
+    "product": lambda b: X @ b,
+    "by column": lambda b: b[0] - b[1] * X[:, 1] / 2 + X[:, 2],
+    "by level": lambda b: b[np.arange(7) % 3] * b[0],
+    "not linear": lambda b: pt.tanh(X @ b),
+}
+
+
+@pytest.mark.parametrize("name", PREDICTORS)
+def test_a_kernel_works_out_a_linear_predictor_itself(name):
+    with pm.Model() as model:
+        scale = pt.exp(PREDICTORS[name](pm.Flat("b", shape=3)))
+        lm.TimeToEvent("t", pm.Weibull.dist(1.5, scale), time=np.exp(X[:, 0]), event=X[:, 1] < 0.5)
+    graph, point = ModelGraph(model), {"b": np.array([0.4, -0.2, 0.7])}
+    total = Terms(graph)["t"].log_density
+    assert any(total.owner.op.formula.is_linear) == (name != "not linear")
+    function = Program([graph.inputs["b"]], [total, pt.grad(total, graph.inputs["b"])])
+    expected = model.compile_logp()(point), *model.compile_dlogp()(point)
+    np.testing.assert_allclose(np.hstack(function(point["b"])), expected, 1e-9)
