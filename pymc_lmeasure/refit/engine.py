@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_lmeasure.refit.annealing import annealed_sample
 from pymc_lmeasure.refit.conditional import Straightened, to_original
 from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.importance import importance_sample
@@ -20,6 +21,7 @@ from pymc_lmeasure.refit.result import Refit
 
 _MAX_FAST_SIZE = 150  # beyond this many parameters importance sampling is hopeless
 _MAX_MIXTURE_SIZE = 40  # and beyond this, a mixture has more covariances than its draws can fit
+_MOST_ANNEALED = 4000  # effective draws; for more, NUTS is as quick
 _BENDS = (0, True), (1, True), (2, True), (0, False)  # the parameters to condition on, in turn
 
 
@@ -81,6 +83,12 @@ class Engine:
                 sampled = mixture_sample(density, proposal, own, keys[left], least_ess)
                 for i, found in zip(left, sampled):
                     results[i] = found
+            can_anneal = density.size <= _MAX_MIXTURE_SIZE and least_ess <= _MOST_ANNEALED
+            for row, i in enumerate(left if can_anneal else ()):
+                if results[i] is None and not is_split[i]:
+                    center, factor = proposal.centers[row, 0], proposal.factors[row, 0]
+                    alone = pick(data, [i]), int(keys[i]), least_ess
+                    results[i] = annealed_sample(density, center, factor @ factor.T, *alone)
         return results, is_split
 
     def _straightened(

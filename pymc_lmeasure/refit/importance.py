@@ -150,11 +150,18 @@ def weigh(
 ) -> list[Refit | None]:
     """For each problem, the points with smoothed weights; None if none has any."""
     logs = density.log(points, data)
-    # A graph that was vectorized wrongly mixes its points up. NUTS does not use it.
-    alone = density.log(points[-1:, -1:], pick(data, [-1]))
-    if not np.isclose(alone, logs[-1, -1], rtol=1e-7, atol=1e-7):
+    if not is_vectorized(density, points[-1, -1], logs[-1, -1], pick(data, [-1])):
         return [None] * len(points)
-    ratios = np.maximum(logs - log_q, -1e300)
+    return with_weights(points, logs - log_q)
+
+
+def is_vectorized(density: Density, point: np.ndarray, among_others: float, data: Data) -> bool:
+    """A graph that was vectorized wrongly mixes its points up. NUTS does not use it."""
+    return bool(np.isclose(density.log(point[None, None], data), among_others, 1e-7, 1e-7).all())
+
+
+def with_weights(points: np.ndarray, log_ratios: np.ndarray) -> list[Refit | None]:
+    ratios = np.maximum(log_ratios, -1e300)
     smoothed, pareto_k = smooth_log_weights(ratios)
     ess, top = 1 / exp(2 * smoothed).sum(axis=1), ratios.max(axis=1)
     integrals = top + np.log(exp(ratios - top[:, None]).mean(axis=1))

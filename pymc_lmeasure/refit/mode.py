@@ -10,7 +10,7 @@ from pymc_lmeasure.refit.density import Data, Density, pick
 
 _MAX_STEPS = 40  # Newton converges in far fewer, or the refit needs another route
 _CLOSE_ENOUGH = 0.05  # squared distance to the mode, in posterior standard deviations
-_OTHER_LENGTHS = np.array([3.0, 0.4, 0.1, 1e-2, 1e-4])
+_LENGTHS = np.array([0.0, 1.0, 3.0, 0.4, 0.1, 1e-2, 1e-4])  # a kernel takes them as quickly as one
 
 
 class Modes(NamedTuple):
@@ -39,9 +39,8 @@ def find_modes(
     density: Density, starts: np.ndarray, data: Data, close: float = _CLOSE_ENOUGH
 ) -> Modes:
     points, size = np.array(starts, dtype=float), density.size
-    values = density.log(points[:, None], data)[:, 0]
     covariances = np.tile(np.eye(size), (len(points), 1, 1))
-    found, active = np.zeros(len(points), bool), np.flatnonzero(np.isfinite(values))
+    found, active = np.zeros(len(points), bool), np.arange(len(points))
     for _ in range(_MAX_STEPS):
         if not len(active):
             break
@@ -54,17 +53,10 @@ def find_modes(
         going = ~done & np.isfinite(distance)
         active = active[going]
         if len(active):
-            moved, reached = _search(
-                density,
-                points[active],
-                steps[going],
-                values[active],
-                distance[going],
-                pick(data, active),
-            )
-            better = reached > values[active]
+            own = points[active], steps[going], distance[going], pick(data, active)
+            moved, better = _search(density, *own)
             active = active[better]
-            points[active], values[active] = moved[better], reached[better]
+            points[active] = moved[better]
     return Modes(points, covariances, found)
 
 
@@ -84,25 +76,23 @@ def _curvature(density: Density, points: np.ndarray, data: Data) -> tuple[np.nda
 
 
 def _search(
-    density: Density,
-    points: np.ndarray,
-    steps: np.ndarray,
-    values: np.ndarray,
-    distance: np.ndarray,
-    data: Data,
+    density: Density, points: np.ndarray, steps: np.ndarray, distance: np.ndarray, data: Data
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Take the full step where it gains what a quadratic would, and else the best of several."""
-    steps = steps / np.maximum(
-        np.abs(steps).max(axis=1, keepdims=True) / (50 + np.abs(points).max(axis=1, keepdims=True)),
-        1,
-    )
-    moved = points + steps
-    reached = density.log(moved[:, None], data)[:, 0]
-    off = np.flatnonzero(~(np.abs((reached - values) / distance - 0.5) < 0.12))
-    if len(off):
-        tries = points[off, None] + _OTHER_LENGTHS[:, None] * steps[off, None]
-        heights = density.log(tries, pick(data, off))
-        better = heights.max(axis=1) > reached[off]
-        moved[off[better]] = tries[better, heights.argmax(axis=1)[better]]
-        reached[off[better]] = heights.max(axis=1)[better]
-    return moved, reached
+    """The full step where it gains what a quadratic would, else the best; and whether it gains."""
+    longest, farthest = (np.abs(x).max(axis=1, keepdims=True) for x in (steps, points))
+    steps = steps / np.maximum(longest / (50 + farthest), 1)
+    tries = points[:, None] + _LENGTHS[:, None] * steps[:, None]
+    heights, rows = density.log(tries, data), np.arange(len(points))
+    is_quadratic = np.abs((heights[:, 1] - heights[:, 0]) / distance - 0.5) < 0.12
+    best = np.where(is_quadratic, 1, heights.argmax(axis=1))
+    return tries[rows, best], (best > 0) & np.isfinite(heights[:, 0])
+
+
+def falls_off(
+    density: Density, mode: np.ndarray, covariance: np.ndarray, data: Data, drop: float
+) -> bool:
+    """Whether the log density is so much lower far out along each axis, as a proper one is."""
+    variances, axes = np.linalg.eigh(covariance)
+    steps = 100 * np.vstack([(axes * np.sqrt(variances)).T, np.diag(np.diag(covariance) ** 0.5)])
+    [heights] = density.log(np.vstack([mode, mode + steps, mode - steps])[None], data)
+    return bool((heights[1:] < heights[0] - drop).all())

@@ -12,7 +12,7 @@ from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors
 from pymc_lmeasure.reading.priors import improper, is_custom, reshaped
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
-from pymc_lmeasure.refit.mode import find_modes
+from pymc_lmeasure.refit.mode import falls_off, find_modes
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.terms.history import History
 from pymc_lmeasure.terms.term import Term, behind, log_densities
@@ -52,19 +52,10 @@ class TiedPrior:
         return refit
 
     def _falls_off(self, point: np.ndarray, drop: float) -> bool:
-        """Whether there is a mode, and the density is far lower far out along each of its axes."""
         assert self.density is not None
         with np.errstate(all="ignore"):
-            modes = find_modes(self.density, point, ())
-        if not modes.found[0]:
-            return False
-        variances, axes = np.linalg.eigh(modes.covariances[0])
-        steps = 100 * np.vstack(
-            [(axes * np.sqrt(variances)).T, np.diag(np.sqrt(np.diag(modes.covariances[0])))]
-        )
-        points = modes.points + np.vstack([0 * point, steps, -steps])
-        [heights] = self.density.log(points[None], ())
-        return bool((heights[1:] < heights[0] - drop).all())
+            [mode], [covariance], [is_found] = find_modes(self.density, point, ())
+        return bool(is_found) and falls_off(self.density, mode, covariance, (), drop)
 
 
 _IMPROPER = (

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.refit.annealing import annealed_sample
 from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.mode import find_modes
@@ -41,3 +42,33 @@ def test_a_hierarchy_with_a_random_scale(is_centred):
         assert found == pytest.approx(mean, abs=3 * sd / 1000**0.5)
         assert density.constrain(few)["scale"].mean() == pytest.approx(mean, abs=sd / 8)
         assert refit.log_integral == pytest.approx(np.log(np.trapezoid(heights, grid)), abs=0.05)
+
+
+def test_annealing_finds_the_moments_and_the_integral_of_a_funnel():
+    seen = np.random.default_rng(0).normal(0, 1, 9)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Gamma("scale", 2, 1) * pm.Normal("z", shape=9), 0.3, observed=seen)
+    graph = ModelGraph(model)
+    density = Density(graph, model.free_RVs, [graph.observed_log_density(model["y"])])
+    [mode], [covariance], _ = find_modes(density, density.initial_point()[None], ())
+    with np.errstate(all="ignore"):
+        refit = annealed_sample(density, mode, covariance, (), 0, 500)
+    grid = np.linspace(0.001, 8, 8000)
+    heights = stats.gamma.pdf(grid, 2) * stats.norm.pdf(seen, 0, np.hypot(grid, 0.3)[:, None]).prod(
+        1
+    )
+    scales = density.constrain(refit.points)["scale"]
+    for function in (np.log, lambda x: x < 0.5, lambda x: x > 1.3):
+        mean = np.average(function(grid), weights=heights)
+        sd = np.average((function(grid) - mean) ** 2, weights=heights) ** 0.5
+        assert refit.weights @ function(scales) == pytest.approx(mean, abs=3 * sd / 500**0.5)
+    assert refit.log_integral == pytest.approx(np.log(np.trapezoid(heights, grid)), abs=0.12)
+
+
+def test_annealing_leaves_an_improper_posterior_to_nuts():
+    with pm.Model() as model:
+        pm.Poisson("events", pt.exp(pm.Flat("log_rate", shape=2)), observed=[5, 0])
+    graph = ModelGraph(model)
+    density = Density(graph, model.free_RVs, [graph.observed_log_density(model["events"])])
+    [mode], [covariance], [is_found] = find_modes(density, density.initial_point()[None], ())
+    assert is_found and annealed_sample(density, mode, covariance, (), 0, 100) is None
