@@ -6,7 +6,6 @@ results differ from NumPy's in the last digit, and overflow raises no warning.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,35 +18,35 @@ from pymc_lmeasure._graph.jit import compiled, use_wide_vectors
 _LARGE = 2000  # elements; calling a loop costs as much as NumPy takes for about 700
 
 
-def _by_size(plain: np.ufunc, loop: Callable[..., None], x: Any) -> Any:
+def _by_size(plain: np.ufunc, loop: Callable[..., bool | None], x: Any) -> Any:
     if not (type(x) is np.ndarray and x.size >= _LARGE and x.dtype == float and x.flags.forc):
         return plain(x)
-    loop(x.ravel("K"), (result := np.empty_like(x)).ravel("K"))
+    flat, result = x.ravel("K"), np.empty_like(x)
+    if loop(flat, result.ravel("K")):  # near the limits, the quick formula gives 0 or inf too soon
+        near = np.flatnonzero((flat > 708) | ((flat < -708) & (flat > -746)))
+        with np.errstate(all="ignore"):
+            result.ravel("K")[near] = plain(flat[near])
     return result
 
 
 @compiled
-def _exp(x: np.ndarray, result: np.ndarray) -> None:
+def _exp(x: np.ndarray, result: np.ndarray) -> bool:
     use_wide_vectors()
-    at_limits = False  # where the quick formula gives 0 or inf too soon
+    at_limits = False
     for i in range(len(x)):
         result[i] = elementary.exp(x[i])
         at_limits |= (abs(x[i]) > 708) & (abs(x[i]) < 746)
-    for i in range(len(x) if at_limits else 0):
-        if 708 < abs(x[i]) < 746:
-            result[i] = math.exp(x[i])
+    return at_limits
 
 
 @compiled
-def _expm1(x: np.ndarray, result: np.ndarray) -> None:
+def _expm1(x: np.ndarray, result: np.ndarray) -> bool:
     use_wide_vectors()
     at_limit = False
     for i in range(len(x)):
         result[i] = elementary.expm1(x[i])
         at_limit |= x[i] > 708
-    for i in range(len(x) if at_limit else 0):
-        if x[i] > 708:
-            result[i] = math.exp(x[i])
+    return at_limit
 
 
 @compiled

@@ -42,13 +42,13 @@ class Lpml:
         used = log_weights > np.log(NEGLIGIBLE_WEIGHT)
         with np.errstate(all="ignore"):
             found = self._terms(*(draws[name][used] for name in self._names), *data)
-            terms = np.hstack([np.broadcast_to(x, (used.sum(), x.shape[1])) for x in found])
+            terms = np.vstack([np.broadcast_to(x.T, (x.shape[1], used.sum())) for x in found])
+            means = terms.mean(axis=1)
+            gaps = means[:, None] - terms
             # Where a row's likelihood hardly varies, smoothing would change nothing but take long.
-            spreads = np.nan_to_num(terms.std(axis=0), nan=np.inf)
+            spreads = np.nan_to_num(np.sqrt(np.vecdot(gaps, gaps) / used.sum()), nan=np.inf)
             is_wide = spreads >= min(_NARROW, np.sort(spreads)[-_ALWAYS:][0])
-            left_out = leave_out(terms.T[is_wide], log_weights[used])
-            narrow = terms.T[~is_wide]
-            means = narrow.mean(axis=1)
-            plain = means - np.log(NUMPY.exp(means[:, None] - narrow) @ softmax(log_weights[used]))
+            left_out = leave_out(terms[is_wide], log_weights[used])
+            plain = (means - np.log(NUMPY.exp(gaps) @ softmax(log_weights[used])))[~is_wide]
         slopes = (x.log_jacobian(y).sum() for x, y in zip(self._scales, outcomes) if x is not None)
         return left_out.psis.sum() + plain.sum() - sum(slopes), left_out.pareto_k.max()

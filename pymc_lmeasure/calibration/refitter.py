@@ -25,6 +25,8 @@ from pymc_lmeasure.terms.term import log_densities
 
 COLUMNS = ("l", "route", "ess", "pareto_k", "doubtful", "lpml", "lpml_pareto_k")
 _NUTS_DRAWS = 1000  # PyMC's default for a chain
+# On a grid's accuracy. It moved no D by more than 0.4% of their spread, in any law tried.
+_SLACK = 300.0
 UNCHECKED_FINER = 8.0  # where no pilot checks the points: enough for the most skewed model tried
 FAILED = (np.nan, ROUTES.index("failed"), np.nan, np.nan, 0, np.nan, np.nan)
 
@@ -137,7 +139,7 @@ class Refitter:
     def probe(self, start: np.ndarray) -> np.ndarray:
         """Numbers that change with any part of the model, its data or its scale."""
         points = start + 0.05 * np.random.default_rng(0).normal(size=(4, len(start)))
-        value = self._l_values(points[None], np.full((1, 4), 0.25), [self._scorer.outcomes], [0])
+        value = self._l_values(points[None], np.full((1, 4), 0.25), [self._scorer.outcomes], [0], 1)
         # Exact values suit every density, whatever censoring it was built for.
         seen = [
             np.where(x.last_seen == 0, 1.0, x.last_seen) if not x.exact.all() else x.left
@@ -156,17 +158,19 @@ class Refitter:
         weights: np.ndarray,
         outcomes: Sequence[Sequence[Outcome]],
         seeds: Sequence[int],
+        slack: float,
     ) -> list[float]:
         """From (replicate, draw, parameter) points. NaN where some draw cannot be integrated."""
         draws = self.density.constrain(points.reshape(-1, self.density.size))
         weights = np.where(weights > NEGLIGIBLE_WEIGHT, weights, 0.0)
         try:
-            means = self._scorer.average_studies(draws, weights, outcomes, seeds)
+            means = self._scorer.with_slack(slack).average_studies(draws, weights, outcomes, seeds)
         except ValueError:
             if len(points) == 1:
                 return [np.nan]
             alone = (slice(i, i + 1) for i in range(len(points)))
-            return [self._l_values(points[i], weights[i], outcomes[i], seeds[i])[0] for i in alone]
+            each = ((points[i], weights[i], outcomes[i], seeds[i], slack) for i in alone)
+            return [self._l_values(*x)[0] for x in each]
         return [total_l(own, self._nu)[0] for own in means]
 
     def _data(self, outcomes: Sequence[Sequence[Outcome]]) -> Data:
@@ -205,7 +209,7 @@ class Refitter:
         groups += [([i], x.points[None], x.weights[None]) for i, x in made.items() if i not in thin]
         for members, points, weights in groups:
             own = [outcomes[i] for i in members], [hash(seeds[i]) % 2**62 for i in members]
-            for i, value in zip(members, self._l_values(points, weights, *own)):
+            for i, value in zip(members, self._l_values(points, weights, *own, _SLACK)):
                 if np.isfinite(value):
                     x = made[i]
                     rows[i, :5] = value, ROUTES.index(x.route), x.ess, x.pareto_k, x.doubtful

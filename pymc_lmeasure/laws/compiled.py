@@ -21,7 +21,7 @@ LARGE, _MOST_KEPT = 2000, 64
 _kernels: dict[Any, Kernel | None] = {}
 
 
-def by_kernel(formula: Callable[..., Any], law: Law, *values: Any) -> Any:
+def by_kernel(formula: Callable[..., Any], law: Law, *values: Any, least: int = LARGE) -> Any:
     """``formula(law, *values)``, or None if the arrays are small or it has no compiled form."""
     pairs = [(np.asarray(x, float), core) for x, core in law.parameters_with_cores()]
     if any(core < 0 for _, core in pairs):
@@ -29,7 +29,7 @@ def by_kernel(formula: Callable[..., Any], law: Law, *values: Any) -> Any:
     pairs += [(np.asarray(x, float), 0) for x in values]
     shapes = [(x.shape[: x.ndim - core], x.shape[x.ndim - core :]) for x, core in pairs]
     shape = np.broadcast_shapes(*(outer for outer, _ in shapes))
-    if len(shape) > 3 or np.prod(shape) < LARGE:
+    if len(shape) > 3 or np.prod(shape) < least:
         return None
     whole = (1,) * (3 - len(shape)) + shape
     # The last axis goes into the vectors if it fills them, since the result is then in order.

@@ -74,10 +74,11 @@ class Law:
         """The time at which the cumulative hazard reaches a level; inf if it never does."""
         if self.xp is not NUMPY:
             return _Inversion(self.skeleton())(cumhaz, *self.parameters)
-        found = by_kernel(_traced_inverse, self, cumhaz) if self.has_closed_cumhaz else None
-        if found is not None:
-            return found
-        return time_at(self.cumhaz, cumhaz, self.positive is not False)
+        # A search makes so many NumPy calls that a kernel pays for one study's rows already.
+        found = (
+            by_kernel(_traced_inverse, self, cumhaz, least=200) if self.has_closed_cumhaz else None
+        )
+        return time_at(self.cumhaz, cumhaz, self.positive is not False) if found is None else found
 
     def log_cure(self) -> Array:
         """Log of the probability that the event never happens."""

@@ -41,6 +41,7 @@ def add_up_moments(
     slopes: np.ndarray,
     repeats: int,
     start: PilotGrid | None = None,
+    slack: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """``Sums.by_case`` and ``Sums.by_draw``, for a law that has ``repeats`` rows for each draw.
 
@@ -69,7 +70,7 @@ def add_up_moments(
             ),
             *(edges, np.searchsorted(breaks, edges), cases, aligned_ones(*closed_form.WORK), sums),
         )
-    elif not add_up_on_grid(law, cases, seen, sums, start):
+    elif not add_up_on_grid(law, cases, seen, sums, start, slack):
         return None
     by_case = sums.by_case
     by_draw = sums.by_draw.reshape(*slopes.shape[:2], weights.shape[2], repeats).sum(axis=3)

@@ -21,6 +21,7 @@ _END_TOLERANCE = 1e-7  # this one bounds the true error
 _FIRST_EDGES = np.r_[-20, -12, -7, -4, -2.4, -1.4, -0.6, 0:2.1:0.5, 2.7, 3.6, 5, 8, 14]
 _PILOT_FROM, _PILOT_MARGIN = 40, 3.0  # with so many draws, a few of them first settle the grid
 _ROW_NODES = 12, 15, 18, 28, 44  # half as many again gain about two digits; splines often need 15
+_FEWER_NODES = 9
 _MAX_PANELS = 250  # beyond this the general route is as quick
 _LANES = 1536  # by about 150 nodes, these take 2 MB
 _LOG_TIME_LIMIT = 700.0  # exp overflows just beyond
@@ -41,22 +42,30 @@ class PilotGrid:
 
 
 def add_up_on_grid(
-    law: Law, cases: ConditionalRows, seen: np.ndarray, sums: Sums, start: PilotGrid | None = None
+    law: Law,
+    cases: ConditionalRows,
+    seen: np.ndarray,
+    sums: Sums,
+    start: PilotGrid | None = None,
+    slack: float = 1.0,
 ) -> bool:
-    """False where no grid of a fair size will do. ``seen`` are the cases' own log times."""
+    """False where no grid of a fair size will do. ``seen`` are the cases' own log times.
+
+    ``slack`` multiplies the bounds on the errors.
+    """
     assert len(cases.tops) <= 2
     n_studies, _, n_draws = sums.weights.shape
     padded = np.arange(-(-n_draws // WIDTH) * WIDTH).clip(max=n_draws - 1)
     weights = sums.weights[..., padded] * (np.arange(len(padded)) < n_draws)
     factors = sums.factors[padded].T if len(sums.factors) else sums.factors
     by_draw = np.zeros((*sums.by_draw.shape[:2], len(padded)))
-    edges = _first_edges(np.log(law.kinks), cases, seen)
+    edges = _first_edges(np.log(law.kinks), cases, seen, slack > 1)
     step = max(_LANES // _ROW_NODES[0] // len(padded), 1)
     for first in range(0, n_studies, step):
         studies = np.arange(first, min(first + step, n_studies))
         own = np.flatnonzero((cases.studies >= first) & (cases.studies < first + step))
         own_cases = cases._replace(studies=cases.studies - first)
-        grid = _TimeGrid(edges, own_cases, own, float(seen[own].mean()), len(studies))
+        grid = _TimeGrid(edges, own_cases, own, float(seen[own].mean()), len(studies), slack)
         whole = n_studies == 1 and n_draws == len(padded)
         part = law if whole else law.take((studies[:, None] * n_draws + padded).ravel(), _ALL)
         own_sums = Sums(weights[studies], factors, *sums[2:4], by_draw)
@@ -85,10 +94,12 @@ def _check_range(law: Law, top: float) -> None:
         )
 
 
-def _first_edges(breaks: np.ndarray, cases: ConditionalRows, seen: np.ndarray) -> np.ndarray:
+def _first_edges(
+    breaks: np.ndarray, cases: ConditionalRows, seen: np.ndarray, is_coarse: bool
+) -> np.ndarray:
     top, spread = cases.tops.max(), min(max(float(seen.std()), 0.05), 10.0)
     fixed = np.concatenate([breaks, cases.tops[cases.tops < np.inf]])
-    free = min(seen.mean(), top) + spread * _FIRST_EDGES
+    free = min(seen.mean(), top) + spread * _FIRST_EDGES[:: 1 + is_coarse]
     if len(fixed):  # an edge beside a break would add a panel for nothing
         free = free[np.abs(free[:, None] - fixed).min(axis=1) > 0.2 * spread]
     if top == np.inf and (last := cases.starts.max()) >= free[-1]:
@@ -114,6 +125,7 @@ class _TimeGrid:
     chosen: np.ndarray  # the cases of the studies at hand
     center: float
     n_studies: int
+    slack: float
 
     def add_up_by_nodes(self, law: Law, sums: Sums, known_size: int = 0) -> int:
         """The number of nodes that stood for the rows, or 0 if none would, and nothing was added.
@@ -123,12 +135,13 @@ class _TimeGrid:
         n_draws = sums.weights.shape[2]
         pilot = np.arange(WIDTH) * (n_draws - 1) // (WIDTH - 1)
         pilot = (np.arange(self.n_studies)[:, None] * n_draws + pilot).ravel()
-        for grid in row_grids(law, [size for size in _ROW_NODES if size >= known_size]):
+        sizes = (_FEWER_NODES,) * (self.slack > 1) + _ROW_NODES
+        for attempt, grid in enumerate(row_grids(law, [x for x in sizes if x >= known_size])):
             if n_draws >= _PILOT_FROM and not known_size:
                 trial = self._settle(grid.law.take(pilot, _ALL), WIDTH, _PILOT_MARGIN)
                 if trial is not None and not self._interpolates(trial, grid):
                     continue
-            elif not (known_size or isinstance(grid, DistinctRows)):
+            elif not (known_size or attempt or isinstance(grid, DistinctRows)):
                 # The outermost rows ask for nearly every edge, at a small part of the cost.
                 ends = replace(self)
                 if ends._settle(grid.law.take(_ALL, np.array([0, -1])), n_draws) is not None:
@@ -153,6 +166,7 @@ class _TimeGrid:
     def _settle(self, law: Law, n_draws: int, margin: float = 1.0) -> _Integrals | None:
         """Split panels and move the ends out until every estimate of error is small."""
         tops, shape = self.cases.tops, (law.n_rows, self.n_studies * n_draws)
+        margin /= self.slack
         law = law.map(lambda x, _: np.ascontiguousarray(x.swapaxes(0, 1)))
         while len(self.edges) <= _MAX_PANELS and np.abs(self.edges).max() < _LOG_TIME_LIMIT:
             edges, holds = self.edges, self._holds_a_start()
@@ -210,7 +224,7 @@ class _TimeGrid:
         last[:, 1, 0] += 2 * (self.edges[0] - self.center) * last[:, 0, 0]
         largest = np.abs(last).max(axis=(0, 3)).reshape(2, *used.shape, -1).max(axis=3)
         errors = largest * used / found.variance ** np.array([0.5, 1.0])[:, None, None]
-        return bool(errors.max() < _ROW_TOLERANCE)
+        return bool(errors.max() < _ROW_TOLERANCE * self.slack)
 
     def _read(
         self,

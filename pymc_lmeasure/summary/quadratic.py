@@ -58,6 +58,7 @@ class QuadraticLoss:
 
     transform: Transform
     horizons: tuple[float, ...]
+    slack: float = 1.0  # on the accuracy of a grid
 
     @property
     def n_features(self) -> int:
@@ -108,7 +109,9 @@ class QuadraticLoss:
         by_case = np.empty((n_tops, 2 * bool(len(slopes)), 2, len(rows)))
         for h, slope in enumerate(slopes):  # a horizon's parts depend on its own features only
             by_case[h] = slope[:, 4 * h : 4 * h + 4].reshape(2, -1).take(places, axis=1)
-        found = add_up_moments(law, self.transform, cases, weights, by_case, repeats, start)
+        found = add_up_moments(
+            law, self.transform, cases, weights, by_case, repeats, start, self.slack
+        )
         if found is None:
             return None
         sums = np.zeros((weights.shape[1], n_tops, 4 * count))

@@ -19,7 +19,7 @@ from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.means import PosteriorMeans
 from pymc_lmeasure.summary.predictive import Draws, ModelPredictive, Predictive
-from pymc_lmeasure.summary.quadratic import Loss
+from pymc_lmeasure.summary.quadratic import Loss, QuadraticLoss
 
 NEGLIGIBLE_WEIGHT = 1e-12  # such draws are far-flung, and their moments may overflow
 _SHARED_ELEMENTS = 250_000  # a usual batch of replicates; more would leave the cache
@@ -44,6 +44,12 @@ class Scorer:
         losses = [scaled.loss(own) for scaled, own in zip(analysis.scaled_endpoints, horizons)]
         outcomes = [endpoint.outcome for endpoint in analysis.endpoints]
         return cls(ModelPredictive(analysis), losses, outcomes)
+
+    def with_slack(self, slack: float) -> Scorer:
+        losses = [
+            replace(x, slack=slack) if isinstance(x, QuadraticLoss) else x for x in self.losses
+        ]
+        return replace(self, losses=losses)
 
     def average(
         self,
