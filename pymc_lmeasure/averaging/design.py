@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_lmeasure._messages import quoted, some_rows
 from pymc_lmeasure.data.columns import read_column, read_finite, read_levels
-from pymc_lmeasure.data.outcomes import Outcome, read_events, read_outcome
+from pymc_lmeasure.data.outcomes import Outcome, read_events, read_follow_up
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +88,7 @@ class Columns:
         entry = None if self.entry is None else frame[self.entry]
         time, event = read_column(frame[self.time], repr(self.time)), frame[self.event]
         entry = None if entry is None else read_column(entry, repr(self.entry))
-        outcome = read_outcome(time=time, event=read_events(event, repr(self.event)), entry=entry)
-        if (outcome.left < 0).any():
-            raise ValueError(f"{self.time!r} is negative in {some_rows(outcome.left < 0)}.")
-        return outcome
+        return read_follow_up(time, read_events(event, repr(self.event)), entry, repr(self.time))
 
     def weights_of(self, frame: pd.DataFrame) -> np.ndarray:
         if self.weights is None:

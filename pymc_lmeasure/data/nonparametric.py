@@ -5,20 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.times import earliest, latest
 
 
 def survival_steps(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     """Times at which the estimate drops, and its value after each."""
+    outcome = outcome.with_ties().in_known_order()
     return _turnbull(outcome) if outcome.bracketed.any() else _kaplan_meier(outcome)
 
 
 def survival_at(outcome: Outcome, times: np.ndarray) -> np.ndarray:
     drops, steps = survival_steps(outcome)
-    return np.r_[1.0, steps][np.searchsorted(drops, times, "right")]
+    return np.r_[1.0, steps][np.searchsorted(drops, latest(times), "right")]
 
 
 def number_at_risk(outcome: Outcome, times: np.ndarray) -> np.ndarray:
     """Those who are followed up to each time, and had entered before it."""
+    times = earliest(times)
     gone = np.searchsorted(np.sort(outcome.left), times)
     if outcome.entry is None:
         return len(outcome) - gone

@@ -10,7 +10,12 @@ import numpy as np
 
 from pymc_lmeasure._messages import some_rows
 from pymc_lmeasure.data.columns import check_aligned, read_column, read_finite
+from pymc_lmeasure.data.times import latest, same, tied
 
+AT_TIME_ZERO = (
+    "give those rows as left-censored before all other times (left=0, right= half the smallest "
+    "time above 0)"
+)
 NO_EVENTS = (
     "every row is right-censored, so with no events the fit says little but what the prior does. "
     "Check that the event flag is 1 or True for an event."
@@ -72,6 +77,23 @@ class Outcome:
     def last_follow_up(self) -> float:
         return float(self.last_seen.max())
 
+    def with_ties(self, *others: Any) -> Outcome:
+        """For whatever sorts or counts times. They are also made equal to any in ``others``."""
+        entry = () if self.entry is None else (self.entry,)
+        return Outcome(*tied(self.left, self.right, *entry, *others)[: 2 + len(entry)])
+
+    @property
+    def comes_first(self) -> np.ndarray:
+        """Events known only to precede all other times, as those recorded at time 0 are."""
+        is_early = self.bracketed & (self.left <= 0)
+        others = self.last_seen[~is_early & (self.last_seen > 0)]
+        end = self.right[is_early].min(initial=np.inf)
+        return is_early & same(self.right, end) & (end <= latest(others.min(initial=np.inf)))
+
+    def in_known_order(self) -> Outcome:
+        """Where only the order of the times matters, those events may be put at their bound."""
+        return Outcome(np.where(self.comes_first, self.right, self.left), self.right, self.entry)
+
     def on_positive_times(self) -> Outcome:
         """The same outcome with an open left end written as 0."""
         negative = (self.right < 0) | ((self.left < 0) & np.isfinite(self.left))
@@ -100,8 +122,7 @@ def read_outcome(
     if keywords == ["observed"]:
         lower = upper = _finite(observed, "observed")
     elif keywords == ["time", "event"]:
-        lower, happened = _finite(time, "time"), read_events(event)
-        _check_lengths(time=lower, event=happened)
+        lower, happened = _side_by_side(given, time=_finite(time, "time"), event=read_events(event))
         upper = np.where(happened, lower, np.inf)
     elif keywords == ["left", "right"]:
         lower, upper = _read_interval(left, right)
@@ -112,9 +133,10 @@ def read_outcome(
         )
     if entry is None:
         return Outcome(lower, upper)
-    start = _finite(entry, "entry")
-    start = np.full_like(lower, start[0]) if np.ndim(entry) == 0 else start
-    _check_lengths(outcome=lower, entry=start)
+    _, start = _side_by_side(
+        {"outcome": lower, "entry": entry}, outcome=lower, entry=_finite(entry, "entry")
+    )
+    start = np.where(same(start, lower), lower, start)
     open_left = ((lower == 0) | np.isneginf(lower)) & (start < upper) & np.isfinite(upper)
     lower = np.where(open_left, np.maximum(lower, start), lower)
     if (start > lower).any():
@@ -146,9 +168,9 @@ def _finite(values: Any, name: str) -> np.ndarray:
 
 
 def _read_interval(left: Any, right: Any) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = read_column(left, "left"), read_column(right, "right")
-    _check_lengths(left=lower, right=upper)
-    upper[np.isnan(upper)] = np.inf
+    given = {"left": left, "right": right}
+    lower, upper = _side_by_side(given, **{name: read_column(x, name) for name, x in given.items()})
+    upper = np.where(np.isnan(upper), np.inf, np.where(same(lower, upper), lower, upper))
     invalid = np.isnan(lower) | np.isposinf(lower) | np.isneginf(upper)
     if invalid.any():
         raise ValueError(
@@ -163,7 +185,20 @@ def _read_interval(left: Any, right: Any) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def _check_lengths(**columns: np.ndarray) -> None:
-    if len({len(column) for column in columns.values()}) > 1:
+def _side_by_side(given: dict[str, Any], **columns: np.ndarray) -> list[np.ndarray]:
+    """What was ``given`` as one number holds for every row."""
+    lengths = {len(column) for name, column in columns.items() if np.ndim(given[name])}
+    if len(lengths) > 1:
         sizes = " and ".join(f"{name} has {len(column)}" for name, column in columns.items())
         raise ValueError(f"the columns differ in length: {sizes}. Take them from the same rows.")
+    return [np.resize(column, max(lengths, default=1)) for column in columns.values()]
+
+
+def read_follow_up(time: Any, event: Any, entry: Any = None, name: str = "time") -> Outcome:
+    """For a method with no distribution. An entry just before 0 lets an event at 0 count."""
+    outcome = read_outcome(time=time, event=event, entry=entry)
+    if (outcome.left < 0).any():
+        raise ValueError(
+            f"{name} is negative in {some_rows(outcome.left < 0)}. Correct those rows."
+        )
+    return outcome

@@ -12,8 +12,7 @@ import numpy as np
 from pymc_lmeasure._messages import some_rows
 from pymc_lmeasure.data.columns import read_labels
 from pymc_lmeasure.data.outcomes import Outcome
-
-_TIED = np.finfo(float).eps ** 0.5  # of the mean time, as in R's survival
+from pymc_lmeasure.data.times import tied
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +82,13 @@ class RiskSets:
 
     def log_sums(self, logs: np.ndarray) -> np.ndarray:
         """From (row in ``order``, column) to (set, column), however far apart the terms are."""
-        tied, others = (runs.log_sum_by_set(logs) for runs in self.runs)
-        return np.logaddexp(tied + np.log1p(-self.share)[:, None], others)
+        own, others = (runs.log_sum_by_set(logs) for runs in self.runs)
+        return np.logaddexp(own + np.log1p(-self.share)[:, None], others)
 
     def log_baseline(self, log_jumps: np.ndarray) -> np.ndarray:
         """The other way: from each set's jump to the cumulative hazard that each row has met."""
-        (tied, others), kept = self.runs, np.log1p(-self.share)[:, None]
-        return np.logaddexp(tied.log_sum_by_row(log_jumps + kept), others.log_sum_by_row(log_jumps))
+        (own, others), kept = self.runs, np.log1p(-self.share)[:, None]
+        return np.logaddexp(own.log_sum_by_row(log_jumps + kept), others.log_sum_by_row(log_jumps))
 
     def expected_events(self, log_ratios: np.ndarray) -> np.ndarray:
         """Each row's cumulative hazard under the estimated baseline. Both are (row, draw)."""
@@ -105,10 +104,7 @@ def risk_sets(outcome: Outcome, strata: Any, ties: str) -> RiskSets:
     if not outcome.exact.any():
         raise ValueError("there are no events, so nothing can be estimated. Check the event flag.")
     entry = np.full(len(outcome), -np.inf) if outcome.entry is None else outcome.entry
-    times, ranks = np.unique(-np.r_[outcome.left, entry], return_inverse=True)
-    # Times that differ by rounding, as differences of ages do, are tied.
-    apart = np.diff(times) > _TIED * np.abs(times[np.isfinite(times)]).mean()
-    ranks = np.r_[0, apart.cumsum()][ranks].reshape(2, -1)
+    ranks = np.unique(-np.array(tied(outcome.left, entry)), return_inverse=True)[1].reshape(2, -1)
     if (at_entry := outcome.exact & (ranks[0] == ranks[1])).any():
         raise ValueError(f"the event is at the time of entry in {some_rows(at_entry)}.")
     origins = codes * 4 * len(outcome)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_lmeasure._messages import some_rows
-from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.outcomes import AT_TIME_ZERO, Outcome
 
 ArrayFunction = Callable[[np.ndarray], np.ndarray]
 
@@ -35,8 +35,7 @@ class Transform:
         if at_zero.any():
             raise ValueError(
                 f"an event at time 0 in {some_rows(at_zero)} has no value on the {self.name} "
-                'scale. Use transform="log1p" or "sqrt", or give those rows as left-censored '
-                "(left=0, right= the first time they could have been seen)."
+                f'scale. Use transform="log1p" or "sqrt", or {AT_TIME_ZERO}.'
             )
         undefined = np.isnan(left) | np.isnan(right) | (outcome.exact & ~np.isfinite(left))
         if undefined.any():

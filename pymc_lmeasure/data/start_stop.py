@@ -11,7 +11,6 @@ from pymc_lmeasure._messages import some_labels
 from pymc_lmeasure.data.columns import read_labels
 from pymc_lmeasure.data.outcomes import Outcome
 
-_ROUNDING = 1e-9  # of the last follow-up: a start and the stop before it may differ by this
 _CHAINED_SHARE, _CHAINED_ROWS = 0.1, 5  # tied ages at entry seldom reach these by chance
 FOR_RECURRENT_EVENTS = (
     "For recurrent events, keep entry= and sample an effect for each subject in "
@@ -38,8 +37,9 @@ def read_start_stop(outcome: Outcome, subject: Any) -> tuple[StartStop, Outcome]
         raise ValueError(f"subject has {len(codes)} labels for {len(outcome)} rows.")
     appearance = np.argsort(np.unique(codes, return_index=True)[1])
     codes, labels = np.argsort(appearance)[codes], labels[appearance]
-    order = np.lexsort([outcome.right, outcome.left, outcome.entry, codes])
-    _check_consecutive(outcome[order], labels[codes[order]])
+    even = outcome.with_ties()
+    order = np.lexsort([even.right, even.left, even.entry, codes])  # type: ignore[list-item]
+    _check_consecutive(even[order], labels[codes[order]])
     counts = np.bincount(codes)
     steps = np.arange(counts.max()) - (counts.max() - counts)[:, None]
     rows = order[(counts.cumsum() - counts)[:, None] + np.maximum(steps, 0)]
@@ -51,10 +51,10 @@ def read_start_stop(outcome: Outcome, subject: Any) -> tuple[StartStop, Outcome]
 
 def _check_consecutive(rows: Outcome, labels: np.ndarray) -> None:
     assert rows.entry is not None
-    gaps = (rows.entry[1:] - rows.left[:-1]) / (_ROUNDING * rows.last_follow_up)
+    gaps = rows.entry[1:] - rows.left[:-1]
     faults = {
-        "rows that overlap. Each must start (entry=) where the one before it stops": gaps < -1,
-        "a gap between rows, in which the covariates are unknown. Add a row for it": gaps > 1,
+        "rows that overlap. Each must start (entry=) where the one before it stops": gaps < 0,
+        "a gap between rows, in which the covariates are unknown. Add a row for it": gaps > 0,
         "an event before the last row. Leave subject= out. "
         + FOR_RECURRENT_EVENTS: ~rows.right_censored[:-1],
     }
@@ -66,19 +66,19 @@ def _check_consecutive(rows: Outcome, labels: np.ndarray) -> None:
 
 def are_chained_in_clusters(outcome: Outcome, clusters: np.ndarray) -> bool:
     """Whether a cluster's rows follow each other: end to end, or from 0 with spells between."""
-    if outcome.entry is None:
+    if (outcome := outcome.with_ties()).entry is None:
         return False
     order = np.lexsort([outcome.left, outcome.entry, clusters])
     gaps = (outcome.entry[order][1:] - outcome.last_seen[order][:-1])[np.diff(clusters[order]) == 0]
-    rounding, starters = _ROUNDING * outcome.last_follow_up, clusters[outcome.entry <= 0]
-    if 2 * len(np.unique(starters)) > len(np.unique(clusters)) and (gaps >= -rounding).all():
+    starters = clusters[outcome.entry <= 0]
+    if 2 * len(np.unique(starters)) > len(np.unique(clusters)) and (gaps >= 0).all():
         return len(gaps) >= _CHAINED_ROWS
-    return bool((np.abs(gaps) <= rounding).sum() >= max(_CHAINED_ROWS, len(gaps) / 2))
+    return bool((gaps == 0).sum() >= max(_CHAINED_ROWS, len(gaps) / 2))
 
 
 def looks_like_start_stop(outcome: Outcome) -> bool:
     """Whether rows enter just as censored ones leave: all the late ones, or many neighbours."""
-    if outcome.entry is None:
+    if outcome.entry is None or (outcome := outcome.with_ties()).entry is None:
         return False
     stops = np.where(outcome.right_censored, outcome.left, np.nan)
     if (outcome.entry[1:] == stops[:-1]).sum() >= max(_CHAINED_ROWS, _CHAINED_SHARE * len(outcome)):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_lmeasure._messages import quoted, some_labels, some_rows
 from pymc_lmeasure.data.columns import check_aligned, read_finite, read_labels
+from pymc_lmeasure.data.times import latest, tied
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +23,11 @@ class Visits:
 
     def up_to(self, times: Any) -> np.ndarray:
         """Which visits had been made by one time, or by a time for each subject."""
-        return self.time <= np.broadcast_to(times, self.labels.shape)[self.subjects]
+        return self.time <= np.broadcast_to(latest(times), self.labels.shape)[self.subjects]
 
     def before_each(self, values: np.ndarray) -> np.ndarray:
         """For each visit, the total over its subject's visits at earlier times."""
-        by_time = pd.Series(values).groupby([self.subjects, self.time])
+        by_time = pd.Series(values).groupby([self.subjects, tied(self.time)[0]])
         totals = by_time.sum().groupby(level=0).shift(fill_value=0.0).groupby(level=0).cumsum()
         return totals.to_numpy()[by_time.ngroup().to_numpy()]
 
@@ -72,7 +73,7 @@ def read_visits(table: Any, marker: str, labels: np.ndarray | None) -> Visits:
 
 
 def check_in_follow_up(visits: Visits, ends: np.ndarray) -> None:
-    if (late := ~visits.up_to(ends * (1 + 1e-9))).any():
+    if (late := ~visits.up_to(ends)).any():
         raise ValueError(
             f"visits has {some_rows(late)} after the subject's event or censoring, for "
             f"{some_labels(visits.labels[np.unique(visits.subjects[late])])}. Give both times in "

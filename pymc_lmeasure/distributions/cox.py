@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_lmeasure._graph import Mark
 from pymc_lmeasure._messages import check_choice, naming
 from pymc_lmeasure.data.columns import check_aligned
-from pymc_lmeasure.data.outcomes import Outcome, read_outcome
+from pymc_lmeasure.data.outcomes import Outcome, read_follow_up
 from pymc_lmeasure.data.risk_sets import RiskSets, Runs, risk_sets
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.laws.backend import as_float
@@ -70,8 +70,8 @@ class CoxPartialLikelihood:
     ) -> Variable:
         with naming(name, cls.__name__):
             check_choice("ties", ties, ("efron", "breslow"))
-            check_aligned(time=time, strata=strata)
-            outcome = read_outcome(time=time, event=event, entry=entry)
+            check_aligned(time=time, strata=strata, log_hazard_ratio=log_hazard_ratio)
+            outcome = read_follow_up(time, event, entry)
             eta = as_float(log_hazard_ratio)
             if static_shape(eta) != (len(outcome),):
                 raise ValueError(

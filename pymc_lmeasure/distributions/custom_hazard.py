@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure._messages import check_choice, check_count
 from pymc_lmeasure.data.columns import read_column
+from pymc_lmeasure.data.times import distinct
 from pymc_lmeasure.distributions.custom_checks import check_definition
 from pymc_lmeasure.distributions.random_variable import LawDistribution, is_random
 from pymc_lmeasure.distributions.time_formula import read_formula
@@ -90,4 +91,4 @@ def _read_breaks(breaks: Any) -> tuple[float, ...]:
     points = read_column(np.hstack([evaluate(x) for x in listed]), "breaks")
     if not (np.isfinite(points) & (points > 0)).all():
         raise ValueError(f"breaks are finite times above 0: leave the others out of {points}.")
-    return tuple(np.unique(points).tolist())
+    return tuple(distinct(points).tolist())

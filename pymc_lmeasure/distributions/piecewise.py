@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure.data.columns import read_column
+from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import LawDistribution, check_fixed, is_random
 from pymc_lmeasure.laws.backend import as_float
@@ -23,8 +24,11 @@ def read_cuts(cuts: Any) -> tuple[float, ...]:
     points = read_column(cuts, "cuts") if np.size(cuts) else np.empty(0)
     if not (np.isfinite(points) & (points > 0)).all():
         raise ValueError(f"cuts are the inner points only: leave 0 and inf out of {points}.")
-    if (np.diff(points) <= 0).any():
-        raise ValueError(f"cuts must be sorted and distinct, not {points}. Pass np.unique(cuts).")
+    if (points[1:] <= latest(points[:-1])).any():
+        raise ValueError(
+            f"cuts must be sorted and distinct by more than rounding, not {points}. Pass "
+            "np.unique(np.round(cuts, 8))."
+        )
     return tuple(points.tolist())
 
 

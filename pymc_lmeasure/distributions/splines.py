@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure._messages import check_choice
 from pymc_lmeasure.data.columns import read_column
+from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import LawDistribution, check_fixed, is_random
 from pymc_lmeasure.laws.backend import as_float
@@ -21,8 +22,13 @@ def read_knots(knots: Any, from_zero: bool) -> tuple[float, ...]:
     if is_random(knots):
         raise ValueError("knots must be fixed numbers. lm.hazards.spline_knots picks them.")
     points = read_column(evaluate(knots), "knots")
-    if len(points) < 2 or not (np.isfinite(points).all() and (np.diff(points) > 0).all()):
-        raise ValueError(f"knots must be two or more finite, increasing times, not {points}.")
+    if len(points) < 2 or not (
+        np.isfinite(points).all() and (points[1:] > latest(points[:-1])).all()
+    ):
+        raise ValueError(
+            f"knots must be two or more finite, increasing times, apart by more "
+            f"than rounding, not {points}."
+        )
     if from_zero and points[0] != 0:
         raise ValueError(
             f"knots include the outer two, and the first must be 0, not {points[0]:g}. "

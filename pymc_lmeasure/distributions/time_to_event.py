@@ -17,13 +17,14 @@ from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure._keywords import OutcomeRows, with_keywords
 from pymc_lmeasure._messages import naming, some_rows, warn
 from pymc_lmeasure.data.columns import check_aligned
-from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome, read_outcome
+from pymc_lmeasure.data.outcomes import AT_TIME_ZERO, NO_EVENTS, Outcome, read_outcome
 from pymc_lmeasure.data.start_stop import (
     FOR_RECURRENT_EVENTS,
     StartStop,
     are_chained_in_clusters,
     read_start_stop,
 )
+from pymc_lmeasure.data.times import same
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.custom_checks import check_at_start
 from pymc_lmeasure.distributions.random_variable import LawRV, base_law, checked, draw_times
@@ -92,8 +93,7 @@ def outcome_for(
     if at_zero.any() and not law.dense_at_zero:
         raise ValueError(
             f"an event at time 0 in {some_rows(at_zero)}, where this distribution's density is 0 "
-            "or infinite. Give those rows as left-censored (left=0, right= the first time they "
-            "could have been seen), or drop them from every model."
+            f"or infinite. To keep them, {AT_TIME_ZERO}."
         )
     _check_knots(law, outcome)
     check_at_start(law, outcome)
@@ -251,22 +251,31 @@ def _as_tensors(
     outcome: Outcome, keywords: dict[str, Any]
 ) -> tuple[Variable, tuple[Variable, ...], Censoring]:
     """The observed value and the bounds, following any ``pm.Data`` that they came from."""
+
+    def as_given(name: str, column: np.ndarray) -> np.ndarray:
+        """One number holds for however many rows are set later."""
+        return column[0] if name in keywords and np.ndim(keywords[name]) == 0 else column
+
     live = {name: x for name, x in keywords.items() if isinstance(x, Variable)}
     kinds = Censoring.of(outcome)
     left, right = as_float(outcome.left), as_float(outcome.right)
     value = as_float(np.where(np.isfinite(outcome.left), outcome.left, outcome.last_seen))
     for name in {"observed", "time", "left"} & set(live):
-        value, left = live[name], as_float(live[name])
+        if live[name].ndim or len(outcome) == 1:
+            value, left = pt.atleast_1d(live[name]), as_float(pt.atleast_1d(live[name]))
+        else:
+            value = left = live[name] + pt.zeros(len(outcome), "float64")
     if "observed" in live:
         right = left
     elif live.keys() & {"time", "event"}:
-        right = pt.where(live.get("event", outcome.exact), left, np.inf)
+        right = pt.where(live.get("event", as_given("event", outcome.exact)), left, np.inf)
         kinds = Censoring(exact=True, right=True, bracketed=False)
     elif live.keys() & {"left", "right"}:
-        right = as_float(live.get("right", right))
-        right = pt.where(pt.isnan(right), np.inf, right)
+        right = as_float(live.get("right", as_given("right", outcome.right)))
+        right = pt.where(pt.isnan(right), np.inf, pt.where(same(left, right), left, right))
         kinds = Censoring(exact=True, right=True, bracketed=True)
     if outcome.entry is None:
         return value, (left, right), kinds
-    entry = as_float(live.get("entry", outcome.entry))
-    return value, (pt.maximum(left, entry), right, entry), kinds
+    entry = as_float(live.get("entry", as_given("entry", outcome.entry)))
+    start = pt.where(same(left, entry), left, pt.maximum(left, entry))
+    return value, (start, right, entry), kinds

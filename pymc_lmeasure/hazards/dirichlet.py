@@ -12,6 +12,7 @@ from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import is_number
 from pymc_lmeasure.data.columns import read_column
 from pymc_lmeasure.data.outcomes import read_outcome
+from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.distributions.piecewise import read_cuts
 from pymc_lmeasure.distributions.random_variable import inner_law, is_random
 from pymc_lmeasure.hazards.piecewise import beta_process, check_positive
@@ -96,21 +97,23 @@ def dirichlet_survival(
         raise ValueError("guess must have fixed parameters. For priors, use dirichlet_process.")
     if not (np.isfinite(times) & (times >= 0)).all():
         raise ValueError(f"times must be finite and not negative, not {times}.")
-    outcome = read_outcome(time=time, event=event).on_positive_times()
+    outcome = read_outcome(time=time, event=event).on_positive_times().with_ties()
     seen = np.sort(outcome.left)
 
     def log_beyond(t: np.ndarray) -> np.ndarray:
         """Of the subjects, real and imagined, who are followed past each time."""
         imagined = np.log(confidence) - evaluate(cumhaz_from_start(law, as_float(t)))
         with np.errstate(divide="ignore"):
-            return np.logaddexp(imagined, np.log(len(seen) - np.searchsorted(seen, t, "right")))
+            return np.logaddexp(
+                imagined, np.log(len(seen) - np.searchsorted(seen, latest(t), "right"))
+            )
 
     # The censored pass their weight on to those beyond them, which leaves out deaths that tie.
     lost_at, lost = np.unique(outcome.left[outcome.right_censored], return_counts=True)
     if not np.isfinite(heirs := log_beyond(lost_at)).all():
         raise ValueError("the guess gives no chance of outlasting the last censored time.")
     gains = np.r_[0.0, np.logaddexp(0, np.log(lost) - heirs).cumsum()]
-    logs = log_beyond(times) + gains[np.searchsorted(lost_at, times, "right")]
+    logs = log_beyond(times) + gains[np.searchsorted(lost_at, latest(times), "right")]
     return np.exp(logs) / (confidence + len(seen))
 
 

@@ -14,9 +14,12 @@ from pymc_lmeasure._keywords import Times, with_keywords
 from pymc_lmeasure._messages import check_count, warn
 from pymc_lmeasure.data.columns import check_no_tensor
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
+from pymc_lmeasure.data.times import tied
 from pymc_lmeasure.distributions.piecewise import read_cuts
 from pymc_lmeasure.distributions.random_variable import check_fixed, inner_law
 from pymc_lmeasure.laws.backend import as_float
+
+MOST_PIECES = 10_000
 
 
 @with_keywords(Times)
@@ -40,7 +43,7 @@ def event_cuts(intervals: int, **outcome: Unpack[Times]) -> np.ndarray:
     >>> lm.hazards.event_cuts(2, time=[1, 2, 3, 4, 9], event=[1, 1, 1, 1, 0])
     array([2.])
     """
-    check_count("intervals", intervals)
+    intervals = check_count("intervals", intervals, most=MOST_PIECES)
     seen = read_outcome(**outcome).on_positive_times()
     times = event_times(seen)
     cuts = np.unique(np.quantile(times, np.arange(1, intervals) / intervals, method="inverted_cdf"))
@@ -230,7 +233,7 @@ def event_times(outcome: Outcome) -> np.ndarray:
     times = ((outcome.left + outcome.right) / 2)[~outcome.right_censored]
     if not len(times):
         raise ValueError("there are no events to place cuts by. Check the event flag.")
-    return times
+    return tied(times)[0]
 
 
 def _count(cuts: Any) -> int:

@@ -13,9 +13,10 @@ from pymc_lmeasure._graph import as_built
 from pymc_lmeasure._keywords import Times, with_keywords
 from pymc_lmeasure._messages import check_choice, check_count, warn
 from pymc_lmeasure.data.outcomes import read_outcome
+from pymc_lmeasure.data.times import distinct
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.splines import read_knots
-from pymc_lmeasure.hazards.piecewise import check_positive, event_times
+from pymc_lmeasure.hazards.piecewise import MOST_PIECES, check_positive, event_times
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.splines import from_slopes
 
@@ -47,14 +48,16 @@ def spline_knots(
     """
     check_choice("kind", kind, ("mspline", "royston_parmar"))
     default, extra = (10, 2) if kind == "mspline" else (4, 0)
-    count = check_count("terms", default if terms is None else terms, least=2 + extra) - extra
+    count = (
+        check_count("terms", default if terms is None else terms, 2 + extra, MOST_PIECES) - extra
+    )
     seen = read_outcome(**outcome).on_positive_times()
     times, levels = event_times(seen), np.linspace(0, 1, count)
     if kind == "mspline":
         knots = np.r_[0.0, np.quantile(times, levels[1:-1]), seen.last_follow_up]
     else:
         knots = np.exp(np.quantile(np.log(times[times > 0]), levels))
-    if len(knots := np.unique(knots)) < count:
+    if len(knots := distinct(knots)) < count:
         warn(f"tied event times leave {len(knots) + extra} terms of the {count + extra} asked for.")
     return knots
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.laws.backend import NUMPY, TINY, Array, as_float, inner
 from pymc_lmeasure.laws.families import Exponential
 from pymc_lmeasure.laws.law import Law, parameter, static
@@ -51,9 +52,9 @@ class Piecewise(Law):
 
     def log_hazard(self, t: Array) -> Array:
         if self.xp is NUMPY:
-            return self._piece(np.searchsorted(self.cuts, t)).log_hazard(t)
+            return self._piece(np.searchsorted(latest(self.cuts), t)).log_hazard(t)
         t = as_float(t)[..., None]
-        inside = (t > np.array([-np.inf, *self.cuts])) & (t <= self.ends)
+        inside = (t > latest([-np.inf, *self.cuts])) & (t <= latest(self.ends))
         return inner(as_float(inside), self.xp.log(self.xp.at_least(self.hazards, TINY)))
 
     def inverse(self, cumhaz: Array) -> Array:

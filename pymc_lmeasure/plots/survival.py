@@ -12,6 +12,7 @@ from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import check_prob, naming
 from pymc_lmeasure.data.nonparametric import number_at_risk, survival_at, survival_steps
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.times import same
 from pymc_lmeasure.plots.common import color, dashes, line_style, new_axes, side_legend, wrapped
 from pymc_lmeasure.prediction.curves import Curves, survival_curves
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
@@ -83,12 +84,12 @@ def plot_survival(
                 outcome = own.outcome
                 one_group = np.zeros(len(outcome), int), np.array([""])
                 codes, labels = one_group if groups is None else own.codes_of(groups)
-            if not np.array_equal(
-                [own.outcome.left, own.outcome.right], [outcome.left, outcome.right]
-            ):
+            ends = [np.array([x.left, x.right]) for x in (own.outcome, outcome)]
+            if len(own.outcome) != len(outcome) or not same(*ends).all():
                 raise ValueError("it was fitted to other data than the first. Plot it alone.")
             curves[name] = survival_curves(own, codes)
 
+    outcome = outcome.in_known_order()
     arms, by_group = [outcome[codes == code] for code in range(len(labels))], len(labels) > 1
     at_risk, is_new = at_risk and not outcome.bracketed.any(), ax is None
     ax = new_axes(ax, legend=[*curves, *labels])

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_lmeasure.criteria.between_studies import standard_error
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.times import earliest, latest
 
 
 class Estimate(NamedTuple):
@@ -19,6 +20,7 @@ class CensoringWeights:
     """Weights by the Kaplan-Meier curve of censoring, where an event comes before a tied loss."""
 
     def __init__(self, seen: Outcome) -> None:
+        seen = seen.with_ties()
         is_closed = seen.right_censored & (seen.left == seen.last_follow_up)
         self.time, self.event = np.where(is_closed, np.inf, seen.left), seen.exact
         self._is_lost, self._order = seen.right_censored & ~is_closed, np.argsort(self.time)
@@ -28,23 +30,27 @@ class CensoringWeights:
         self._hazard = self._n_lost / (self._n_lost + self._n_kept)
         self._inverse = np.r_[1.0, 1 / np.cumprod(1 - self._hazard)]
 
+    def outlasts(self, t: float) -> np.ndarray:
+        """Whoever is censored at t is known to have had no event by then."""
+        return (self.time > latest(t)) | (self._is_lost & (self.time >= earliest(t)))
+
     def weights(self, t: float) -> np.ndarray:
         """1 over the chance that the state at t is known, or 0 where it is not."""
         by_event = self._inverse[np.searchsorted(self._losses, self.time)] * self.event
-        at_t = self._inverse[np.searchsorted(self._losses, t, "right")]
-        return np.where(self.time > t, at_t, by_event)
+        at_t = self._inverse[np.searchsorted(self._losses, earliest(t))]
+        return np.where(self.outlasts(t), at_t, by_event)
 
     def through_weights(self, terms: np.ndarray, t: float) -> np.ndarray:
         """How each subject moves a sum of weighted terms by moving the curve of censoring."""
         later = np.r_[terms[self._order][::-1].cumsum()[::-1], 0.0][self._gone]
-        slopes = np.where(self._losses <= t, later / self._n_kept, 0.0)
+        slopes = np.where(self._losses < earliest(t), later / self._n_kept, 0.0)
         passed = np.searchsorted(self._losses, self.time) + self._is_lost
         own = np.r_[0.0, slopes][passed] * self._is_lost
         return own - np.r_[0.0, (slopes * self._hazard).cumsum()][passed]
 
     def trend(self, scores: np.ndarray, t: float) -> float:
         """The log-rank z for whether those who are lost before t have higher scores."""
-        is_used, lost = self._losses < t, self._is_lost & (self.time < t)
+        is_used, lost = self._losses < earliest(t), self._is_lost & ~self.outlasts(t)
         places, sums = np.searchsorted(self._losses, self.time[lost]), []
         for x in (scores, scores**2):
             kept = np.r_[x[self._order][::-1].cumsum()[::-1], 0.0][self._gone]
@@ -64,7 +70,7 @@ def brier_scores(
     shares = steps / steps.sum() if len(times) > 1 else np.ones(1)
     (values, errors), overall = np.empty((2, len(times))), np.zeros(len(survival))
     for i, (t, predicted) in enumerate(zip(times, survival.T)):
-        terms = follow_up.weights(t) * ((follow_up.time > t) - predicted) ** 2 / len(predicted)
+        terms = follow_up.weights(t) * (follow_up.outlasts(t) - predicted) ** 2 / len(predicted)
         influence = terms - terms.mean() + follow_up.through_weights(terms, t)
         values[i], errors[i] = terms.sum(), standard_error(influence, units)
         overall += shares[i] * influence

@@ -28,7 +28,7 @@ def concordance(
     a model with no covariate would score 0 where it deserves one half.
     """
     count, alone = len(survival), np.vecdot(weights, survival)
-    pair_weights = (follow_up.weights(t) * (follow_up.time <= t)) ** 2
+    pair_weights = (follow_up.weights(t) * ~follow_up.outlasts(t)) ** 2
     ends = 2 * np.unique(follow_up.time, return_inverse=True)[1] + ~follow_up.event
     alike = np.unique(survival.mean(axis=1), return_inverse=True)[1]
     places = np.unique(_mean_by(alike, alone), return_inverse=True)[1]

@@ -12,10 +12,12 @@ from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import as_names, quoted, warn
 from pymc_lmeasure.data.columns import read_labels
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.times import same
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.frailty import Frailty
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import WHOLE, Law
+from pymc_lmeasure.prediction.causes import compete, near_miss
 from pymc_lmeasure.reading.posterior import require_model
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import read_options
@@ -42,8 +44,11 @@ class Lifetimes:
     def outcome(self) -> Outcome:
         if not self.are_causes:
             return Outcome.joined([x.outcome for x in self.endpoints])
-        right = np.min([x.outcome.right for x in self.endpoints], axis=0)
-        return replace(self.endpoints[0].outcome, right=right)
+        first, right = (
+            self.endpoints[0].outcome,
+            np.min([x.outcome.right for x in self.endpoints], 0),
+        )
+        return replace(first, right=np.where(same(first.left, right), first.left, right))
 
     @property
     def labels(self) -> np.ndarray:
@@ -151,13 +156,17 @@ def read_lifetimes(
         and rivals != "ignore"
     ):
         found = _with_rivals(found[0], analysis, rivals == "add")
-    are_causes = len(found) > 1 and _compete(found)
+    are_causes = len(found) > 1 and compete(found)
     is_split = options.var_names or not all(x.outcome.exact.any() for x in found)
+    reason = next(filter(None, (near_miss(found[0], x) for x in found[1:])), None)
+    missed = f" They are not taken as competing causes, since {reason}." if reason else ""
     if len(found) > 1 and not (are_causes or is_split):
         raise ValueError(
-            f"it has the outcomes {quoted(x.name for x in found)}. Name one in var_names=, or all "
-            "of them if they are parts of one, such as a variable for each arm."
+            f"it has the outcomes {quoted(x.name for x in found)}.{missed} Name one in var_names=, "
+            "or all of them if they are parts of one, such as a variable for each arm."
         )
+    if reason and not are_causes:
+        warn(f"the rows of {quoted(x.name for x in found)} are put end to end.{missed}", model.name)
     if is_marginal and not any(isinstance(x.law, Frailty) for x in found):
         raise ValueError(f"it has no integrated {INTEGRATED}. Name the random effect itself.")
     for doubt in analysis.doubts:
@@ -167,17 +176,16 @@ def read_lifetimes(
     return Lifetimes(idata, analysis, found, are_causes, terms, is_marginal)
 
 
-def _compete(endpoints: Sequence[Endpoint]) -> bool:
-    """The same subjects and times, where no subject has two events."""
-    first = endpoints[0].outcome
-    if not all(x.timed and np.array_equal(x.outcome.left, first.left) for x in endpoints):
-        return False
-    return bool(np.sum([~x.outcome.right_censored for x in endpoints], axis=0).max() == 1)
-
-
 def _with_rivals(chosen: Endpoint, analysis: Analysis, is_wanted: bool) -> list[Endpoint]:
     everything = analysis.terms.scored()
-    rivals = [x for x in everything if x.name != chosen.name and _compete([chosen, x])]
+    rivals = [x for x in everything if x.name != chosen.name and compete([chosen, x])]
+    for x in everything if is_wanted else ():
+        if x.name != chosen.name and (reason := near_miss(chosen, x)):
+            warn(
+                f"{x.name!r} is not taken to compete with {chosen.name!r}, since {reason}. So this "
+                "incidence is as if it never happened, and too high. Give each cause the same rows "
+                "and the time of the first event, with one event at most."
+            )
     if rivals and not is_wanted:
         warn(
             f"{chosen.name!r} competes with {quoted(x.name for x in rivals)}, and this is as if "

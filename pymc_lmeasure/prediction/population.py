@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
+from pymc_lmeasure.data.times import earliest
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import Law, time_at
 from pymc_lmeasure.laws.likelihood import before_support
@@ -76,7 +77,9 @@ class Population:
     def _hazard(self, t: np.ndarray) -> np.ndarray:
         inside = np.maximum(t, 1e-300) if self.law.positive else t
         hazards = np.exp(self.law.log_hazard(inside))
-        hazards = hazards if self.given is None else np.where(t < self.given, 0.0, hazards)
+        hazards = (
+            hazards if self.given is None else np.where(t < earliest(self.given), 0.0, hazards)
+        )
         if self.repeats == 1 and not self.is_averaged:
             return self._pooled(hazards + 0 * t)
         since = self._since(t)

@@ -21,6 +21,7 @@ from pymc_lmeasure.criteria.exact import pareto_limit
 from pymc_lmeasure.data.columns import read_finite
 from pymc_lmeasure.data.nonparametric import survival_at
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.times import distinct, latest
 from pymc_lmeasure.prediction.accuracy import CensoringWeights, Estimate, brier_scores
 from pymc_lmeasure.prediction.by_draw import check_memory
 from pymc_lmeasure.prediction.cohort import Cohort
@@ -106,13 +107,14 @@ def prediction_error(
             read[name] = read_lifetimes(idata, models[name], "prediction_error", **keywords[name])
             _check_outcome(read[name])
     first = next(iter(read.values()))
-    seen, times = first.outcome, _read_times(times, first.outcome)
+    seen = first.outcome.in_known_order()
+    times = _read_times(times, first.outcome)
     check_memory(3 * len(read) * len(seen) * len(times), "Give fewer times")
     codes = np.arange(len(seen)) if groups is None else first.codes_of(groups)[0]
     follow_up, found = CensoringWeights(seen), {}
     for name, lifetimes in read.items():
         with naming(name):
-            order = _pairing(lifetimes.outcome, seen, name)
+            order = _pairing(lifetimes.outcome, first.outcome, name)
             found[name] = _leave_out(lifetimes, order, codes, follow_up, times)
         _doubt(found[name], lifetimes, follow_up, times[-1], name)
     if {x.knows_cluster for x in found.values()} >= {True, False}:
@@ -131,7 +133,7 @@ def _check_outcome(lifetimes: Lifetimes) -> None:
     is_moving = any(
         x.subjects is not None and x.subjects.rows.shape[1] > 1 for x in lifetimes.endpoints
     )
-    if seen.bracketed.any() or is_late or is_moving:
+    if seen.in_known_order().bracketed.any() or is_late or is_moving:
         raise ValueError(
             "weights for censoring need right-censored times, followed from 0 with covariates that "
             "were known then. For intervals, delayed entry or start-stop rows use LPML, from "
@@ -143,14 +145,18 @@ def _read_times(times: Any, seen: Outcome) -> np.ndarray:
     if times is None:
         ends = min(0.0, seen.left.min()), np.quantile(seen.left, 0.9)
         times = np.linspace(*ends, _DEFAULT_TIMES + 1)[1:]
-    times = np.unique(read_finite(times, "times", "Give times within the follow-up."))
-    if times[-1] > seen.last_follow_up:
+    times = distinct(read_finite(times, "times", "Give times within the follow-up."))
+    if times[0] < 0 <= seen.left.min():
+        raise ValueError(f"times must not be negative, and one is {times[0]:g}.")
+    if latest(times[0]) < (first := seen.right[seen.comes_first].max(initial=-np.inf)):
+        raise ValueError(f"some events are only known to come by {first:g}. Give later times.")
+    if times[-1] > latest(seen.last_follow_up):
         raise ValueError(
             f"nobody is followed past {seen.last_follow_up:g}, so a prediction for {times[-1]:g} "
             "cannot be checked. Give earlier times."
         )
     earliest = seen.right.min()
-    if earliest > times[-1] or not (seen.right[seen.left >= earliest] > earliest).any():
+    if earliest > latest(times[-1]) or not (seen.right[seen.left >= earliest] > earliest).any():
         raise ValueError(f"by {times[-1]:g} there is no event that anyone outlasts. Go later.")
     return times
 

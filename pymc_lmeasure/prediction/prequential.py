@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import check_count, check_prob, naming
 from pymc_lmeasure._progress import progress
+from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
 from pymc_lmeasure.refit.density import Data, Density, pick
@@ -79,7 +80,7 @@ def prequential(
         lifetimes = read_lifetimes(
             idata, model, "prequential", "ignore", response=response, **keywords
         )
-        seen, seed = lifetimes.outcome, seed_from(random_seed)
+        seen, seed = lifetimes.outcome.with_ties().in_known_order(), seed_from(random_seed)
         if seen.bracketed.any():
             raise ValueError(
                 "it has left or interval censoring, so the order of its events is unknown. Use "
@@ -117,7 +118,8 @@ class _Forecasts:
         terms = log_densities(lifetimes.analysis.terms.besides(endpoints))
         for endpoint in endpoints:
             ends = [pt.tensor(dtype="float64", shape=(len(endpoint.outcome),)) for _ in "lr"]
-            kinds, own = Censoring(True, True, False), replace(endpoint, by_law=True)
+            kinds = Censoring(True, True, bool(endpoint.outcome.bracketed.any()))
+            own = replace(endpoint, by_law=True)
             terms.append(own.log_likelihood(ends[0], ends[1], kinds, summed=True))
             inputs += ends
         self.density = Density(graph, graph.model.free_RVs, terms, inputs)
@@ -148,8 +150,12 @@ class _Forecasts:
         data = []
         for seen in self._outcomes:
             earliest = self._origin if seen.entry is None else seen.entry
-            left = np.maximum(np.minimum(seen.left, followed_to[:, None]), earliest)
-            data += [left, np.where(seen.right <= events_by[:, None], left, np.inf)]
+            followed = np.maximum(np.minimum(seen.last_seen, followed_to[:, None]), earliest)
+            is_known = seen.right <= latest(events_by)[:, None]
+            data += [
+                np.where(is_known, seen.left, followed),
+                np.where(is_known, seen.right, np.inf),
+            ]
         return tuple(data)
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_lmeasure._messages import check_choice, warn
 from pymc_lmeasure.data.columns import read_column, read_finite
+from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
@@ -123,7 +124,7 @@ class Quantity:
         values = values.reshape(len(values), *map(len, coords.values()))
         result = by_chain_and_draw(lifetimes.idata, values, coords, self.kind)
         if self.kind in _BY_TIME:
-            result.coords["extrapolated"] = result["time"] > last
+            result.coords["extrapolated"] = result["time"] > latest(last)
         elif self.kind == "quantile":
             result.coords["extrapolated"] = (result > last).mean(["chain", "draw"]) > 0.025
         else:

@@ -156,9 +156,9 @@ def _of_partial_likelihood(idata: Fit, model: pm.Model, name: str) -> _Hazards:
 
 def _values(hazards: _Hazards, kind: str, seed: int) -> np.ndarray:
     seen = hazards.outcome
-    if kind == "cox_snell" and seen.bracketed.any():
+    if kind == "cox_snell" and (is_vague := seen.in_known_order().bracketed).any():
         raise ValueError(
-            f"the time is known only to an interval in {some_rows(seen.bracketed)}, which have no "
+            f"the time is known only to an interval in {some_rows(is_vague)}, which have no "
             'Cox-Snell residual. Use "normal", which is right under any censoring.'
         )
 
@@ -171,7 +171,7 @@ def _values(hazards: _Hazards, kind: str, seed: int) -> np.ndarray:
                 log_survival = np.log1p(np.expm1(-width) * levels) - low
                 return ndtri_exp(log_survival) if kind == "normal" else np.exp(log_survival)
             if kind == "cox_snell":
-                return low
+                return np.where(seen.bracketed, low + width / 2, low)
             share = np.where(width > 0, np.nan_to_num(width / np.expm1(width)), 1.0)
             martingale = share - low  # 1 less the mean of H, given what was seen
             if kind == "martingale":

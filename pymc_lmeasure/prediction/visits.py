@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._messages import warn
+from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.data.visits import Visits, read_visits
 from pymc_lmeasure.distributions.joint import visit_sums
 from pymc_lmeasure.laws.law import Law
@@ -58,7 +59,7 @@ def predict_from_visits(quantity: Quantity, data: Any, table: Any) -> xr.DataArr
     cohort.start = start if np.ptp(start) else start[:1]
     if table is not None or data is None:
         cohort.see(visits)
-    at_risk = start <= (fitted.outcome.left if data is None else np.inf)
+    at_risk = start <= (latest(fitted.outcome.left) if data is None else np.inf)
     if quantity.is_averaged and not at_risk.all():
         raise ValueError(
             f"{(~at_risk).sum()} of the fitted subjects were not followed to the given time, and "

@@ -16,7 +16,7 @@ from pymc_lmeasure.refit.result import Refit
 
 _FREEDOM = 8
 _LEAPS = 4  # in each step
-_LENGTHS = np.log([0.08, 0.7])  # of a leap, in standard deviations: the short ones enter a funnel
+_LENGTHS = {"low": -2.5, "high": -0.35}  # of a leap, in log sds: the short ones enter a funnel
 _HOPEFUL = 0.04  # the share of effective draws from which more steps may give enough
 
 
@@ -71,7 +71,7 @@ def _anneal(
     logs, slopes, ratios, reached = logs_at(y), slopes_at(y), np.log(np.diag(factor)).sum(), 0.0
     for power in np.linspace(0, 1, steps + 1)[1:] ** 1.5:
         ratios, reached = ratios + (power - reached) * (logs[1] - logs[0]), power
-        mix, length = np.array([1 - power, power]), np.exp(rng.uniform(*_LENGTHS, (count, 1)))
+        mix, length = np.array([1 - power, power]), np.exp(rng.uniform(size=(count, 1), **_LENGTHS))
         first = momentum = rng.standard_normal(y.shape)
         moved, pushed = y, slopes
         for _ in range(_LEAPS):

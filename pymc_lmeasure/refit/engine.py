@@ -87,7 +87,7 @@ class Engine:
             for row, i in enumerate(left if can_anneal else ()):
                 if results[i] is None and not is_split[i]:
                     center, factor = proposal.centers[row, 0], proposal.factors[row, 0]
-                    alone = pick(data, [i]), int(keys[i]), least_ess
+                    alone = pick(data, [int(i)]), int(keys[i]), least_ess
                     results[i] = annealed_sample(density, center, factor @ factor.T, *alone)
         return results, is_split
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_lmeasure.data.nonparametric import survival_steps
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.times import earliest
 from pymc_lmeasure.laws.likelihood import Censoring
 
 
@@ -38,7 +39,8 @@ class StudyDesign:
     """
 
     def __init__(self, outcome: Outcome, positive: bool) -> None:
-        self._outcome, self._end = outcome, outcome.last_seen
+        self._outcome = outcome = outcome.with_ties()
+        self._end = outcome.last_seen
         origin = 0.0 if positive else -np.inf
         self._start = np.full(len(outcome), origin) if outcome.entry is None else outcome.entry
         inner = outcome.bracketed & (outcome.left > self._start)
@@ -50,7 +52,7 @@ class StudyDesign:
             self._upper = _Limits(self._end, outcome.right_censored, outcome.entry)
         if only_left:
             # A value equal to a detection limit would have been censored, so look strictly below.
-            below = np.where(outcome.bracketed, self._end, np.nextafter(self._end, -np.inf))
+            below = np.where(outcome.bracketed, self._end, earliest(earliest(self._end)) - 1e-300)
             self._lower = _Limits(-below, outcome.bracketed, None)
         self.kinds = Censoring(
             exact=bool(outcome.exact.any() or not outcome.bracketed.any()),

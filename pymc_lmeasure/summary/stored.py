@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit, get_group, set_group
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.times import same
 
 GROUP = "lmeasure"
 FORMAT_VERSION = 2
@@ -91,7 +92,7 @@ class EndpointSummary:
         return self.joint_role == "marker"
 
     def index_of(self, horizon: float) -> int | None:
-        matches = np.flatnonzero(np.isclose(self.horizons, horizon, rtol=1e-12, atol=0))
+        matches = np.flatnonzero(same(self.horizons, horizon))
         return int(matches[0]) if len(matches) else None
 
 

@@ -12,8 +12,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape
 
 from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure._messages import naming, some_rows
+from pymc_lmeasure._messages import naming, some_rows, warn
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
+from pymc_lmeasure.data.times import same
 from pymc_lmeasure.distributions.as_law import (
     categories_of,
     family_of,
@@ -127,6 +128,12 @@ def _censored_outcome(
     (lower, upper), values = limits[0], data.ravel().astype(float)
     if ((values < lower) | (values > upper)).any():
         raise ValueError("some values lie outside the censoring bounds. Clip them to the bounds.")
+    is_near = (same(values, lower) | same(values, upper)) & (values != lower) & (values != upper)
+    if is_near.any():
+        warn(
+            f"the value differs from its censoring bound only by rounding in {some_rows(is_near)}, "
+            "so pm.Censored took it for an event. If it is censored, use lm.TimeToEvent and refit."
+        )
     # A count censored at c is at least c, that is, above c - 1.
     left = np.where(values == lower, -np.inf, np.where(values == upper, values - discrete, values))
     # Where the two bounds meet, PyMC takes the row as left-censored.

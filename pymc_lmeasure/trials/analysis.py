@@ -10,6 +10,8 @@ import numpy as np
 from pymc_lmeasure._graph import Program
 from pymc_lmeasure._messages import naming
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.reading.model_graph import free_ancestors
 from pymc_lmeasure.refit.density import Data, Density
 from pymc_lmeasure.simulation.patients import patients_of
@@ -121,6 +123,11 @@ def _guard(own: Term, ours: TrialLikelihood, draws: dict[str, np.ndarray]) -> No
     found = np.array([function(*(draws[x][i] for x in names))[0] for i in range(GUARD_DRAWS)])
     theirs = graph.detach([own.total])[0] if isinstance(own, History) else endpoint.model_logp()
     wanted = as_pymc_has_it(graph, theirs, draws)
+    if (seen := endpoint.outcome).bracketed.any():  # which ours took as censored at 0
+        left, right = np.zeros(len(seen)), np.where(seen.bracketed, seen.right, np.inf)
+        kinds = Censoring(False, True, True)
+        early = endpoint.log_likelihood(as_float(left), as_float(right), kinds, summed=True)
+        found = found + as_pymc_has_it(graph, early, draws)[:, 0]
     is_finite = np.isfinite(wanted).all(axis=1)
     if not endpoint.outcome.exact.all():  # PyMC takes a small probability as 1 less the cdf
         is_finite &= wanted.min(axis=1) > -15 * max(len(endpoint.outcome) // wanted.shape[1], 1)

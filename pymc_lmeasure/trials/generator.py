@@ -159,7 +159,7 @@ class _RedrawnHistory:
         with naming(name, "history"):
             endpoint = for_scenario(terms, scenario, scenario.values | drift)[name].endpoint
             check_simulable(endpoint)
-            seen = endpoint.outcome
+            seen = endpoint.outcome.in_known_order()
             self._patients = Patients(endpoint, InterimData.nothing(len(seen)))
             if idle := [x for x in drift if x not in self._patients.names]:
                 raise ValueError(

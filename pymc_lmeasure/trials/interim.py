@@ -137,6 +137,11 @@ def _check_fit(idata: Any, seen: Endpoint) -> None:
 
 def _interim(seen: Endpoint, whole: Endpoint, dropped: Any) -> InterimData:
     check_simulable(seen)
+    if (is_early := seen.outcome.bracketed).any():
+        raise ValueError(
+            f"a trial under way cannot carry on the left-censored event in {some_rows(is_early)}. "
+            "Here, give it as exact at half its bound."
+        )
     outcome, extra = seen.outcome, len(whole.outcome) - len(seen.outcome)
     patients = patients_of(seen)
     if extra < 0 or (patients > patients_of(whole)[: len(outcome)]).any():

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import substitute
+from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.laws.families import Exponential
 from pymc_lmeasure.laws.hazard_operations import Proportional
@@ -141,7 +142,7 @@ class ByExposure(TrialLikelihood):
     def data(self, seen: TrialData) -> Data:
         shape, starts = self.inputs[0].type.shape, self._starts
         interval = np.zeros(seen.values.shape, int)
-        for cut in starts[1:]:
+        for cut in latest(starts[1:]):
             interval += seen.values > cut
         weights = [seen.is_exact, seen.values - starts[interval], None]
         if np.ndim(self._weights):

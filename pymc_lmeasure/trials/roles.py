@@ -64,7 +64,7 @@ def check_changes(
 
 
 def check_simulable(endpoint: Endpoint) -> None:
-    seen = endpoint.outcome
+    seen = endpoint.outcome.in_known_order()
     if seen.entry is not None:
         raise ValueError("it has delayed entry, but a simulated patient is followed from time 0.")
     if seen.bracketed.any() or (seen.right_censored.any() and not endpoint.timed):
