@@ -53,8 +53,10 @@ def _read(paths: list[Path]) -> dict[str, Fit]:
             raise ValueError(f"there is no file {path}.")
         try:
             fit = read_fit(read_path(path))
-        except (OSError, ValueError) as error:
-            raise ValueError(f"{path} is not netCDF. Save fits with idata.to_netcdf.") from error
+        except Exception as error:  # a damaged file can raise almost anything
+            raise ValueError(
+                f"{path} is not netCDF, or is damaged. Save fits with idata.to_netcdf."
+            ) from error
         if not {"lmeasure", "posterior", "posterior_predictive"} & set(fit.children):
             raise ValueError(f"{path} is netCDF but holds no fit; save one with idata.to_netcdf.")
         fits[path.stem if stems_differ else str(path)] = fit

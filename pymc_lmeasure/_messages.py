@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -74,8 +75,8 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
         raise ValueError(f"{name} must be one of {quoted(choices)}, not {value!r}.")
 
 
-def check_count(name: str, value: object, least: int = 1, most: float = np.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+def check_count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    if not (is_number(value) and value == int(value) and value >= least):
         raise ValueError(f"{name} must be a whole number from {least}, not {value!r}.")
     if value > most:
         raise ValueError(f"{name} can be at most {most:,}, not {value:,}: that would not finish.")
@@ -85,7 +86,7 @@ def check_count(name: str, value: object, least: int = 1, most: float = np.inf) 
 def is_number(value: object) -> bool:
     """One finite number, and no truth value."""
     is_real = isinstance(value, int | float | np.integer | np.floating)
-    return is_real and not isinstance(value, bool) and bool(np.isfinite(value))  # type: ignore[call-overload]
+    return is_real and not isinstance(value, bool) and bool(abs(value) < np.inf)  # type: ignore[arg-type]
 
 
 def check_prob(prob: float) -> None:

@@ -29,7 +29,7 @@ _cores: ContextVar[int | None] = ContextVar("cores", default=None)
 @contextmanager
 def using_cores(cores: int | None) -> Iterator[None]:
     """All the work inside keeps to so many; None changes nothing."""
-    token = _cores.set(_cores.get() if cores is None else check_count("cores", cores))
+    token = _cores.set(_cores.get() if cores is None else check_count("cores", cores, most=4096))
     try:
         with nullcontext() if cores is None else one_blas_thread():
             yield

@@ -14,7 +14,8 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import naming, quoted
 from pymc_lmeasure.borrowing.precisions import Rule, gamma_rule, positive_normal_rule
-from pymc_lmeasure.data.columns import check_aligned, read_finite
+from pymc_lmeasure.data.columns import read_finite
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.data.numbers import read_number
 from pymc_lmeasure.distributions.as_law import (
     family_of,

@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph.basic import Variable
 from scipy.linalg import eigh
 from scipy.special import chdtrc
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import as_names, naming, warn
+from pymc_lmeasure._messages import as_names, naming, quoted, warn
 from pymc_lmeasure.borrowing.family import PowerFamily
 from pymc_lmeasure.borrowing.parameters import element_labels
 from pymc_lmeasure.borrowing.record import read_studies
 from pymc_lmeasure.borrowing.weights import weights_for
 from pymc_lmeasure.reading.model_graph import free_ancestors
 from pymc_lmeasure.reading.posterior import read_posterior, require_model
+from pymc_lmeasure.reading.priors import prior_centres
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.terms.model import Terms
+from pymc_lmeasure.terms.term import behind
 
 _LEAST_ESS = 12_000  # a variance is then good to sqrt(2 / 12,000), or 1.3%
 _LEAST_GAIN = 0.03  # a smaller drop in variance is lost in Monte Carlo error
@@ -105,7 +108,31 @@ def power_conflict(
         label: _test(x @ (after - before), x @ wide @ x.T, x @ narrow @ x.T)
         for label, x in tested.items()
     }
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["chi_square", "df", "p_value"])
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["chi_square", "df", "p_value"])
+    if yielding := _yielding(resolved, terms, family.historical):
+        names = [rv.name for rv in free_ancestors(resolved, yielding)]
+        is_unsure = [x == "(all)" or x.partition("[")[0] in names for x in table.index]
+        table.loc[is_unsure, ["chi_square", "p_value"]] = np.nan
+        warn(
+            f"the prior of {quoted(x.name for x in yielding)} gives way in a conflict, as a "
+            "commensurate one does, and this check takes priors to be near normal. So it has no "
+            "p-value for what that prior ties together. Check a model in which both studies share "
+            "the parameter.",
+            resolved.name,
+        )
+    return table
+
+
+def _yielding(model: pm.Model, terms: Terms, historical: list[Variable]) -> list[Variable]:
+    """The current study's own variables that a heavy-tailed prior ties to the history's."""
+    own = [x for x in behind(model, terms.data) if x not in historical]
+    tied = [x for x in own if set(free_ancestors(model, x.owner.inputs)) & set(historical)]
+    # A random scale that no history informs makes a normal's tails as heavy.
+    return [
+        x
+        for x in tied
+        if prior_centres(x) or set(free_ancestors(model, x.owner.inputs)) - set(historical)
+    ]
 
 
 def _test(shift: np.ndarray, wide: np.ndarray, narrow: np.ndarray) -> tuple[float, int, float]:

@@ -18,7 +18,7 @@ from pymc_lmeasure.borrowing.family import LEAST_ESS, PowerFamily, Tempered
 from pymc_lmeasure.borrowing.parameters import STATISTICS, ParameterTable
 from pymc_lmeasure.borrowing.record import PowerRecord, check_a0, read_studies
 from pymc_lmeasure.borrowing.weights import reweigh, weights_for
-from pymc_lmeasure.criteria.between_studies import standard_error
+from pymc_lmeasure.criteria.between_studies import error_without_noise
 from pymc_lmeasure.reading.posterior import require_model
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.summary.analysis import read_analysis
@@ -146,6 +146,8 @@ def power_curve(
             own = scores.get(i) or score(draws, found.log_weights[None])[0]
             if not np.isfinite(own.l):
                 raise ValueError(NO_MOMENTS.format(scale=scale))
+            if found.route == "importance":  # batches would overstate quasi-random points' noise
+                own.l_by_row[1:] = 0
             summary = _parameters(table, source, weights, found, seed)
             rows.append((found, own, summary, source.log_integral(weights, found, seed)))
         made, scored, summaries, integrals = zip(*rows)
@@ -188,7 +190,8 @@ def _criteria(scored: Sequence[Reweighted], units: np.ndarray) -> dict[str, Any]
         losses, by_row = _CRITERIA[name] * columns[name], columns.pop(f"{name}_by_row")
         best = np.argmin(np.nan_to_num(losses, nan=np.inf))
         columns[f"{name}_diff"] = losses - losses[best]
-        columns[error] = standard_error(by_row - by_row[best], units)
+        gaps = (by_row - by_row[best]).reshape(len(by_row), -1, len(units))
+        columns[error] = error_without_noise(gaps, units)
     return columns
 
 

@@ -117,7 +117,7 @@ def map_prior(
         raise ValueError("scale is only for counts. Estimates stay on the scale they are given on.")
     check_choice(f"the scale for {family.data[0]}", scale, (None, family.link_name))
     if components is not None:
-        check_count("components", components, most=MOST_COMPONENTS)
+        components = check_count("components", components, most=MOST_COMPONENTS)
     if mu_sd is None and family.name != "beta":
         what = "mean" if family.name == "normal" else "log rate"
         raise TypeError(

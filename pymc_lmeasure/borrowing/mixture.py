@@ -19,7 +19,8 @@ from pymc_lmeasure.borrowing.conjugate import FAMILIES, Conjugate
 from pymc_lmeasure.borrowing.effective_size import elir
 from pymc_lmeasure.borrowing.mixture_fit import MOST_COMPONENTS, fit_draws
 from pymc_lmeasure.borrowing.summaries import read_summaries
-from pymc_lmeasure.data.columns import check_aligned, read_finite
+from pymc_lmeasure.data.columns import read_finite
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.data.numbers import normalized_weights, read_number
 
 LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
@@ -117,7 +118,7 @@ class MixturePrior(Printed):
         """
         check_choice("family", family, tuple(FAMILIES))
         if components is not None:
-            check_count("components", components, most=MOST_COMPONENTS)
+            components = check_count("components", components, most=MOST_COMPONENTS)
         kind = FAMILIES[family]
         values = np.sort(_read_draws(draws, kind))
         prior = _checked(family, *fit_draws(kind, kind.link(values), components)[:3])

@@ -17,7 +17,7 @@ from pymc_lmeasure._messages import as_names, naming, quoted, warn
 from pymc_lmeasure.borrowing.normalizer import LogConstant, estimate
 from pymc_lmeasure.borrowing.record import check_a0
 from pymc_lmeasure.borrowing.study import read_study
-from pymc_lmeasure.data.columns import check_aligned
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.distributions.random_variable import is_random
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.reading.dims_models import without_dims

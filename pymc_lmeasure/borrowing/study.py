@@ -17,7 +17,7 @@ from pymc_lmeasure.borrowing.record import check_a0
 from pymc_lmeasure.data.columns import read_column, read_finite
 from pymc_lmeasure.data.outcomes import NO_EVENTS, read_outcome
 from pymc_lmeasure.distributions.as_law import is_distribution, lean_logp, static_shape
-from pymc_lmeasure.distributions.random_variable import is_random
+from pymc_lmeasure.distributions.random_variable import check_covariates, is_random
 from pymc_lmeasure.distributions.time_to_event import time_to_event
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.moments.row_sums import weighted_sum
@@ -56,6 +56,8 @@ def read_study(
         raise TypeError("give either log_likelihood=, or dist with the outcome.")
     elif not np.prod(static_shape(terms := as_float(given))):
         raise ValueError("log_likelihood is empty. Check the filter that selected the rows.")
+    else:
+        check_covariates(terms)
     terms = terms.ravel() if rows or terms.ndim else terms
     law = rows[0].owner.op.law(rows[0].owner) if rows and hasattr(rv.owner.op, "law") else None
     codes = getattr(law, "codes", None)
@@ -95,6 +97,7 @@ def _rows(name: str, dist: Any, keywords: dict[str, Any]) -> tuple[Variable, Var
     shape = static_shape(dist)
     if len(shape) > raw.ndim or any(a not in (1, b) for a, b in zip(shape[::-1], raw.shape[::-1])):
         raise ValueError(f"the distribution has shape {shape} but the outcome {raw.shape}.")
+    check_covariates(*(x for x in dist.owner.inputs if isinstance(x, pt.TensorVariable)))
     value = value if isinstance(value, Variable) else pt.constant(values.astype(dist.dtype))
     if "int" in dist.dtype and "float" in value.dtype:
         value = _while_valid(value, lambda x: pt.eq(x, pt.round(x)), "observed must be whole")

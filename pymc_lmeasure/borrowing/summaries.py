@@ -8,7 +8,8 @@ import numpy as np
 
 from pymc_lmeasure._messages import some_rows
 from pymc_lmeasure.borrowing.conjugate import FAMILIES, Conjugate
-from pymc_lmeasure.data.columns import check_aligned, read_finite
+from pymc_lmeasure.data.columns import read_finite
+from pymc_lmeasure.data.labels import check_aligned
 
 
 def read_summaries(**keywords: Any) -> tuple[Conjugate, np.ndarray, np.ndarray]:
@@ -30,9 +31,12 @@ def read_summaries(**keywords: Any) -> tuple[Conjugate, np.ndarray, np.ndarray]:
     _refuse(second <= 0, f"{bottom} is not positive", "Correct it, or leave that study out.")
     if family.name != "normal":
         _refuse(first < 0, f"{top} is negative", "Give the count.")
-        _refuse(_is_fraction(first), f"{top} is a fraction", "Give the count, not the rate.")
+        # Weighted patients give counts that are fractions, but seldom a total below 1.
+        is_weighted = (first > 1) & (_is_fraction(second) | (family.name != "beta"))
+        fix = "Give the count, not the rate."
+        _refuse(_is_fraction(first) & ~is_weighted, f"{top} is a fraction", fix)
     if family.name == "beta":
-        _refuse(_is_fraction(second), "patients is a fraction", "Give the count.")
+        _refuse(second < 1, "patients is a fraction", "Give the count.")
         _refuse(first > second, "responders exceeds patients", "Check whether they are swapped.")
     return family, first, second
 

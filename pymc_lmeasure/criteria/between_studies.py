@@ -30,6 +30,26 @@ def standard_error(differences: np.ndarray, units: np.ndarray | None = None) -> 
     return np.sqrt(differences.shape[-1] * differences.var(axis=-1))
 
 
+def error_without_noise(copies: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """From (..., copy, row): differences, then copies of their Monte Carlo noise.
+
+    Where the noise is all that shows, a third of it stays, since less cannot be resolved.
+    """
+    squares = standard_error(copies, units) ** 2
+    whole, noise = squares[..., 0], squares[..., 1:].sum(axis=-1)
+    return np.sqrt(np.maximum(whole - noise, np.minimum(whole, noise) / 9))
+
+
+def unresolved(gap: float, error: float, copies: np.ndarray, units: np.ndarray) -> list[str]:
+    """Whether the gap is clear only because much noise was taken out of its error."""
+    if not 2 * error < gap < 2 * (most := standard_error(copies[0], units)) or most < 2 * error:
+        return []
+    return [
+        f"with so few draws its dse is rough, and could be as large as {most:.2g}. Sample four "
+        "times as many before reading l_diff as clear."
+    ]
+
+
 def independent_units(ordered: Sequence[tuple[Summary, Any]], groups: Any) -> np.ndarray:
     """Rows that are dependent under any of the models, or by the user's word, are one unit."""
     partitions = [_clusters(summary)[order] for summary, order in ordered]

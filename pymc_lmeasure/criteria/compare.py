@@ -13,6 +13,7 @@ from pymc_lmeasure._messages import check_nu
 from pymc_lmeasure.criteria.comparable import make_comparable
 from pymc_lmeasure.criteria.table import tabulate
 from pymc_lmeasure.reading.posterior import check_names
+from pymc_lmeasure.reading.row_labels import in_fitted_order
 from pymc_lmeasure.summary.options import options_by_model
 
 
@@ -79,6 +80,8 @@ def compare(
     """
     nu = check_nu(nu)
     check_names(idata_dict, models)
+    first, known = next(iter(idata_dict)), models or {}
+    groups = in_fitted_order(groups, "groups", idata_dict[first], known.get(first))
     options = options_by_model(list(idata_dict), **scoring)
     comparable = make_comparable(idata_dict, models, options, progressbar, refit)
     table = tabulate(idata_dict, comparable, nu, dic, groups)

@@ -22,6 +22,7 @@ from pymc_lmeasure.criteria.labels import joined_labels, labelled
 from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.posterior import resolve_model
+from pymc_lmeasure.reading.row_labels import in_fitted_order
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.compute import is_stale, narrowed
 from pymc_lmeasure.summary.from_draws import NEEDS_MODEL, stored_log_likelihood
@@ -153,7 +154,7 @@ def cpo(
             )
         if refit and resolved is None:
             raise ValueError(NEEDS_MODEL_TO_REFIT)
-        stored = load(idata)
+        stored, groups = load(idata), in_fitted_order(groups, "groups", idata, resolved)
         usable = stored is not None and groups is None and options.response is None
         if usable and stored and set(options.var_names) <= {s.name for s in stored.variables}:
             stale = is_stale(idata, stored)

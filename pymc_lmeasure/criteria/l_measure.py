@@ -19,6 +19,7 @@ from pymc_lmeasure.summary.categorical.binary import deviance_parts
 from pymc_lmeasure.summary.compute import summary_for
 from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.reporter import Reporter
+from pymc_lmeasure.summary.shifts import NOISE_BATCHES
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary, at_nu
 from pymc_lmeasure.summary.whole_outcome import last_follow_up
 
@@ -170,13 +171,17 @@ def parts_at(summary: Summary, horizons: list[float], nu: float) -> list[np.ndar
 
 
 def shifts_at(summary: Summary, horizons: list[float], nu: float) -> np.ndarray | None:
-    """How far each row moves L by moving the posterior, if the summary knows."""
+    """How far each row moves L by moving the posterior, then copies of the noise in that."""
     total: Any = 0.0
     for scored, horizon in zip(summary.variables, horizons):
         if scored.shifts is None:
             return None
-        total = total + at_nu(scored.shifts[_index(scored, horizon)], nu)
-    return np.concatenate([total[s.first_row :][: len(s.unit_of_row)] for s in summary.variables])
+        none = np.zeros((NOISE_BATCHES, *scored.shifts.shape))
+        copies = np.vstack(
+            [[scored.shifts], none if scored.shift_noise is None else scored.shift_noise]
+        )
+        total = total + at_nu(copies[:, _index(scored, horizon)].swapaxes(0, 1), nu)
+    return np.hstack([total[:, s.first_row :][:, : len(s.unit_of_row)] for s in summary.variables])
 
 
 def measure(idata: Fit, summary: Summary, nu: float, horizons: list[float]) -> LMeasure:

@@ -14,10 +14,12 @@ from pymc_lmeasure.criteria.agreement import jacobian_corrections
 from pymc_lmeasure.criteria.between_studies import (
     HELD_FIXED,
     doubtful_pairs,
+    error_without_noise,
     few_units,
     independent_units,
     nearly_alike,
     standard_error,
+    unresolved,
 )
 from pymc_lmeasure.criteria.comparable import Comparable
 from pymc_lmeasure.criteria.doubts import decisive_rows, standing_out
@@ -25,7 +27,7 @@ from pymc_lmeasure.criteria.exact import pareto_doubts
 from pymc_lmeasure.criteria.l_measure import horizons_of, measure, parts_at, shifts_at
 from pymc_lmeasure.criteria.labels import axis_of, by_position, censoring_flags, joined_labels
 from pymc_lmeasure.criteria.stacking import stacking_weights
-from pymc_lmeasure.summary.shifts import end_to_end, joined, shared_out
+from pymc_lmeasure.summary.shifts import NOISE_BATCHES, end_to_end, joined, shared_out
 from pymc_lmeasure.summary.stored import Summary
 
 NU_GRID = np.linspace(0, 1, 101)
@@ -63,13 +65,17 @@ def tabulate(
     )
     shifts = [shifts_at(summaries[name], horizons[name], nu) for name in names]
     # A model that lacks them is set against the best one's own terms, as format 1 did.
-    moves = [
-        np.zeros((2, len(together)))
-        if x is None or shifts[0] is None
-        else np.array([x[o], shifts[0][orders[0]]])
-        for x, o in zip(shifts, orders)
-    ]
-    effects = np.array([[own, pointwise[0]] for own in pointwise]) + moves
+    moves = np.array(
+        [
+            np.zeros((2, 1 + NOISE_BATCHES, len(together)))
+            if x is None or shifts[0] is None
+            else [x[:, o], shifts[0][:, orders[0]]]
+            for x, o in zip(shifts, orders)
+        ]
+    )
+    moves[:, :, 0] += [[own, pointwise[0]] for own in pointwise]
+    effects, gaps = moves[:, :, 0], moves[:, 0] - moves[:, 1]
+    dse = error_without_noise(gaps, together)
     far = [standing_out(summaries[n], parts_at(summaries[n], horizons[n], nu), nu) for n in names]
     first = results[next(iter(summaries))].pointwise  # whose order all the rows now have
 
@@ -86,6 +92,7 @@ def tabulate(
         doubts[name] += decisive_rows(pointwise[i] - pointwise[0], rows, first, names[0])
         ties = [comparable.pairings[n].ties for n in (name, names[0])]
         doubts[name] += doubtful_pairs(effects[i, 0], effects[i, 1], ties)
+        doubts[name] += unresolved(results[name].value - best.value, dse[i], gaps[i], together)
         pair = summaries[name], summaries[names[0]]
         doubts[name] += nearly_alike(pair, cpo_by_row[i] - cpo_by_row[0], together, names[0])
     for name in (name for name, x in zip(names, shifts) if x is None and len(names) > 1):
@@ -102,7 +109,7 @@ def tabulate(
             "rank": np.arange(len(names)),
             "l": [results[name].value for name in names],
             "l_diff": [results[name].value - best.value for name in names],
-            "dse": standard_error(effects[:, 0] - effects[:, 1], together),
+            "dse": dse,
             **{c: [getattr(results[n], c) for n in names] for c in ("mcse", "variance", "bias")},
             "lpml": lpml,
             "warning": [bool(doubts[name]) for name in names],

@@ -7,7 +7,6 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -115,19 +114,6 @@ def check_levels(levels: Iterable[Any], name: str) -> None:
             f"{name} has the label {quoted(gaps)}, which is taken as a level. If it marks a "
             "missing value, make it NaN."
         )
-
-
-def check_aligned(**columns: Any) -> None:
-    """Rows are paired by position, so pandas objects with the same labels need the same order."""
-    indexed = [(n, x.index) for n, x in columns.items() if isinstance(x, pd.Series | pd.DataFrame)]
-    for (first, one), (second, other) in combinations(indexed, 2):
-        if len(one) == len(other) and not one.equals(other):
-            is_reordered = one.isin(other).all() and other.isin(one).all()
-            if is_reordered:
-                raise ValueError(
-                    f"{first} and {second} have the same index in different orders, and rows are "
-                    "paired by position. Take both from one data frame."
-                )
 
 
 def check_no_tensor(values: Any, name: str) -> None:

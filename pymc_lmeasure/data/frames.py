@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._messages import quoted, some_rows, warn
-from pymc_lmeasure.data.columns import check_aligned, check_no_tensor, plain
+from pymc_lmeasure.data.columns import check_no_tensor, plain
+from pymc_lmeasure.data.labels import check_aligned
 
 
 def as_frame(data: Any, names: list[Any]) -> pd.DataFrame:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pymc_lmeasure._messages import some_rows
-from pymc_lmeasure.data.columns import check_aligned, read_column, read_finite
+from pymc_lmeasure.data.columns import read_column, read_finite
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.data.times import latest, same, tied
 
 AT_TIME_ZERO = (
@@ -86,7 +87,7 @@ class Outcome:
     def comes_first(self) -> np.ndarray:
         """Events known only to precede all other times, as those recorded at time 0 are."""
         is_early = self.bracketed & (self.left <= 0)
-        others = self.last_seen[~is_early & (self.last_seen > 0)]
+        others = self.last_seen[~is_early & (self.last_seen != 0)]
         end = self.right[is_early].min(initial=np.inf)
         return is_early & same(self.right, end) & (end <= latest(others.min(initial=np.inf)))
 

@@ -38,7 +38,7 @@ def read_start_stop(outcome: Outcome, subject: Any) -> tuple[StartStop, Outcome]
     appearance = np.argsort(np.unique(codes, return_index=True)[1])
     codes, labels = np.argsort(appearance)[codes], labels[appearance]
     even = outcome.with_ties()
-    order = np.lexsort([even.right, even.left, even.entry, codes])  # type: ignore[list-item]
+    order = np.lexsort([even.right, even.left, even.entry, codes])  # type: ignore[arg-type]
     _check_consecutive(even[order], labels[codes[order]])
     counts = np.bincount(codes)
     steps = np.arange(counts.max()) - (counts.max() - counts)[:, None]

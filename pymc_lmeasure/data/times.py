@@ -14,10 +14,10 @@ _TIED = np.finfo(float).eps ** 0.5  # as in R's survival
 
 
 def same(a: Any, b: Any) -> Any:
-    """Of arrays, or of tensors that are not both infinite."""
+    """Of arrays or tensors."""
     with np.errstate(invalid="ignore"):
         gap = abs(a - b)
-        return (gap <= _TIED * abs(a)) & (gap <= _TIED * abs(b)) | (a == b)
+        return (gap <= _TIED * abs(a)) & (gap <= _TIED * abs(b)) | (a <= b) & (a >= b)
 
 
 def latest(t: Any) -> np.ndarray:

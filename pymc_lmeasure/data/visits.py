@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._messages import quoted, some_labels, some_rows
-from pymc_lmeasure.data.columns import check_aligned, read_finite, read_labels
+from pymc_lmeasure.data.columns import read_finite, read_labels
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.data.times import latest, tied
 
 

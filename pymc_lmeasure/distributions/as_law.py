@@ -18,6 +18,8 @@ from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_lmeasure._graph import evaluate, scalar_name, substitute
@@ -170,6 +172,8 @@ def lean_logp(rv: Variable, value: Variable) -> Variable:
 def static_shape(variable: Variable) -> tuple[int, ...]:
     if None not in variable.type.shape:
         return variable.type.shape
+    if any(hasattr(x.type, "dims") for x in ancestors([variable])):  # pymc.dims cannot run as it is
+        variable = rewrite_graph(variable, include=("lower_xtensor",), clone=True)
     lengths = constant_fold(tuple(variable.shape), raise_not_constant=False)
     return tuple(int(evaluate(length)) for length in lengths)
 

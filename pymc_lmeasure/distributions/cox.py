@@ -12,10 +12,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import Mark
 from pymc_lmeasure._messages import check_choice, naming
-from pymc_lmeasure.data.columns import check_aligned
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.data.outcomes import Outcome, read_follow_up
 from pymc_lmeasure.data.risk_sets import RiskSets, Runs, risk_sets
 from pymc_lmeasure.distributions.as_law import static_shape
+from pymc_lmeasure.distributions.random_variable import check_covariates
 from pymc_lmeasure.laws.backend import as_float
 
 _LOG_LARGEST = 680.0  # leaves room to add up a trillion rows
@@ -77,6 +78,7 @@ class CoxPartialLikelihood:
                 raise ValueError(
                     f"log_hazard_ratio has shape {static_shape(eta)} for {len(outcome)} rows."
                 )
+            check_covariates(eta)
             sets = risk_sets(outcome, strata, ties)
         # With the largest risk near the top of the floats, ratios to exp(1,350) keep their digits.
         shifted = eta - zero_grad(pt.max(eta)) + _LOG_LARGEST

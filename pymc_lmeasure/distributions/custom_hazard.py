@@ -67,7 +67,7 @@ class CustomHazard(LawDistribution):
         **options: Any,
     ) -> Variable:
         check_choice("cure", cure, (False, True))
-        check_count("nodes", nodes, least=4, most=2000)
+        nodes = check_count("nodes", nodes, least=4, most=2000)
         tensors = [as_float(x) for x in params]
         values = [as_float(0)]  # keeps the backend known when there is no other
         log_formula, closed = read_formula("log_hazard", log_hazard, tensors, values), None

@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure.data.columns import read_labels
+from pymc_lmeasure.data.labels import labels_of
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import LawDistribution, check_fixed, inner_law
 from pymc_lmeasure.laws.backend import as_float
@@ -32,7 +33,9 @@ class _SharedFrailty(LawDistribution):
             )
         source = getattr(cluster, "name", None) if isinstance(cluster, Variable) else None
         strength = as_built(strength.sum(), cluster=cluster)
-        return cls.from_law(kind(base, strength, codes, labels, source), **options)
+        rv = cls.from_law(kind(base, strength, codes, labels, source), **options)
+        rv.owner.op.details = labels_of(cluster)  # to be set beside the outcome's
+        return rv
 
 
 class GammaFrailty(_SharedFrailty):

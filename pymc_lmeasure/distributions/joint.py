@@ -16,7 +16,8 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_lmeasure._compat import extend_constant_data
 from pymc_lmeasure._messages import check_count, naming, warn
-from pymc_lmeasure.data.columns import check_aligned, check_no_tensor
+from pymc_lmeasure.data.columns import check_no_tensor
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome
 from pymc_lmeasure.data.visits import Visits, check_in_follow_up, read_subjects, read_visits
 from pymc_lmeasure.distributions.as_law import static_shape

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_lmeasure._graph import evaluate
-from pymc_lmeasure.distributions.as_law import is_distribution, law_of
+from pymc_lmeasure._graph import evaluate, substitute
+from pymc_lmeasure._messages import some_rows
+from pymc_lmeasure.distributions.as_law import is_distribution, law_of, static_shape
 from pymc_lmeasure.laws.backend import Array, as_float, random_node
 from pymc_lmeasure.laws.law import WHOLE, Law
 from pymc_lmeasure.laws.likelihood import before_support, cumhaz_from_start
@@ -254,3 +256,24 @@ def check_fixed(value: Variable, valid: Callable[[np.ndarray], Any], rule: str) 
         if not np.all(valid(known)):
             raise ValueError(f"{rule}, but is {known[~valid(known)][0]:g}.")
     return value
+
+
+def check_covariates(*values: Variable) -> None:
+    """Refuse a NaN in the data that reaches these expressions, and so would stop the sampler."""
+    variables = [x for x in ancestors(values) if isinstance(x, pt.TensorVariable)]
+    data = (evaluate(x) for x in variables if x.owner is None and not is_random(x))
+    if not any(x.ndim and x.dtype.kind == "f" and np.isnan(x).any() for x in data):
+        return
+    with suppress(NotImplementedError):  # the NaN may be masked, so try it with any parameters
+        stand_ins = {
+            x: pt.constant(np.full(static_shape(x), 0.5, x.dtype))
+            for x in variables
+            if is_distribution(x)
+        }
+        for value in map(evaluate, substitute(values, stand_ins)):
+            if value.ndim and np.isnan(value).any():
+                rows = some_rows(np.isnan(value).reshape(len(value), -1).any(axis=1))
+                raise ValueError(
+                    f"a covariate is NaN or missing in {rows}. Fill it in, give it a distribution "
+                    "so that PyMC imputes it, or drop those rows from every model."
+                )

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
@@ -16,7 +17,7 @@ from pymc_lmeasure._compat import extend_constant_data
 from pymc_lmeasure._graph import as_built, evaluate
 from pymc_lmeasure._keywords import OutcomeRows, with_keywords
 from pymc_lmeasure._messages import naming, some_rows, warn
-from pymc_lmeasure.data.columns import check_aligned
+from pymc_lmeasure.data.labels import are_positions, check_aligned, labels_of
 from pymc_lmeasure.data.outcomes import AT_TIME_ZERO, NO_EVENTS, Outcome, read_outcome
 from pymc_lmeasure.data.start_stop import (
     FOR_RECURRENT_EVENTS,
@@ -27,7 +28,13 @@ from pymc_lmeasure.data.start_stop import (
 from pymc_lmeasure.data.times import same
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.custom_checks import check_at_start
-from pymc_lmeasure.distributions.random_variable import LawRV, base_law, checked, draw_times
+from pymc_lmeasure.distributions.random_variable import (
+    LawRV,
+    base_law,
+    check_covariates,
+    checked,
+    draw_times,
+)
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
@@ -39,6 +46,7 @@ RIGHT_END, ENTRY = "_right_end", "_entry_time"  # endings of names in constant_d
 class Observation(NamedTuple):
     kinds: Censoring
     subjects: StartStop | None
+    row_index: pd.Index | None  # which the columns came with
 
 
 class TimeToEventRV(LawRV):
@@ -79,7 +87,8 @@ def outcome_for(
 
     With ``subject``, the outcome has one row for each.
     """
-    check_aligned(subject=subject, **keywords)
+    clusters = getattr(dist.owner.op, "details", None) if hasattr(law, "codes") else None
+    check_aligned(subject=subject, cluster=clusters, **keywords)
     outcome = read_outcome(**{name: evaluate(value) for name, value in keywords.items()})
     shape = static_shape(dist)
     if shape not in ((), (1,), (len(outcome),)):
@@ -87,6 +96,7 @@ def outcome_for(
             f"the distribution has shape {shape} but the outcome has {len(outcome)} rows. Build "
             "both from the same rows."
         )
+    check_covariates(*law.parameters)
     if law.positive:
         outcome = outcome.on_positive_times()
     at_zero = outcome.exact & (outcome.left == 0)
@@ -190,6 +200,12 @@ class TimeToEvent:
                 shape = model.dim_lengths[dims[0]]
             rv, value, outcome = time_to_event(dist, "TimeToEvent", shape=shape, **rows)
             law, subjects = rv.owner.op.skeleton, rv.owner.op.details.subjects
+            index, labels = rv.owner.op.details.row_index, dims and model.coords.get(dims[0])
+            labels = pd.Index(list(labels or ()))
+            if index is not None and not (
+                subjects or are_positions(index) or are_positions(labels)
+            ):
+                check_aligned(**{"the outcome": index, f"the dimension {dims[0]!r}": labels})
             if shape is not None and (length := _length(shape)) != len(outcome):
                 given = f"{dims[0]!r} has {length} labels" if dims else f"shape is {length}"
                 raise ValueError(
@@ -215,7 +231,8 @@ def time_to_event(
     size = tuple(value.shape)
     if shape is not None and _length(shape) == len(outcome) and not hasattr(law, "codes"):
         size = (pt.atleast_1d(pt.as_tensor(shape))[0],)
-    details = Observation(kinds, subjects)
+    index = next((x for x in map(labels_of, keywords.values()) if x is not None), None)
+    details = Observation(kinds, subjects, index)
     rv = TimeToEventRV.build("TimeToEvent", law, (left, *data), details, size=size)
     pm.logp(rv, value)  # a kind of censoring that the law cannot take fails here
     return rv, value, outcome

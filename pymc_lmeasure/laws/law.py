@@ -78,7 +78,14 @@ class Law:
         found = (
             by_kernel(_traced_inverse, self, cumhaz, least=200) if self.has_closed_cumhaz else None
         )
-        return time_at(self.cumhaz, cumhaz, self.positive is not False) if found is None else found
+        return time_at(self.cumhaz, cumhaz, self.is_from_zero()) if found is None else found
+
+    def is_from_zero(self) -> bool:
+        """Of a numeric law: ``positive``, found by evaluation where it is not known."""
+        if self.positive is not None:
+            return self.positive
+        with np.errstate(all="ignore"):
+            return bool(np.all(self.support()[0] >= 0))
 
     def log_cure(self) -> Array:
         """Log of the probability that the event never happens."""
@@ -223,7 +230,7 @@ def time_at(
 
 
 def _traced_inverse(law: Law, level: Traced) -> Traced:
-    if law.positive is False:
+    if not law.positive:
         raise Untraceable("only log time is searched.")
     start = level.graph.table([np.log(np.median(law.kinks)) if law.kinks else 0.0])[0]
     return traced_time_at(lambda x: law.cumhaz(law.xp.exp(x)), level, start)

@@ -11,7 +11,7 @@ import scipy
 from scipy.special import boxcox
 
 from pymc_lmeasure._messages import check_choice, warn
-from pymc_lmeasure.data.columns import check_aligned
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.linear.criteria import (
     LinearPredictive,
     PredictivePrior,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._messages import naming
-from pymc_lmeasure.data.columns import check_aligned
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.linear.criteria import (
     LinearPredictive,
     PredictivePrior,

@@ -54,7 +54,7 @@ def plot_prediction_error(
     if not isinstance(error, xr.Dataset) or "brier" not in error:
         raise TypeError("pass the Dataset that lm.prediction_error returned.")
     check_choice("show", show, ("risk", "brier"))
-    check_count("bins", bins)
+    bins = check_count("bins", bins, most=1000)
     check_prob(prob)
     names, times = error["model"].to_numpy().tolist(), error["time"].to_numpy()
     ax = new_axes(ax, legend=names)

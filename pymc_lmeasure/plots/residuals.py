@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from pymc_lmeasure._messages import check_prob
+from pymc_lmeasure._messages import check_prob, some_rows, warn
 from pymc_lmeasure.data.columns import read_finite, read_labels
+from pymc_lmeasure.data.labels import in_order_of
 from pymc_lmeasure.plots.common import color, new_axes, side_legend, wrapped
 from pymc_lmeasure.prediction.residuals import LONG_NAMES
 from pymc_lmeasure.reading.posterior import stacked
@@ -64,6 +65,8 @@ def plot_residuals(
         raise ValueError('censoring distorts a trend in Cox-Snell residuals. Use "martingale".')
     if against is not None and len(against) != len(event):
         raise ValueError(f"against has {len(against)} values for {len(event)} subjects.")
+    index = pd.Index(residuals["row"].to_numpy()) if "row" in residuals.coords else None
+    against = in_order_of(against, "against", index, residuals["subject"].to_numpy())
     ax = new_axes(ax)
     if against is not None or kind in ("martingale", "deviance"):
         against = pd.Series(np.arange(len(event)), name="position") if against is None else against
@@ -107,12 +110,17 @@ def _quantiles(ax: Axes, draws: np.ndarray, kind: str, prob: float) -> list[Any]
 
 
 def _against(ax: Axes, means: np.ndarray, event: np.ndarray, against: Any, prob: float) -> None:
-    if pd.Series(np.asarray(against)).infer_objects().dtype.kind in "iuf":
-        x = places = read_finite(against, "against", "Fill it in.")
+    column = pd.Series(against.to_list() if hasattr(against, "to_list") else np.asarray(against))
+    ax.set_xlabel(wrapped(getattr(against, "name", None) or "covariate", 60))
+    if (is_missing := column.isna().to_numpy()).any():
+        warn(f"against is missing in {some_rows(is_missing)}, which are not drawn.")
+        means, event, column = means[~is_missing], event[~is_missing], column[~is_missing]
+    if column.infer_objects().dtype.kind in "iuf":
+        x = places = read_finite(column, "against", "Correct those rows.")
         is_few = len(np.unique(x)) <= _BINS
         bins = x if is_few else pd.qcut(x, _BINS, labels=False, duplicates="drop")
     else:
-        bins, labels = read_labels(against, "against")
+        bins, labels = read_labels(column, "against")
         x, places = bins, bins + np.random.default_rng(0).uniform(-0.15, 0.15, len(bins))
         ax.set_xticks(
             range(len(labels)), [wrapped(label, 60 // len(labels) + 4) for label in labels]
@@ -124,7 +132,6 @@ def _against(ax: Axes, means: np.ndarray, event: np.ndarray, against: Any, prob:
     errors = stats.t.ppf(0.5 + prob / 2, table.size() - 1) * table["y"].sem()
     label = f"average, with\n{prob:.0%} interval"
     ax.errorbar(table["x"].mean(), table["y"].mean(), errors, fmt="s", color="black", label=label)
-    ax.set_xlabel(wrapped(getattr(against, "name", None) or "covariate", 60))
 
 
 def plot_prequential(check: xr.Dataset, *, ax: Axes | None = None) -> Axes:

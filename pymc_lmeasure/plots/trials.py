@@ -84,8 +84,9 @@ def plot_trials(
         [", ".join(f"{n} = {_text(row[n])}" for n in lines) for _, row in table.iterrows()]
     )
     is_numeric, handles = pd.api.types.is_numeric_dtype(table[x]), {}
+    earlier = max(len(own.containers) for own in axes)  # another design's curves
     for own, panel in zip(axes, panels):
-        for i, label in enumerate(dict.fromkeys(labels)):
+        for i, label in enumerate(dict.fromkeys(labels), earlier):
             if len(rows := np.flatnonzero((meaning == panel) & (labels == label))):
                 rows = rows[np.argsort(table[x].to_numpy()[rows])] if is_numeric else rows
                 at = (
@@ -100,6 +101,7 @@ def plot_trials(
         is_rate = statistic == "success"
         title = panel if is_rate else f"scenarios of {panel}"
         own.set(title=title, xlabel=wrapped(x, 40), ylabel=_axis_label(trials, statistic))
+        own.autoscale(axis="y")
         own.set_ylim(0 if is_rate else None, 1.02 if is_rate and panel != _MEANINGS[0] else None)
     if lines:
         names = list(dict.fromkeys(labels))

@@ -36,7 +36,7 @@ def near_miss(chosen: Endpoint, other: Endpoint) -> str | None:
     times, codes = np.unique(np.hstack(tied(own.left, theirs.left)), return_inverse=True)
     counts = [np.bincount(x, minlength=len(times)) for x in np.split(codes, [len(own)])]
     shared = np.minimum(*counts)
-    if np.array_equal(*counts):
+    if (counts[0] == counts[1]).all():
         return "their rows have the same times in different orders"
     # A few coarse times would match by chance, as in two arms.
     if shared.sum() >= _NEARLY * max(len(own), len(theirs)) and 3 * len(times) > len(own):

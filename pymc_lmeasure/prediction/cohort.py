@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_lmeasure._messages import quoted, warn
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.laws.frailty import Frailty
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.splines import must_rise
 from pymc_lmeasure.laws.stepwise import by_subject
 from pymc_lmeasure.prediction.lifetimes import Lifetimes
-from pymc_lmeasure.reading.bambi_rows import BambiRows, is_from_bambi
+from pymc_lmeasure.reading.bambi_fits import is_from_bambi
+from pymc_lmeasure.reading.bambi_rows import BambiRows
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.new_rows import AS_DATA, Covariates, NewRows
@@ -49,7 +51,7 @@ class Cohort:
         if (data is not None or settings) and is_from_bambi(lifetimes.idata):
             law = lifetimes.endpoints[0].law_by_row()
             rows = BambiRows(
-                lifetimes.idata, self._graph, law, data, settings or {}, self._fresh_names
+                lifetimes.idata, analysis.posterior, law, data, settings or {}, self._fresh_names
             )
             self._laws, self.labels = lambda *at: [rows(*at)], rows.frame.index.to_numpy()
         else:
@@ -136,6 +138,8 @@ class Cohort:
             for i, (_, x) in enumerate(pairs)
             if isinstance(x.law, Frailty)
         }
+        if clusters:
+            check_aligned(**{str(name): x for name, x in columns.items() if np.ndim(x) == 1})
         sizes = [*(x.n_rows for x in found), *map(np.size, clusters.values())]
         if not any(x.by_row for x, _ in pairs) or hasattr(data, "columns"):
             sizes += [len(x) for x in columns.values() if np.ndim(x)]

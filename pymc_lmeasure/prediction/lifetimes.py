@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import as_names, quoted, warn
 from pymc_lmeasure.data.columns import read_labels
+from pymc_lmeasure.data.labels import in_order_of, labels_of
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.times import same
 from pymc_lmeasure.laws.backend import as_float
@@ -19,6 +20,7 @@ from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import WHOLE, Law
 from pymc_lmeasure.prediction.causes import compete, near_miss
 from pymc_lmeasure.reading.posterior import require_model
+from pymc_lmeasure.reading.row_labels import in_fitted_order
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
 from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.terms.by_draw import LawsAndTerms
@@ -79,8 +81,16 @@ class Lifetimes:
     def typical_time(self) -> float:
         return float(np.abs(self.outcome.last_seen).mean()) or 1.0
 
+    def in_order(self, values: Any, name: str, data: Any = None) -> Any:
+        """A column by subject, in the order of the fitted ones or of those in ``data``."""
+        if data is None:
+            return in_fitted_order(values, name, self.idata, self.analysis.posterior.graph.model)
+        indexes = map(labels_of, data.values() if isinstance(data, Mapping) else [data])
+        return in_order_of(values, name, next((x for x in indexes if x is not None), None))
+
     def codes_of(self, groups: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each subject's code, and the labels. Start-stop rows may each have a label."""
+        groups = self.in_order(groups, "groups")
         (codes, labels), subjects = read_labels(groups, "groups"), self.endpoints[0].subjects
         if subjects is not None and len(codes) == len(subjects.subject_of_row):
             if np.ptp(codes[subjects.rows], axis=1).any():

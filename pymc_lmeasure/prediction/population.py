@@ -88,7 +88,7 @@ class Population:
 
     def _quantile(self, q: np.ndarray) -> np.ndarray:
         shape = len(q), self.n_draws, 1 if self.is_averaged else self.n_rows
-        level, is_positive = -np.log1p(-q), self.law.positive is not False
+        level, is_positive = -np.log1p(-q), self.law.is_from_zero()
         if self.repeats == 1 and not self.is_averaged:
             return np.broadcast_to(self.law.inverse(level + self._spent), shape)
 

@@ -14,7 +14,7 @@ from pymc_lmeasure._messages import naming
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
-from pymc_lmeasure.prediction.visits import predict_from_visits, unseen_cohort
+from pymc_lmeasure.prediction.visits import by_subject_label, predict_from_visits, unseen_cohort
 
 
 @with_keywords(Reading)
@@ -91,8 +91,11 @@ def predict(
         lifetimes = read_lifetimes(
             idata, model, "predict", "add" if kind == "incidence" else "warn", **reading
         )
+        has_visits = lifetimes.endpoints[0].visits is not None
+        data = by_subject_label(lifetimes, data, visits) if has_visits else data
+        given = lifetimes.in_order(given, "given", data)
         quantity = Quantity.read(lifetimes, kind, times, q, given, average)
-        if lifetimes.endpoints[0].visits is not None:
+        if has_visits:
             return predict_from_visits(quantity, data, visits)
         if visits is not None:
             raise ValueError("visits= is for a JointModel, and this model has none.")
@@ -154,6 +157,7 @@ def contrast(
         lifetimes = read_lifetimes(
             idata, model, "contrast", "add" if kind == "incidence" else "warn", **reading
         )
+        given = lifetimes.in_order(given, "given", data)
         quantity = Quantity.read(lifetimes, kind, times, q, given, average=True)
         has_visits = lifetimes.endpoints[0].visits is not None
         cohorts = [

@@ -70,6 +70,8 @@ class Quantity:
                 raise ValueError(
                     f"q is the share who have had the event, between 0 and 1, not {q}."
                 )
+        elif np.ndim(q) or q != 0.5:
+            warn(f'q= is only for "quantile", so it has no effect on {kind!r}.')
         if given is not None:
             given = read_finite(given, "given", "Give a time that was survived.")
             if is_positive and (given < 0).any():

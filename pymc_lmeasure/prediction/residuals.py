@@ -28,6 +28,7 @@ from pymc_lmeasure.reading.posterior import (
     require_model,
     sampling_doubts,
 )
+from pymc_lmeasure.reading.row_labels import row_index
 from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.terms.model import Terms
@@ -113,6 +114,10 @@ def residuals(
         )
     result = by_chain_and_draw(idata, values, {"subject": hazards.labels}, kind)
     result.coords["event"] = "subject", ~hazards.outcome.right_censored
+    if (
+        index := row_index(idata, model, result.sizes["subject"])
+    ) is not None and index.nlevels == 1:
+        result.coords["row"] = "subject", index.to_numpy()
     return result.assign_attrs(long_name=LONG_NAMES[kind])
 
 

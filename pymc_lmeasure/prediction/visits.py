@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._messages import warn
+from pymc_lmeasure.data.frames import as_frame
 from pymc_lmeasure.data.times import latest
-from pymc_lmeasure.data.visits import Visits, read_visits
+from pymc_lmeasure.data.visits import Visits, read_subjects, read_visits
 from pymc_lmeasure.distributions.joint import visit_sums
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.prediction.cohort import Cohort
@@ -41,12 +42,26 @@ class MarkedCohort(Cohort):
         return replace(law, load=law.cumhaz(self.start).clip(max=30)) if self.start.any() else law
 
 
+def by_subject_label(lifetimes: Lifetimes, data: Any, table: Any) -> Any:
+    """New subjects as a data frame whose index has the labels that their visits use."""
+    if table is None:
+        return data
+    if data is None:
+        marker = lifetimes.endpoints[0].follow_up.marker_name  # type: ignore[attr-defined]
+        return pd.DataFrame(index=read_visits(table, marker, None).labels)
+    if "subject" not in list(getattr(data, "columns", data if isinstance(data, Mapping) else ())):
+        return data
+    if isinstance(data, Mapping):
+        count = np.size(data["subject"])
+        data = {name: x if np.ndim(x) else [x] * count for name, x in data.items()}
+    frame = as_frame(data, list(getattr(data, "columns", data)))
+    return frame.set_axis(read_subjects(frame["subject"], len(frame)))
+
+
 def predict_from_visits(quantity: Quantity, data: Any, table: Any) -> xr.DataArray:
     """A prediction from some time on uses the visits up to that time, and no others."""
     endpoint: Any = quantity.lifetimes.endpoints[0]
     fitted, marker = endpoint.follow_up, endpoint.follow_up.marker_name
-    if data is None and table is not None:
-        data = pd.DataFrame(index=read_visits(table, marker, None).labels)
     cohort, given = MarkedCohort(quantity.lifetimes, data), quantity.given
     if given is not None and len(given) not in (1, len(cohort)):
         raise ValueError(f"given has {len(given)} times for {len(cohort)} subjects.")

@@ -10,11 +10,12 @@ import gc
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_lmeasure._compat import ANY_MODEL
+from pymc_lmeasure._compat import ANY_MODEL, Fit, get_group
 from pymc_lmeasure.reading.dims_models import without_dims
 
 
@@ -37,9 +38,9 @@ def as_sampled(posterior: xr.Dataset, model: pm.Model) -> xr.Dataset:
     spec = bambi_model_of(model)
     posterior = posterior.copy()
     for rv in model.free_RVs:
-        effect = rv.name.removesuffix("_offset")
-        if rv.name not in posterior and effect in posterior and f"{effect}_sigma" in posterior:
-            posterior[rv.name] = posterior[effect] / posterior[f"{effect}_sigma"]
+        effect, scale = group_effect(model, rv.name)
+        if rv.name not in posterior and effect in posterior and scale in posterior:
+            posterior[rv.name] = posterior[effect] / posterior[scale]
     if not spec.center_predictors:
         return posterior
     is_new = hasattr(spec, "conditional_parameters")
@@ -75,3 +76,31 @@ def bambi_model_of(model: pm.Model) -> Any:
         "this fit is from Bambi, which shifts the intercept after sampling, and the Bambi model "
         "that could undo the shift no longer exists. Keep it, and pass it as model=."
     )
+
+
+def fitted_rows(spec: Any) -> pd.DataFrame:
+    if not spec.dropna:
+        return spec.data
+    from formulae import model_description
+
+    formulas = spec.formula.main, *spec.formula.additionals
+    names = {name for formula in formulas for name in model_description(formula).var_names}
+    return spec.data.dropna(subset=[name for name in spec.data if name in names])
+
+
+def is_from_bambi(idata: Fit) -> bool:
+    return (get_group(idata, "posterior") or xr.Dataset()).attrs.get(
+        "modeling_interface"
+    ) == "bambi"
+
+
+def group_effect(model: pm.Model, name: str) -> tuple[str, str | None]:
+    """The effect that a variable is, or is the standardized form of; and then its scale.
+
+    The scale is found in the graph, since an alias renames it.
+    """
+    effect = name.removesuffix("_offset")
+    if effect == name or effect not in model.named_vars:
+        return name, None
+    parents = ancestors([model[effect]], blockers=model.free_RVs)
+    return effect, next((x.name for x in parents if x in model.free_RVs and x.name != name), None)

@@ -6,13 +6,14 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
+from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 
-from pymc_lmeasure._graph import evaluate
+from pymc_lmeasure._graph import evaluate, substitute
 from pymc_lmeasure.distributions.as_law import is_distribution
 
 
@@ -77,7 +78,15 @@ def _lowered(variables: list[Variable], kept: list[Variable]) -> list[Variable]:
             and (_has_dims(x) or isinstance(x, pt.TensorVariable))
         ):
             data[x] = x.type.constant_type(x.type, x.get_value())
-    return rewrite_graph(clone_replace(tensors, data), include=("lower_xtensor",), clone=True)
+    tensors = clone_replace(tensors, data)
+    # A Deterministic is a view, which would stay labelled between two plain tensors.
+    while view := next((x for x in toposort(tensors) if _is_labelled_view(x)), None):
+        tensors = substitute(tensors, {view.outputs[0]: view.inputs[0]})
+    return rewrite_graph(tensors, include=("lower_xtensor",), clone=True)
+
+
+def _is_labelled_view(node: Apply) -> bool:
+    return isinstance(node.op, ViewOp) and _has_dims(node.outputs[0])
 
 
 _UNREAD = (

@@ -13,6 +13,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_lmeasure._graph import Batched, Program
 from pymc_lmeasure._messages import quoted
+from pymc_lmeasure.distributions.as_law import family_of, law_of
 from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors
 from pymc_lmeasure.reading.priors import is_improper
 
@@ -47,7 +48,7 @@ class NewClusters:
             prior, shape = graph.distribution_of(rv), graph.inputs[rv.name].type.shape
             level = pt.tensor(shape=shape)
             try:
-                [quantile] = graph.detach([pm.icdf(prior, level, warn_rvs=False)])
+                [quantile] = graph.detach([_quantile(prior, level)])
             except (NotImplementedError, TypeError):
                 self._effects.append((rv.name, shape, [], Simulator(graph, prior)))
                 continue
@@ -71,7 +72,18 @@ class NewClusters:
             else:
                 levels = np.concatenate([_strata(rng, repeats, shape) for rng in generators])
                 result[name] = source(levels, *(result[parent] for parent in parents))[0]
+                if np.isnan(result[name]).any():
+                    raise ValueError(
+                        f"PyMC's quantile function for {name!r} gives NaN, so it cannot be drawn "
+                        "anew. Write it as a function of a standard normal, and marginalize that."
+                    )
         return result
+
+
+def _quantile(prior: Variable, level: Variable) -> Variable:
+    if family_of(prior) == "TruncatedNormalRV":  # PyMC's is NaN in places
+        return law_of(prior).inverse(-pt.log1p(-level))
+    return pm.icdf(prior, level, warn_rvs=False)
 
 
 def _strata(rng: np.random.Generator, count: int, shape: tuple[int, ...]) -> np.ndarray:

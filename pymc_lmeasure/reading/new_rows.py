@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
@@ -15,13 +16,13 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_lmeasure._graph import evaluate, substitute
 from pymc_lmeasure._graph.kernels import scalar_name
-from pymc_lmeasure._messages import quoted, some_rows, warn
-from pymc_lmeasure.data.columns import check_aligned
+from pymc_lmeasure._messages import quoted, some_rows
+from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.data_flow import Flow, follow
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.reading.new_values import FittedData
+from pymc_lmeasure.reading.new_values import FittedData, warn_if_far
 from pymc_lmeasure.reading.posterior import Posterior
 
 AS_DATA = (
@@ -110,7 +111,10 @@ class Covariates:
                 f"data lacks {quoted(lacking)}. New subjects need every covariate, under the name "
                 "of its pm.Data."
             )
-        check_aligned(**{k: given[k] for k in self.by_row if self.data[k].values.ndim == 1})
+        tables = {k for k in self.by_row if isinstance(given[k], pd.DataFrame)}
+        check_aligned(
+            **{k: given[k] for k in self.by_row if k in tables or self.data[k].values.ndim == 1}
+        )
         values = {
             name: x.read(given[name])
             for name, x in self.data.items()
@@ -195,25 +199,49 @@ class Covariates:
 
     def _checked(self, values: dict[str, np.ndarray], count: int) -> NewRows:
         for name, new in values.items():
-            if self.data[name].is_far(new, self._unit_axis(self.data[name].values.shape)):
-                warn(
-                    f"{name!r} lies far outside its fitted range. Check its unit, any centering "
-                    "that was done before pm.Data, and the order of its columns.",
-                    self._graph.model.name,
-                )
+            own = self.data[name]
+            if (axis := self._unit_axis(own.values.shape)) is not None and not own.is_index:
+                warn_if_far(name, own.values, new, axis, self._graph.model.name)
             effects = [x.name for x in self._flows[name].effects if x.name not in self.fresh]
             if effects and not np.array_equal(new, self.data[name].values):
                 raise ValueError(
                     f"{name!r} acts through the prior of {quoted(effects)}, whose draws would stay "
                     f"as fitted. To draw them anew, pass marginalize={effects}."
                 )
-        return self._with({k: self._with_known_levels(k, x) for k, x in values.items()}, count)
+        values = {k: self._with_known_levels(k, x) for k, x in values.items()}
+        self._check_fixed_tables(values)
+        return self._with(values, count)
 
-    def _with(self, values: Mapping[str, np.ndarray], count: int) -> NewRows:
-        model = self._graph.model
-        new = {model[name]: pt.constant(given) for name, given in values.items()}
+    def _check_fixed_tables(self, values: Mapping[str, np.ndarray]) -> None:
+        """Such as a life table. A negative index would quietly count from its other end."""
+        graph = self._graph.replacing(self._replacements(values))
+        for name, node in ((key, x) for key in values for x in self._indexed_by(key)):
+            if not self._looks_up(node):
+                continue
+            layout = getattr(node.op, "idx_list", None) or range(len(node.inputs))
+            axes = [axis for axis, x in enumerate(layout) if not isinstance(x, slice)]
+            lengths = np.array(evaluate(graph.detach(node.inputs[:1])[0]).shape + (0,))[axes]
+            fitted, new = (x.detach(node.inputs[1:]) for x in (self._graph, graph))
+            for length, old, own in zip(lengths, map(evaluate, fitted), map(evaluate, new)):
+                if (is_outside := (own < min(old.min(), 0)) | (own >= length)).any():
+                    raise ValueError(
+                        f"{name!r} has a level that its table has not, in "
+                        f"{some_rows(is_outside.ravel())}. For a new cluster with covariates, use "
+                        "the code of one like it."
+                    )
+
+    def _looks_up(self, node: Any) -> bool:
+        """Whether it picks from fixed numbers, by fixed indices."""
+        return not self._graph.used_by(self._graph.detach(node.inputs))
+
+    def _replacements(self, values: Mapping[str, np.ndarray]) -> dict[Variable, Variable]:
+        new = {self._graph.model[name]: pt.constant(given) for name, given in values.items()}
         for name in values:
             new |= self._flows[name].summaries
+        return new
+
+    def _with(self, values: Mapping[str, np.ndarray], count: int) -> NewRows:
+        model, new = self._graph.model, self._replacements(values)
         for name, axis in self.by_row.items():
             dim = (self.data[name].dims or [None] * (axis + 1))[axis]
             if isinstance(length := model.dim_lengths.get(dim), SharedVariable):
@@ -238,7 +266,7 @@ class Covariates:
                 f"{name!r} has a level that the fit has not, in "
                 f"{some_rows(~np.isin(new, old).ravel())}: they are {np.unique(old).tolist()}."
             )
-        for node in self._indexed_by(name):
+        for node in (x for x in self._indexed_by(name) if not self._looks_up(x)):
             [table] = self._graph.detach(node.inputs[:1])
             is_direct = len(node.inputs) == 2 and node.inputs[1] is data
             size = table.type.shape[0] if is_direct else None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_lmeasure._messages import quoted
+from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.data.columns import read_finite
 
 
@@ -65,15 +65,6 @@ class FittedData:
                 raise ValueError(f"{name!r} cannot be set to {value!r} for everyone.") from None
         return values
 
-    def is_far(self, new: np.ndarray, axis: int | None) -> bool:
-        """Whether some column leaves its fitted range by more than that range's width."""
-        if axis is None or self.is_index:
-            return False
-        low, high = (
-            end(self.values.astype(float), axis, keepdims=True) for end in (np.min, np.max)
-        )
-        return bool(((np.maximum(low - new, new - high) > high - low) & (high > low)).any())
-
     def _position(self, column: Any) -> int:
         width = self.values.shape[self._column_axis] if self.values.ndim > 1 else 0
         if column in (labels := self.labels or list(range(width))):
@@ -98,3 +89,16 @@ class FittedData:
                 raise ValueError(f"{self.name!r} lacks the columns {quoted(lacking)}.")
             given = given[self.labels]
         return np.asarray(given).T if self.row_axis == 1 else np.asarray(given)
+
+
+def warn_if_far(
+    name: str, fitted: np.ndarray, new: np.ndarray, axis: int, model: Any = None
+) -> None:
+    """Where some column leaves its fitted range by more than that range's width."""
+    low, high = (end(fitted.astype(float), axis, keepdims=True) for end in (np.min, np.max))
+    if ((np.maximum(low - new, new - high) > high - low) & (high > low)).any():
+        warn(
+            f"{name!r} lies far outside its fitted range. Check its unit, any centering that was "
+            "done before the fit, and the order of its columns.",
+            model,
+        )

@@ -15,9 +15,11 @@ from pytensor.graph.traversal import ancestors
 from pymc_lmeasure._compat import Fit, added_constant_data, get_group, is_fit, r_hat
 from pymc_lmeasure._graph import Batched, Program, evaluate, stabilize
 from pymc_lmeasure._messages import quoted
+from pymc_lmeasure.data.labels import with_labels_as_in
 from pymc_lmeasure.reading.bambi_fits import as_sampled, pymc_model_of
 from pymc_lmeasure.reading.model_graph import ModelGraph
 
+_NUTS, _OTHER_STEPS = {"tree_depth", "depth"}, {"accept", "accepted", "nstep_in", "scaling"}
 _SAME_MODEL = "Pass the model that produced this fit"
 
 
@@ -72,14 +74,16 @@ def posterior_group(idata: Fit) -> xr.Dataset:
     return posterior
 
 
-def stacked(variable: xr.DataArray) -> np.ndarray:
-    values = variable.transpose("chain", "draw", ...).to_numpy()
+def stacked(variable: xr.DataArray, dims: Any = ()) -> np.ndarray:
+    """``dims`` are the model's, which a fit may hold in another order."""
+    known = dims if set(dims or ()) == set(variable.dims) - {"chain", "draw"} else None
+    values = variable.transpose("chain", "draw", *(known or [...])).to_numpy()
     return values.reshape(-1, *values.shape[2:])
 
 
 def read_posterior(idata: Fit, model: pm.Model, is_checked: bool = False) -> Posterior:
     """``is_checked`` says that this very pair has just been read, and matched."""
-    group = as_sampled(posterior_group(idata), model)
+    group = as_sampled(with_labels_as_in(posterior_group(idata), model.coords), model)
     missing = {rv for rv in model.free_RVs if rv.name not in group}
     stand_ins = [
         d.name for d in model.deterministics if d.name in group and missing & set(ancestors([d]))
@@ -88,7 +92,8 @@ def read_posterior(idata: Fit, model: pm.Model, is_checked: bool = False) -> Pos
     for name, holder in graph.inputs.items():
         if name not in group:
             continue
-        draws[name] = values = stacked(group[name]).astype(holder.dtype, copy=False)
+        values = stacked(group[name], model.named_vars_to_dims.get(name))
+        draws[name] = values = values.astype(holder.dtype, copy=False)
         if values.shape[1:] != holder.type.shape:
             raise ValueError(
                 f"{name!r} has shape {holder.type.shape} in the model but {values.shape[1:]} in "
@@ -152,11 +157,14 @@ def _check_data(idata: Fit, model: pm.Model) -> None:
     for group_name, variables in current.items():
         group = get_group(idata, group_name) or {}
         for name in set(variables) & set(group):
-            now, then = np.ravel(evaluate(variables[name])), group[name].to_numpy().ravel()
+            # Results take the labels of observed_data, so those must stay in the model's order.
+            coords = model.coords if group_name == "constant_data" else group.indexes  # type: ignore[union-attr]
+            then = with_labels_as_in(group[name], coords).to_numpy().ravel()
+            now = np.ravel(evaluate(variables[name]))
             if now.size != then.size or not np.allclose(now, then, 1e-6, 0, equal_nan=True):
                 raise ValueError(
                     f"the data {name!r} differ between the model and the fit. {_SAME_MODEL}; "
-                    "after pm.set_data, set the original data back."
+                    "after pm.set_data, set the original data back; and do not sort the fit's rows."
                 )
 
 
@@ -165,10 +173,13 @@ def _check_density(idata: Fit, posterior: Posterior) -> None:
     statistics, model = get_group(idata, "sample_stats"), posterior.graph.model
     if statistics is None or model.discrete_value_vars or "diverging" not in statistics:
         return
+    # Other step methods record the density of a proposal, or that before a later step.
+    if _NUTS.isdisjoint(statistics) or not _OTHER_STEPS.isdisjoint(statistics):
+        return
     recorded = statistics.get("lp", statistics.get("logp"))
     if recorded is None or recorded.shape != posterior.shape:
         return
-    if not np.array_equal(recorded["draw"], posterior_group(idata)["draw"]):
+    if not all(np.array_equal(recorded[x], posterior_group(idata)[x]) for x in ("chain", "draw")):
         return
     graph, picks = posterior.graph, posterior.spread_out(12)
     # For so few draws a loop is quicker than vectorizing the graph.

@@ -43,6 +43,8 @@ class Engine:
 
         ``method`` is "auto", "importance" or "nuts".
         """
+        if not len(seeds):
+            return []
         starts = np.broadcast_to(starts, (len(seeds), self.density.size))
         results: list[Refit | None] = [None] * len(seeds)
         is_split = np.zeros(len(seeds), bool)

@@ -19,6 +19,7 @@ from pymc_lmeasure._messages import read_path
 from pymc_lmeasure._progress import progress_bar
 from pymc_lmeasure.refit.scheduling import run
 from pymc_lmeasure.simulation.checkpoint import Checkpoint
+from pymc_lmeasure.simulation.files import check_writable
 from pymc_lmeasure.summary.predictive import seed_from
 
 _SECONDS_BETWEEN_SAVES = 2.0  # the most work that a crash can lose, beyond a batch
@@ -83,9 +84,8 @@ class Runner:
     def __post_init__(self) -> None:
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise TypeError("executor must be a concurrent.futures executor or a dask Client.")
-        if self._path is not None and not self._path.parent.is_dir():
-            folder = self._path.parent
-            raise ValueError(f"the checkpoint's folder {folder} does not exist. Create it first.")
+        if self._path is not None and not (self.stored and self.stored.done.all()):
+            check_writable(self._path)
 
     @cached_property
     def _path(self) -> Path | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_lmeasure._compat import Fit
@@ -22,6 +23,7 @@ from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.posterior import Posterior, read_posterior, sampling_doubts
 from pymc_lmeasure.reading.priors import imputed_censored
+from pymc_lmeasure.reading.row_labels import in_fitted_order
 from pymc_lmeasure.summary.categorical.choice import binary_loss, one_hot_loss
 from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.quadratic import Loss, QuadraticLoss
@@ -29,6 +31,7 @@ from pymc_lmeasure.summary.whole_outcome import common_follow_up
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.rows import flattened
+from pymc_lmeasure.terms.term import behind
 
 CURE_NEEDS_HORIZON = (
     "a cure model predicts infinite times, and a joint model knows nothing of its marker after "
@@ -156,6 +159,11 @@ def read_analysis(
     idata: Fit, model: pm.Model, options: ScoringOptions, is_checked: bool = False
 ) -> Analysis:
     posterior = read_posterior(idata, model, is_checked)
+    if options.weight_labels is not None:
+        weight = pd.Series(options.weight, options.weight_labels)
+        options = replace(
+            options, weight=in_fitted_order(weight, "weight", idata, model).to_numpy()
+        )
     terms = Terms(posterior.graph, options.prior_potentials)
     endpoints = terms.scored(options.var_names, options.response)
     terms.check_sharing()
@@ -163,6 +171,10 @@ def read_analysis(
         posterior.values(name)
     stored = [rv.name for rv in model.free_RVs if rv.name in posterior.draws]
     doubts = _likelihood_doubts(posterior, terms, endpoints)
+    drawn = [x for x in model.free_RVs if x.name in options.marginalize]
+    used = behind(model, terms.standing_for(endpoints)) if drawn else []
+    if idle := [x.name for x in drawn if x not in used]:
+        doubts.append(f"marginalize names {quoted(idle)}, on which nothing that is read depends.")
     for endpoint in endpoints:
         doubts += [x for x in endpoint.doubts(posterior, options.marginalize) if x not in doubts]
     return Analysis(posterior, terms, options, endpoints, sampling_doubts(idata, stored), doubts)

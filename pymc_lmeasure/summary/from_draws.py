@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._messages import naming, some_rows
+from pymc_lmeasure.data.labels import with_labels_as_in
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
 from pymc_lmeasure.data.scales import IDENTITY, LOG
 from pymc_lmeasure.distributions.time_to_event import ENTRY, RIGHT_END
@@ -91,7 +92,8 @@ def _with_shifts(
     for scored in variables:
         shape = scored.influence.shape[:2]
         found = covariances(scored.influence.reshape(*shape, -1), joined, equal)
-        shifted.append(replace(scored, shifts=shared_out(found, units).reshape(*shape, -1)))
+        found = shared_out(found, units).reshape(len(found), *shape, -1)
+        shifted.append(replace(scored, shifts=found[0], shift_noise=found[1:].astype("float32")))
     return placed(shifted, units)
 
 
@@ -100,7 +102,7 @@ def stored_log_likelihood(idata: Fit, name: str) -> np.ndarray | None:
     group = get_group(idata, "log_likelihood")
     if group is None or name not in group:
         return None
-    terms = stacked(group[name])
+    terms = stacked(_by_observed_labels(idata, group[name]))
     checked_total(terms, name)
     return terms.reshape(len(terms), -1)
 
@@ -132,6 +134,7 @@ class _Stored:
 
 def _read(idata: Fit, name: str, observed: xr.DataArray, predicted: xr.DataArray) -> _Stored:
     shape = (predicted.sizes["chain"], predicted.sizes["draw"])
+    predicted = _by_observed_labels(idata, predicted)
     if set(observed.dims) <= set(predicted.dims):
         predicted = predicted.transpose("chain", "draw", *observed.dims)
     values = stacked(predicted).reshape(shape[0] * shape[1], -1).astype(float)
@@ -175,6 +178,11 @@ def _score(
     return replace(summary, mean_deviance=np.nan)  # with no model there is no DIC
 
 
+def _by_observed_labels(idata: Fit, values: xr.DataArray) -> xr.DataArray:
+    observed = get_group(idata, "observed_data")
+    return values if observed is None else with_labels_as_in(values, observed.indexes)
+
+
 def _are_whole(values: np.ndarray) -> bool:
     return bool((values == np.round(values)).all())
 
@@ -183,7 +191,7 @@ def _outcome(idata: Fit, name: str, seen: np.ndarray) -> tuple[Outcome, bool]:
     """The outcome, and whether an event flag shows that it is a time."""
     constants = get_group(idata, "constant_data") or {}
     flag, right, entry = (
-        constants[key].to_numpy().ravel() if key in constants else None
+        _by_observed_labels(idata, constants[key]).to_numpy().ravel() if key in constants else None
         for key in (name, name + RIGHT_END, name + ENTRY)
     )
     if flag is not None and flag.size == seen.size:

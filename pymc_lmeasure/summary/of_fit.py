@@ -42,13 +42,13 @@ def summarize_fit(
     streams: dict[int, LeaveOutStream] = {}
     deviances = np.zeros(len(scaled_endpoints))
 
-    equal, covariance = np.full(n_draws, 1 / n_draws), CovarianceStream()
+    covariance = CovarianceStream(equal := np.full(n_draws, 1 / n_draws))
 
     def take_chunk(means: list[PosteriorMeans], terms: list[np.ndarray]) -> None:
         if dependence is not None:
             influence = np.concatenate([x.influences[0] for x in means])
             joined = np.hstack(terms) if len(terms) > 1 else terms[0]
-            covariance.add(influence, joined, equal[: len(joined)])
+            covariance.add(influence, joined)
         for i, own in enumerate(terms):
             deviances[i] -= 2 * checked_total(own, scaled_endpoints[i].endpoint.name) / n_draws
             if i not in streams:
@@ -77,8 +77,8 @@ def summarize_fit(
         influence = np.concatenate([np.concatenate(x.influences, axis=2) for x in totals])
         found = shared_out(covariance.result(), dependence.unit_of_row)
         found += dependence.effect_shifts(influence, draws, equal)
-        found = found.reshape(*influence.shape[:2], -1)
-        shifts = np.split(found, np.cumsum([len(x.influences[0]) for x in totals])[:-1])  # type: ignore[assignment]
+        found = found.reshape(len(found), *influence.shape[:2], -1)
+        shifts = np.split(found, np.cumsum([len(x.influences[0]) for x in totals])[:-1], 1)  # type: ignore[assignment]
     for i, (scaled, means) in enumerate(zip(scaled_endpoints, totals)):
         unknown = [np.full(len(means.outcome), np.nan)] * 3
         left_out = streams[i].result() if streams else LeftOut(*unknown)
@@ -136,7 +136,8 @@ def _describe(
         endpoint.unit_of_row(len(left_out[0])),
         *left_out,
         _binary_means(means),
-        None if shifts is None else shifts[kept],
+        None if shifts is None else shifts[0, kept],
+        shift_noise=None if shifts is None else shifts[1:, kept].astype("float32"),
         cluster_labels=endpoint.cluster_labels,
         joint_role=endpoint.part,
     )

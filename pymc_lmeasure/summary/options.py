@@ -12,6 +12,7 @@ import numpy as np
 from pymc_lmeasure._keywords import Scoring, defaults
 from pymc_lmeasure._messages import as_names, check_choice
 from pymc_lmeasure.data.columns import read_column
+from pymc_lmeasure.data.labels import labels_of
 from pymc_lmeasure.data.scales import Transform, read_horizon, read_transform
 from pymc_lmeasure.summary.categorical.choice import Measure
 from pymc_lmeasure.summary.categorical.links import LINKS
@@ -28,6 +29,7 @@ class ScoringOptions(Measure):
     response: Response | None = None
     prior_potentials: tuple[str, ...] = ()
     random_seed: Any = 0
+    weight_labels: Any = None
 
     @property
     def measure(self) -> dict[str, Any]:
@@ -44,11 +46,11 @@ class ScoringOptions(Measure):
 
 def read_options(**keywords: Any) -> ScoringOptions:
     given = SimpleNamespace(**defaults(Scoring) | keywords)
-    weight, floor = given.weight, given.variance_floor
+    weight, floor, labels = given.weight, given.variance_floor, None
     check_choice("loss", given.loss, ("quadratic", "deviance"))
     check_choice("link", given.link, (None, *LINKS, "softmax"))
     if weight is not None:
-        weight = read_column(weight, "weight")
+        labels, weight = labels_of(weight), read_column(weight, "weight")
         if not ((weight >= 0) & (weight <= 1)).all():
             raise ValueError("weight shrinks the linear predictor and must be from 0 to 1.")
         if given.loss == "deviance":
@@ -62,6 +64,7 @@ def read_options(**keywords: Any) -> ScoringOptions:
         *(as_names(given.var_names), read_transform(given.transform), read_horizon(given.horizon)),
         *(as_names(given.marginalize), given.response, as_names(given.prior_potentials)),
         given.random_seed,
+        labels,
     )
 
 

@@ -22,7 +22,9 @@ class Reweighted(NamedTuple):
     lpml: float
     lpml_mcse: float
     lpml_pareto_k: float
-    l_by_row: np.ndarray  # a row's own term, and how far it moves the others
+    l_by_row: (
+        np.ndarray
+    )  # a row's own term, and how far it moves the others; then copies of the noise
     lpml_by_row: np.ndarray
 
 
@@ -54,7 +56,9 @@ def summarize_reweighted(
         again = scorer.average(draws, own[None], seed, slopes=slopes)
         influence = np.sum([at_nu(np.concatenate(x.influences, 2)[0], nu) for x in again], axis=0)
         moved = shared_out(covariances(influence, by_unit.T, own), dependence.unit_of_row)
-        return (moved + dependence.effect_shifts(influence, draws, own))[0]
+        moved = (moved + dependence.effect_shifts(influence, draws, own))[:, 0]
+        moved[0] += pointwise[index]
+        return moved
 
     def of_weighting(index: int) -> Reweighted:
         (value, *others), own = values[index], log_weights[index]
@@ -66,7 +70,7 @@ def summarize_reweighted(
             log_cpo.sum(),
             float(np.sqrt((_BATCHES - 1) * np.var(harmonic[index]))),
             max(block.pareto_k.max() for block in blocks),
-            pointwise[index] + (shifts(index) if value < np.inf else np.nan),
+            shifts(index) if value < np.inf else np.full((1, pointwise.shape[1]), np.nan),
             shared_out(log_cpo, dependence.unit_of_row),
         )
 

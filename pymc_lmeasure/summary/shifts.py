@@ -16,31 +16,44 @@ from pymc_lmeasure.reading.sampled_clusters import sampled_effects
 from pymc_lmeasure.summary.predictive import Draws, Predictive
 from pymc_lmeasure.terms.endpoint import Endpoint
 
+NOISE_BATCHES = 4  # of draws, whose differences show the Monte Carlo noise
+
 
 class CovarianceStream:
     """Covariances of (..., draw) influences with (draw, unit) terms, from chunks of draws."""
 
-    def __init__(self) -> None:
-        self._sums: list[np.ndarray] = []
+    def __init__(self, weights: np.ndarray) -> None:
+        """The weights of all the draws, which sum to one."""
+        self._weights, self._start, self._sums = weights, 0, dict[int, np.ndarray]()
+        self._batch = np.arange(len(weights)) * NOISE_BATCHES // len(weights)
 
-    def add(self, influence: np.ndarray, terms: np.ndarray, weights: np.ndarray) -> None:
-        """The weights of all the chunks must sum to one."""
+    def add(self, influence: np.ndarray, terms: np.ndarray) -> None:
+        at, self._start = slice(self._start, self._start + len(terms)), self._start + len(terms)
         with np.errstate(all="ignore"):
-            weighted = (influence * weights).reshape(-1, len(weights))
-            products = np.vstack([weighted, weights]) @ terms
-            new = products[:-1], weighted.sum(axis=1), products[-1]
-            self._sums = [a + b for a, b in zip(self._sums, new)] or list(new)
+            rows = np.vstack([influence.reshape(-1, len(terms)), np.ones(len(terms))])
+            rows *= self._weights[at]
+            for batch, first, count in zip(*np.unique(self._batch[at], True, False, True)):
+                own = slice(first, first + count)
+                new = np.column_stack([rows[:, own] @ terms[own], rows[:, own].sum(axis=1)])
+                self._sums[batch] = self._sums.get(batch, 0.0) + new
 
     def result(self) -> np.ndarray:
-        """As (influence's other axes flattened, unit)."""
-        products, influence, terms = self._sums
+        """As (copy, influence's other axes flattened, unit).
+
+        The first copy is the estimate. The squares of the others add up to its variance.
+        """
+        sums = np.array([self._sums.get(i, 0 * self._sums[0]) for i in range(NOISE_BATCHES)])
         with np.errstate(all="ignore"):
-            return products - np.outer(influence, terms)
+            products, influence, terms = sums[:, :-1, :-1], sums[:, :-1, -1:], sums[:, -1:, :-1]
+            shares, mean = sums[:, -1:, -1:], influence.sum(axis=0)
+            parts = products - mean * terms - (influence - shares * mean) * terms.sum(axis=0)
+            whole = parts.sum(axis=0, keepdims=True)
+            return np.vstack([whole, (parts - shares * whole) / np.sqrt(1 - 1 / NOISE_BATCHES)])
 
 
 def covariances(influence: np.ndarray, terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    stream = CovarianceStream()
-    stream.add(influence, terms, weights)
+    stream = CovarianceStream(weights)
+    stream.add(influence, terms)
     return stream.result()
 
 
@@ -100,14 +113,14 @@ class Dependence:
                 self._effects.append((effect.cluster_of_row, prior))
 
     def effect_shifts(self, influence: np.ndarray, draws: Draws, weights: np.ndarray) -> np.ndarray:
-        """As (influence's other axes flattened, row)."""
-        total = np.zeros((influence.size // len(weights), len(self.unit_of_row)))
+        """As (copy, influence's other axes flattened, row)."""
+        total = np.zeros((1 + NOISE_BATCHES, influence.size // len(weights), len(self.unit_of_row)))
         for clusters, prior in self._effects:
             if set(prior.names) <= set(draws):
-                stream = CovarianceStream()
+                stream = CovarianceStream(weights)
                 for at in chunks(len(weights), len(clusters)):
                     [terms] = prior({name: x[at] for name, x in draws.items()})[1]
                     terms = np.broadcast_to(terms, (len(weights[at]), terms.shape[1]))
-                    stream.add(influence[..., at], terms, weights[at])
+                    stream.add(influence[..., at], terms)
                 total += shared_out(stream.result(), clusters)
         return total

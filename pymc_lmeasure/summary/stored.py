@@ -14,7 +14,7 @@ from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.times import same
 
 GROUP = "lmeasure"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _DIMS = {
     "left": ("value",),
@@ -34,6 +34,7 @@ _DIMS = {
     "pareto_k": ("unit",),
     "binary": ("binary_part", "binary_row"),
     "shifts": ("horizon", "power", "any_row"),
+    "shift_noise": ("batch", "horizon", "power", "any_row"),
     "cluster_of_row": ("row",),
 }
 
@@ -69,6 +70,7 @@ class EndpointSummary:
     # How every scored row moves this variable's L through the posterior. Its own rows begin at
     # ``first_row``. None in format 1, and for a fit that came with no log-likelihood.
     shifts: np.ndarray | None = None
+    shift_noise: np.ndarray | None = None  # copies of their Monte Carlo noise; from format 3
     first_row: int = 0
     cluster_of_row: np.ndarray | None = None  # rows that go together, numbered across variables
     cluster_labels: list[Any] | None = None  # of the units, where they are a frailty's clusters

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -84,6 +84,11 @@ class TrialGenerator:
             name: _RedrawnHistory(terms, scenario, name, given) for name in scenario.drifts
         }
         self._true = [_if_given(self._graph, x, given) for x in protocol.judged]
+        # Whatever a trial, or the truth that it is judged against, depends on.
+        users: list[Any] = [*self._patients, *self._histories.values(), *filter(None, self._true)]
+        priors = [self._graph.distribution_of(self._graph.model[x]) for x in self._afresh]
+        self.names = {x for user in users for x in user.names} - set(self._afresh)
+        self.names |= set(self._graph.used_by(priors))
 
     def _check_afresh(self, given: set[str]) -> None:
         graph, free = self._graph, [rv.name for rv in self._graph.model.free_RVs]
@@ -167,6 +172,7 @@ class _RedrawnHistory:
                     f"{quoted(idle)} would change nothing."
                 )
         _check_given(name, self._patients.names, given | set(drift))
+        self.names = [x for x in self._patients.names if x not in drift]
         self._seen, self._designs = seen, dict[int, StudyDesign]()
         self._counts = patients_of(endpoint)
 

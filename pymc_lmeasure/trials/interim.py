@@ -13,6 +13,7 @@ from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._keywords import Simulating, with_keywords
 from pymc_lmeasure._messages import as_names, naming, quoted, some_rows
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
+from pymc_lmeasure.reading.row_labels import in_fitted_order
 from pymc_lmeasure.simulation.patients import InterimData, Values, binomial_of, patients_of
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.term import behind
@@ -111,7 +112,8 @@ def predictive_success(
     for seen, whole in ((x, finished[x.name]) for x in earlier):
         with naming(seen.name, "variable"):
             _check_fit(idata, seen)
-            interim[seen.name] = _interim(seen, whole, (dropped or {}).get(seen.name))
+            lost = in_fitted_order((dropped or {}).get(seen.name), "dropped", None, terms.model)
+            interim[seen.name] = _interim(seen, whole, lost)
             _check_same_rows(seen, whole, scenarios[0].values)
     plan = success, futility, schedule
     trials, study = run_trials(final, idata, plan, replicates, keywords, interim)

@@ -17,6 +17,7 @@ from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import ROUTES, Refit
 from pymc_lmeasure.trials.rules import Rules
+from pymc_lmeasure.trials.tails import tail_beyond
 
 # Each rule's probability follows these.
 COLUMNS = ("route", "ess", "doubtful", "borderline", "estimate", "sd", "lower", "upper")
@@ -26,6 +27,8 @@ INTERVAL = 0.95
 # ones do, the errors repeat with them, so it goes on until nothing is left to cancel.
 _EFFORTS, _REPEATED_EFFORTS = (200, 800, 3200), (800, 3200, 12_800, 51_200, 204_800)
 _MOST_NUTS_DRAWS = 12_800
+# Beyond a stricter threshold lie so few of those draws that the tail is sampled by itself.
+STRICT, _FEW = 0.004, 0.03
 _CLEAR = 3.0  # standard errors
 _RUNS = 16  # of points: they give a standard error to about a fifth
 _LEAST_RATIO = 0.3  # to that of independent draws, in case the runs agree by chance
@@ -67,13 +70,18 @@ class Posteriors:
         rows[:, :4] = ROUTES.index("failed"), 0, 0, 0
         wanted = np.arange(count)
         distances = np.full(count, np.inf)  # to the nearest threshold, in standard errors
-        efforts = _REPEATED_EFFORTS if batch.repeats else _EFFORTS
-        for effort in efforts:
+        is_strict = (thresholds > 1 - STRICT) & (thresholds < 1)
+        for effort in _REPEATED_EFFORTS if batch.repeats else _EFFORTS:
             step = max(_POINTS_AT_ONCE // (effort * max(self.density.size // 4, 1)), 1)
             for some in (wanted[i : i + step] for i in range(0, len(wanted), step)):
                 for trials, refits in self._solve(batch, some, effort):
-                    found = self._describe(refits, thresholds, rows[trials], effort == efforts[0])
-                    rows[trials], distances[trials] = found
+                    own, apart = self._describe(refits, thresholds, rows[trials])
+                    shares = own[:, len(COLUMNS) :]
+                    for i, rule in np.argwhere(is_strict & (shares > 1 - _FEW)):
+                        if refits[i].route == "importance":
+                            found = self._in_tail(batch, trials[i], refits[i], rule, effort)
+                            shares[i, rule], apart[i, rule] = found
+                    rows[trials], distances[trials] = own, apart.min(axis=1)
             route, _, is_doubtful = rows[:, :3].T
             is_spent = (route == ROUTES.index("nuts")) & (4 * effort >= _MOST_NUTS_DRAWS)
             wanted = np.flatnonzero((distances < _CLEAR) & ~is_spent & (is_doubtful == 0))
@@ -96,10 +104,22 @@ class Posteriors:
                 alike[len(refit.points)][i] = refit
         return [(list(group), list(group.values())) for group in alike.values()]
 
+    def _in_tail(
+        self, batch: TrialBatch, trial: int, refit: Refit, rule: int, effort: int
+    ) -> tuple[float, float]:
+        """A rule's probability, and its distance from the threshold."""
+        bounds = self._rules.lowest[rule], self._rules.highest[rule]
+        own = refit, pick(batch.data, [trial]), bounds, 2 * effort
+        rng = np.random.default_rng((*batch.seeds[trial], effort))
+        with np.errstate(all="ignore"):
+            tail, error = tail_beyond(self.density, lambda x: self.judged_at(x)[rule], *own, rng)
+            gap = np.log(tail / (1 - self._rules.thresholds[batch.look, rule]))
+            return 1 - min(tail, 1.0), abs(gap) / np.float64(error)
+
     def _describe(
-        self, refits: list[Refit], thresholds: np.ndarray, rows: np.ndarray, is_first: bool
+        self, refits: list[Refit], thresholds: np.ndarray, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows brought up to date, and their distances from a threshold."""
+        """The rows brought up to date, and their distances from each threshold."""
         points = np.stack([x.points.T for x in refits], axis=1)  # (parameter, trial, point)
         weights = exp(np.array([x.log_weights for x in refits]))
         judged = self.judged_at(points.reshape(len(points), -1).T)
@@ -109,12 +129,10 @@ class Posteriors:
         holds = np.stack([(x > low) & (x < high) for x, low, high in bounds], axis=1)
         shares, errors = _shares(holds, weights)
         rows[:, len(COLUMNS) :] = shares
-        # Only the decision needs more draws, unless they show that the first ones misled.
-        if is_first or any(x.route == "nuts" for x in refits):
-            rows[:, 4 : len(COLUMNS)] = _estimates(np.where(weights > 0, judged[0], 0.0), weights)
-        used = thresholds < 1
-        distances = _distances(shares[:, used], errors[:, used], thresholds[used], rows[:, 1:2])
-        return rows, distances.min(axis=1, initial=np.inf)
+        rows[:, 4 : len(COLUMNS)] = _estimates(np.where(weights > 0, judged[0], 0.0), weights)
+        return rows, np.where(
+            thresholds < 1, _distances(shares, errors, thresholds, rows[:, 1:2]), np.inf
+        )
 
 
 def _shares(holds: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

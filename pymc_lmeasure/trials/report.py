@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.refit.result import ROUTES
-from pymc_lmeasure.trials.posteriors import COLUMNS
+from pymc_lmeasure.trials.posteriors import COLUMNS, STRICT
 from pymc_lmeasure.trials.result import Trials
 from pymc_lmeasure.trials.study import FACTS, TrialStudy
 
@@ -111,7 +111,16 @@ def announce(study: TrialStudy, trials: Trials) -> None:
         "events to inform it. They are counted as they came out, and can distort bias and rmse. "
         "Use weakly informative priors; .replicates['doubtful'] marks the trials.",
     )
-    if any(x.analysis.is_discrete for x in study.setups):
+    levels = study.rules.thresholds[study.rules.thresholds < 1]
+    if len(strict := levels[np.minimum(levels, 1 - levels) < STRICT]):
+        tell(
+            summary["borderline"],
+            np.maximum(2 * count * summary["mcse"], 0.01 * count),
+            f"the draws cannot tell on which side of the threshold {strict[0]:.10g} the posterior "
+            "probability is, so the rate may be off by as many. Use a less extreme one, or a model "
+            "that needs no NUTS.",
+        )
+    elif any(x.analysis.is_discrete for x in study.setups):
         tell(
             summary["borderline"],
             np.maximum(count * summary["mcse"], 0.002 * count),

@@ -59,6 +59,12 @@ class SampleSize(Printed):
             words = f"None of these sizes gives {goal}."
         else:
             words = f"{self.size} is the smallest of these sizes that gives {goal}."
+            if (error := self.table.loc[self.size, "type_i_error"]) > self.alpha:
+                words = (
+                    f"{self.size} is the smallest of these sizes with a power of at least "
+                    f"{self.power:g}, and a type I error that may be {self.alpha:g}. Its estimate, "
+                    f"{error:.3g}, is above that by less than two Monte Carlo errors."
+                )
             if not self.table.loc[: self.size, "clear"].all():
                 words += " Monte Carlo error could change that: see 'clear', or raise replicates=."
             if not self.table.loc[self.size :, "meets"].all():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pymc_lmeasure._compat import get_group, is_fit
 from pymc_lmeasure._graph import Program, evaluate
 from pymc_lmeasure._messages import naming, quoted
 from pymc_lmeasure.borrowing.record import check_a0
+from pymc_lmeasure.data.labels import are_positions, with_labels_as_in
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.random_variable import is_random
 from pymc_lmeasure.reading.model_graph import ModelGraph
@@ -34,6 +35,7 @@ class Scenario:
     data: dict[str, np.ndarray] = field(default_factory=dict)  # new values of pm.Data
     drifts: dict[str, Values] = field(default_factory=dict)  # by history that is drawn anew
     shown: dict[str, float] = field(default_factory=dict)  # the columns that hold one number
+    is_from_draws: bool = False
 
     @property
     def n_draws(self) -> int:
@@ -66,9 +68,8 @@ def read_scenarios(truth: Any, terms: Terms) -> tuple[list[Scenario], pd.Index]:
     scenarios = []
     for label, row in zip(index, rows):
         with naming(label, "Scenario"):
-            scenarios.append(
-                _read(label, _draws(row, terms.model) if _is_draws(row) else row, terms)
-            )
+            own = _read(label, _draws(row, terms.model) if _is_draws(row) else row, terms)
+        scenarios.append(replace(own, is_from_draws=_is_draws(row)))
     return scenarios, index
 
 
@@ -147,12 +148,18 @@ def _split(column: str, model: pm.Model, studies: list[str]) -> tuple[str, str]:
 
 
 def _numbers(column: Any, value: Any, model: pm.Model, name: str) -> np.ndarray:
+    dims = list(model.named_vars_to_dims.get(name) or ())
+    if isinstance(value, Mapping | pd.Series) and len(dims) == 1 and model.coords.get(dims[0]):
+        is_labelled = isinstance(value, Mapping) or not are_positions(value.index)
+        if is_labelled and set(value.keys()) & set(model.coords[dims[0]]):
+            value = xr.DataArray(pd.Series(value).rename_axis(dims[0]))
     if isinstance(value, xr.DataArray):
-        dims = model.named_vars_to_dims.get(name) or ()
         for dim in (x for x in dims if x in value.coords and model.coords.get(x) is not None):
-            if missing := set(model.coords[dim]) - set(value[dim].to_numpy().tolist()):
+            wanted = pd.Index(list(model.coords[dim]))
+            if len(missing := wanted.difference(value.indexes[dim], sort=False)):
                 raise ValueError(f"the draws of {column!r} lack {quoted(missing)} along {dim!r}.")
-            value = value.sel({dim: list(model.coords[dim])})
+            value = value.isel({dim: value.indexes[dim].get_indexer_for(wanted)})
+        value = with_labels_as_in(value, model.coords)
         drawn = [x for x in _DRAW_DIMS if x in value.dims]
         value = value.transpose(*drawn, *(x for x in dims if x in value.dims), ...).to_numpy()
         value = value.reshape(-1, *value.shape[len(drawn) :]) if drawn else value

@@ -14,6 +14,7 @@ from pymc_lmeasure.simulation.runner import Study
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.analysis import TrialAnalysis
 from pymc_lmeasure.trials.generator import Protocol, SimulatedTrials, TrialGenerator, for_scenario
+from pymc_lmeasure.trials.idle_truth import check_balance, check_idle
 from pymc_lmeasure.trials.posteriors import COLUMNS, Posteriors, TrialBatch
 from pymc_lmeasure.trials.rules import Rules
 from pymc_lmeasure.trials.scenarios import Scenario, Support
@@ -62,6 +63,12 @@ class TrialStudy(Study):
                 for name, support in self.setups[known[key]].support.items():
                     support.check(x.values | x.drifts.get(name, {}))
             self._setup_of.append(known[key])
+        generators = [self.setups[i].generator for i in self._setup_of]
+        if not protocol.interim:
+            check_idle(terms, scenarios, generators)
+            for x, generator in zip(scenarios, generators):
+                for endpoint in generator.endpoints:
+                    check_balance(endpoint, x, protocol)
         count, (n_looks, n_rules) = len(scenarios) * replicates, rules.thresholds.shape
         self.settings, self.shape = self._identity(), (count, n_looks, len(COLUMNS) + n_rules)
         self.succeeds, self.is_futile = np.zeros((2, count), bool)
