@@ -18,10 +18,10 @@ from scipy.special import expit
 from benchmarks.common import heading, timed
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.mode import find_modes
 from pymc_lmeasure.summary.categorical.binary import BinaryLoss
+from pymc_lmeasure.terms.density import Density
 
 N, SETS, BATCH = 250, 500, 25
 WEIGHTS = (0.3, 0.4, 0.5, 0.6)

@@ -16,8 +16,8 @@ from pymc_lmeasure.data.nonparametric import survival_steps
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.points import normal_quantiles
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.model import Terms
 from tests.helpers import quadrature_l
 from tests.moments.test_pareto import by_arviz

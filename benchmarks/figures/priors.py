@@ -10,7 +10,7 @@ import pymc_lmeasure as lm
 from benchmarks.figures.reference import Table
 from pymc_lmeasure._graph import Batched
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.refit.density import Density
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import log_densities
 

@@ -9,9 +9,9 @@ from scipy import optimize, stats
 
 from benchmarks.fits import fit_from
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.mode import find_modes
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import log_densities
 

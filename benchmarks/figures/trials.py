@@ -10,8 +10,8 @@ import pymc_lmeasure as lm
 from benchmarks.figures.reference import Table
 from benchmarks.fits import trial_data
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import log_densities
 

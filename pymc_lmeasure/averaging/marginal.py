@@ -20,10 +20,10 @@ from pymc_lmeasure.reading.posterior import (
 )
 from pymc_lmeasure.reading.priors import improper, is_custom, reshaped
 from pymc_lmeasure.refit.bridge import bridge, log_integral
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.prior import TiedPrior
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import PartialLikelihood, Term, log_densities
 

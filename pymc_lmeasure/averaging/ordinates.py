@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
 from pymc_lmeasure._compat import effective_size
-from pymc_lmeasure.refit.density import Density
+from pymc_lmeasure.terms.density import Density
 
 _MAX_DRAWS = 2000  # that are averaged; every submodel evaluates the density at each
 

@@ -26,8 +26,8 @@ from pymc_lmeasure.averaging.terms import (
 from pymc_lmeasure.reading.model_graph import free_ancestors
 from pymc_lmeasure.reading.posterior import posterior_group, require_model
 from pymc_lmeasure.reading.priors import reshaped
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.term import Term
 
 _MAX_TERMS = 12  # 4,096 submodels, each with its own integral

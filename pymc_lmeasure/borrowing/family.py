@@ -14,9 +14,9 @@ from pymc_lmeasure.reading.model_graph import free_ancestors
 from pymc_lmeasure.reading.posterior import Posterior
 from pymc_lmeasure.reading.priors import by_density_only, improper, reshaped
 from pymc_lmeasure.refit.bridge import log_integral
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.history import History, at_any_weights
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import Term, behind, log_densities

@@ -21,8 +21,8 @@ from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.new_clusters import draw_forward
 from pymc_lmeasure.reading.priors import by_density_only, reshaped
 from pymc_lmeasure.refit.bridge import log_integral
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.history import at_any_weights
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import behind, log_densities

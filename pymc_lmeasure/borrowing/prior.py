@@ -24,7 +24,7 @@ from pymc_lmeasure.reading.dims_models import without_dims
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors
 from pymc_lmeasure.reading.priors import improper
-from pymc_lmeasure.refit.density import Density
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.history import (
     FIXED,
     JOINT,

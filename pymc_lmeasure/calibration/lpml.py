@@ -11,10 +11,10 @@ from scipy.special import softmax
 from pymc_lmeasure._graph import Batched
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.backend import NUMPY
-from pymc_lmeasure.refit.density import Data
 from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.leave_one_out import leave_out
 from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT
+from pymc_lmeasure.terms.density import Data
 
 _NARROW, _ALWAYS = 0.3, 8  # a standard deviation of the log-likelihood; the widest rows
 

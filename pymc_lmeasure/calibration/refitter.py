@@ -16,11 +16,11 @@ from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.scales import ArrayFunction
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.moments.compiled.lanes import WIDTH
-from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import ROUTES, thinned
 from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT, Scorer, total_l
+from pymc_lmeasure.terms.density import Data, Density, pick
 from pymc_lmeasure.terms.term import log_densities
 
 COLUMNS = ("l", "route", "ess", "pareto_k", "doubtful", "lpml", "lpml_pareto_k")

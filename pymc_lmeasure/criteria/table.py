@@ -92,7 +92,8 @@ def tabulate(
         doubts[name] += decisive_rows(pointwise[i] - pointwise[0], rows, first, names[0])
         ties = [comparable.pairings[n].ties for n in (name, names[0])]
         doubts[name] += doubtful_pairs(effects[i, 0], effects[i, 1], ties)
-        doubts[name] += unresolved(results[name].value - best.value, dse[i], gaps[i], together)
+        least = max(dse[i], np.hypot(results[name].mcse, best.mcse))
+        doubts[name] += unresolved(results[name].value - best.value, least, gaps[i], together)
         pair = summaries[name], summaries[names[0]]
         doubts[name] += nearly_alike(pair, cpo_by_row[i] - cpo_by_row[0], together, names[0])
     for name in (name for name, x in zip(names, shifts) if x is None and len(names) > 1):

@@ -17,10 +17,10 @@ from pymc_lmeasure._progress import progress
 from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
-from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.scheduling import run
 from pymc_lmeasure.summary.predictive import seed_from
+from pymc_lmeasure.terms.density import Data, Density, pick
 from pymc_lmeasure.terms.response import Response
 from pymc_lmeasure.terms.term import log_densities
 

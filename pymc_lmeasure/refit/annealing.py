@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
-from pymc_lmeasure.refit.density import Data, Density
 from pymc_lmeasure.refit.importance import MAX_PARETO_K, is_vectorized, with_weights
 from pymc_lmeasure.refit.mode import falls_off
 from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.terms.density import Data, Density
 
 _FREEDOM = 8
 _LEAPS = 4  # in each step

@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from pymc_lmeasure._compat import effective_size
 from pymc_lmeasure._messages import quoted
-from pymc_lmeasure.refit.density import Data, Density
 from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.terms.density import Data, Density
 
 
 def log_integral(density: Density, data: Data, refit: Refit, seed: int) -> tuple[float, float]:

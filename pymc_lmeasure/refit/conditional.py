@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_lmeasure._graph.jit import compiled
-from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.mode import Modes, find_modes
+from pymc_lmeasure.terms.density import Data, Density, pick
 
 _STEPS = 0.8 * 1.2 ** np.arange(8)  # outwards from the mode, in its standard deviations
 _DEPTH = 7.0  # of the log marginal, past which no further node is needed

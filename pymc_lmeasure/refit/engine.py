@@ -11,13 +11,13 @@ import numpy as np
 
 from pymc_lmeasure.refit.annealing import annealed_sample
 from pymc_lmeasure.refit.conditional import Straightened, to_original
-from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.importance import importance_sample
 from pymc_lmeasure.refit.mixture import Proposal, mixture_sample
 from pymc_lmeasure.refit.mode import Modes, find_all_modes, find_modes
 from pymc_lmeasure.refit.nuts import Nuts
 from pymc_lmeasure.refit.points import keys_of
 from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.terms.density import Data, Density, pick
 
 _MAX_FAST_SIZE = 150  # beyond this many parameters importance sampling is hopeless
 _MAX_MIXTURE_SIZE = 40  # and beyond this, a mixture has more covariances than its draws can fit

@@ -15,10 +15,10 @@ from pymc_lmeasure._graph.elementary import log
 from pymc_lmeasure._graph.elementwise import exp
 from pymc_lmeasure._graph.jit import compiled, use_wide_vectors
 from pymc_lmeasure.moments.compiled.pareto import smooth_log_weights
-from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.mode import Modes
 from pymc_lmeasure.refit.points import even_levels, normal_quantiles
 from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.terms.density import Data, Density, pick
 
 MAX_PARETO_K = 0.7  # the limit of Vehtari et al. (2024), as in ArviZ
 _MAX_SKEWNESS = 0.8  # keeps the bend increasing

@@ -8,11 +8,11 @@ import pytensor.tensor as pt
 from pymc_lmeasure._progress import progress
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.refit.bridge import bridge_between, log_integral
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.refit.scheduling import run
 from pymc_lmeasure.summary.analysis import Analysis
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.term import log_densities
 
 _LEAST_ESS = 400  # a log CPO is then good to about 0.02 on the fast route

@@ -14,11 +14,11 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_lmeasure._graph.elementwise import exp, log
-from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.importance import MAX_PARETO_K, weigh
 from pymc_lmeasure.refit.mode import Modes
 from pymc_lmeasure.refit.points import even_levels, normal_quantiles
 from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.terms.density import Data, Density, pick
 
 # Even, so that a chi-square is a sum of logs. It keeps half the draws in 15 dimensions.
 _FREEDOM = 6

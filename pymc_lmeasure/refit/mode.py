@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_lmeasure.refit.density import Data, Density, pick
+from pymc_lmeasure.terms.density import Data, Density, pick
 
 _MAX_STEPS = 40  # Newton converges in far fewer, or the refit needs another route
 _CLOSE_ENOUGH = 0.05  # squared distance to the mode, in posterior standard deviations

@@ -11,8 +11,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_lmeasure._compat import effective_size
-from pymc_lmeasure.refit.density import Data, Density
 from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.terms.density import Data, Density
 
 _COMPILING = threading.Lock()
 _JITTER = 0.1  # nutpie starts within 1 of the origin, which this brings close to the given start

@@ -10,10 +10,10 @@ from pytensor.graph.basic import Variable
 from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors
 from pymc_lmeasure.reading.priors import improper, is_custom, reshaped
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.mode import falls_off, find_modes
 from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.history import History
 from pymc_lmeasure.terms.term import Term, behind, log_densities
 

@@ -20,6 +20,7 @@ from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.summary.reporter import Reporter
 from pymc_lmeasure.summary.route import Scorer
 from pymc_lmeasure.summary.shifts import Dependence
+from pymc_lmeasure.summary.steadying import SteinControl
 from pymc_lmeasure.summary.stored import Summary, load, store
 from pymc_lmeasure.summary.subjects import left_out_with_dependents
 from pymc_lmeasure.summary.whole_outcome import (
@@ -112,7 +113,15 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, reporter: Re
     dependence = Dependence(posterior, analysis.endpoints, scorer.predictive)
     reporter.warn(analysis.chain_doubts)  # now, since stuck chains can take many minutes to score
     variables = summarize_fit(
-        scorer, scaled_endpoints, horizons, draws, posterior.shape, seed, reporter, dependence
+        scorer,
+        scaled_endpoints,
+        horizons,
+        draws,
+        posterior.shape,
+        seed,
+        reporter,
+        dependence,
+        SteinControl.of(analysis),
     )
     if all(x.dtype.kind == "f" for x in draws.values()):  # a discrete parameter's mean is no value
         means = {name: values.mean(axis=0, keepdims=True) for name, values in draws.items()}

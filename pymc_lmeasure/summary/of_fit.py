@@ -18,6 +18,7 @@ from pymc_lmeasure.summary.predictive import Draws
 from pymc_lmeasure.summary.reporter import Reporter
 from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer
 from pymc_lmeasure.summary.shifts import CovarianceStream, Dependence, shared_out
+from pymc_lmeasure.summary.steadying import SteinControl
 from pymc_lmeasure.summary.stored import EndpointSummary
 
 _PILOT_DRAWS = 64  # they put L's slope, and so its mcse, within a few percent
@@ -32,6 +33,7 @@ def summarize_fit(
     seed: int,
     reporter: Reporter,
     dependence: Dependence | None = None,
+    steadying: SteinControl | None = None,
 ) -> list[EndpointSummary]:
     n_draws = shape[0] * shape[1]
     # Each draw's influence needs L's slope at the posterior means; a pilot finds it closely.
@@ -43,12 +45,14 @@ def summarize_fit(
     deviances = np.zeros(len(scaled_endpoints))
 
     covariance = CovarianceStream(equal := np.full(n_draws, 1 / n_draws))
+    points = np.empty((n_draws, 0)) if steadying is None else steadying.points
 
     def take_chunk(means: list[PosteriorMeans], terms: list[np.ndarray]) -> None:
         if dependence is not None:
             influence = np.concatenate([x.influences[0] for x in means])
             joined = np.hstack(terms) if len(terms) > 1 else terms[0]
-            covariance.add(influence, joined)
+            at = slice(covariance.n_added, covariance.n_added + len(joined))
+            covariance.add(np.vstack([influence.reshape(-1, len(joined)), points[at].T]), joined)
         for i, own in enumerate(terms):
             deviances[i] -= 2 * checked_total(own, scaled_endpoints[i].endpoint.name) / n_draws
             if i not in streams:
@@ -75,8 +79,12 @@ def summarize_fit(
     summaries, shifts = [], [None] * len(totals)
     if dependence is not None:
         influence = np.concatenate([np.concatenate(x.influences, axis=2) for x in totals])
+        flat = influence.reshape(-1, n_draws)
         found = shared_out(covariance.result(), dependence.unit_of_row)
-        found += dependence.effect_shifts(influence, draws, equal)
+        found += dependence.effect_shifts(np.vstack([flat, points.T]), draws, equal)
+        found, with_points = found[:, : len(flat)], found[0, len(flat) :]
+        if steadying is not None:
+            found = found + steadying.correction(flat, with_points)
         found = found.reshape(len(found), *influence.shape[:2], -1)
         shifts = np.split(found, np.cumsum([len(x.influences[0]) for x in totals])[:-1], 1)  # type: ignore[assignment]
     for i, (scaled, means) in enumerate(zip(scaled_endpoints, totals)):

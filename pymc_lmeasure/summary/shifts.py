@@ -24,11 +24,11 @@ class CovarianceStream:
 
     def __init__(self, weights: np.ndarray) -> None:
         """The weights of all the draws, which sum to one."""
-        self._weights, self._start, self._sums = weights, 0, dict[int, np.ndarray]()
+        self._weights, self.n_added, self._sums = weights, 0, dict[int, np.ndarray]()
         self._batch = np.arange(len(weights)) * NOISE_BATCHES // len(weights)
 
     def add(self, influence: np.ndarray, terms: np.ndarray) -> None:
-        at, self._start = slice(self._start, self._start + len(terms)), self._start + len(terms)
+        at, self.n_added = slice(self.n_added, self.n_added + len(terms)), self.n_added + len(terms)
         with np.errstate(all="ignore"):
             rows = np.vstack([influence.reshape(-1, len(terms)), np.ones(len(terms))])
             rows *= self._weights[at]

@@ -13,9 +13,9 @@ from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.reading.model_graph import free_ancestors
-from pymc_lmeasure.refit.density import Data, Density
 from pymc_lmeasure.simulation.patients import patients_of
 from pymc_lmeasure.terms.custom_hazards import check_simulated
+from pymc_lmeasure.terms.density import Data, Density
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.guard import GUARD_DRAWS, as_pymc_has_it
 from pymc_lmeasure.terms.history import History

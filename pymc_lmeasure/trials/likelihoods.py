@@ -18,8 +18,8 @@ from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.laws.piecewise import Piecewise
-from pymc_lmeasure.refit.density import Data
 from pymc_lmeasure.simulation.patients import binomial_of, category_shares, is_plain
+from pymc_lmeasure.terms.density import Data
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.trials.cells import by_cell
 from pymc_lmeasure.trials.course import TrialData

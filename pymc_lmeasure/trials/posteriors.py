@@ -13,9 +13,9 @@ from pytensor.graph.basic import Variable
 from pymc_lmeasure._graph.elementwise import exp
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.refit.density import Data, Density, pick
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import ROUTES, Refit
+from pymc_lmeasure.terms.density import Data, Density, pick
 from pymc_lmeasure.trials.rules import Rules
 from pymc_lmeasure.trials.tails import tail_beyond
 

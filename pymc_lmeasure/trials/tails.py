@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from pymc_lmeasure.refit.density import Data, Density
 from pymc_lmeasure.refit.result import Refit
+from pymc_lmeasure.terms.density import Data, Density
 
 _FREEDOM = 10  # of the proposal, whose tails must be thicker than the posterior's
 _REACH = np.linspace(-4, 12, 33)  # in standard deviations: where the bound is looked for

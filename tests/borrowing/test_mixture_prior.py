@@ -13,7 +13,7 @@ from benchmarks.figures import priors
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.new_clusters import draw_forward
 from pymc_lmeasure.reading.priors import reshaped
-from pymc_lmeasure.refit.density import Density
+from pymc_lmeasure.terms.density import Density
 
 NORMAL = lm.MixturePrior.normal([0.3, 0.7], mu=[-1, 2], sigma=[0.5, 1])
 BETA = lm.MixturePrior.beta([0.6, 0.4], alpha=[12, 3], beta=[30, 2])

@@ -11,8 +11,8 @@ from benchmarks.figures import joint as figures
 from pymc_lmeasure._compat import set_group
 from pymc_lmeasure.criteria import exact
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import log_densities
 from tests.helpers import draws_dataset, fit_from

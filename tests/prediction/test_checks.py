@@ -52,7 +52,7 @@ def test_under_the_true_model_residuals_have_their_laws(design):
 
 def test_an_interval_s_residuals_are_those_of_a_factor_on_its_hazard():
     model = known_model(left=[1, 0, 3, 5], right=[4, 2, np.inf, 5.000001])
-    with pytest.raises(ValueError, match='3 rows.*Use "normal"'):
+    with pytest.raises(ValueError, match='2 rows.*Use "normal"'):
         lm.residuals(TRUTH, "cox_snell", model=model)
 
     def log_likelihood(x):

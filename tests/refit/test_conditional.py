@@ -8,10 +8,10 @@ from scipy import stats
 
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.refit.annealing import annealed_sample
-from pymc_lmeasure.refit.density import Density
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.mode import find_modes
 from pymc_lmeasure.refit.result import thinned
+from pymc_lmeasure.terms.density import Density
 
 
 @pytest.mark.parametrize("is_centred", [False, True])

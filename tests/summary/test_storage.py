@@ -50,7 +50,7 @@ def test_command_line(saved, tmp_path, capsys, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_summaries_of_each_format(version):
     fit = read_fit(FORMATS / f"summary-{version}.nc")
     assert get_group(fit, "lmeasure").attrs["format_version"] == version

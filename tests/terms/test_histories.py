@@ -10,7 +10,7 @@ from scipy import special, stats
 import pymc_lmeasure as lm
 from pymc_lmeasure._graph import by_pytensor
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.refit.density import Density
+from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.model import Terms
 from tests.helpers import fit_from, sample
 from tests.terms.kinds import KINDS, OLD_EVENT, OLD_TIME, THEN, WEIGHTS, history
