@@ -4,12 +4,18 @@ VENV ?= .venv
 RUN = $(VENV)/bin/python
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-slow lint docs notebooks benchmarks figures
+.PHONY: demo test test-oldest test-slow lint docs notebooks benchmarks figures
 
 demo: $(VENV)/.plain
 	$(RUN) -m pymc_lmeasure
 
 test: $(VENV)/.test
+	$(PYTEST) -m "not slow"
+
+# Every dependency at its lower bound. It needs Python 3.11, and a VENV of its own.
+test-oldest: | $(RUN)
+	sed -nE '/^dependencies/,/^]/s/.*"([a-z0-9-]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml >$(VENV)/oldest.txt
+	$(RUN) -m pip install -q -e ".[test]" -c $(VENV)/oldest.txt
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test

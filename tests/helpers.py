@@ -8,6 +8,7 @@ from scipy import integrate
 
 import pymc_lmeasure as lm
 from benchmarks.fits import draws_dataset, fit_from, sample
+from pymc_lmeasure._compat import make_fit
 
 __all__ = ["draws_dataset", "fit_from", "sample"]
 
@@ -68,3 +69,25 @@ def exponential_fit(time, event, draws=1000, seed=1, prior=(2.0, 2.0), chains=1)
     shape, exposure = prior[0] + np.sum(event), prior[1] + np.sum(time)
     rates = np.random.default_rng(seed).gamma(shape, 1 / exposure, draws)
     return model, fit_from(chains, rate=rates)
+
+
+def still_fit(count=40, dims=None, coords=None, **values):
+    """Every draw is the given point."""
+    fit = draws_dataset(**{k: np.broadcast_to(x, (count, *np.shape(x))) for k, x in values.items()})
+    for name, own in (dims or {}).items():
+        fit[name] = (("chain", "draw", *own), fit[name].to_numpy())
+    fit = fit.drop_dims(
+        [f"{name}_dim_{i}" for name, own in (dims or {}).items() for i in range(len(own))]
+    )
+    return make_fit(posterior=fit.assign_coords(coords or {}))
+
+
+def predicted(fit, model, kind="survival", **options):
+    found = lm.predict(fit, kind, model=model, **options)
+    return found.mean(["chain", "draw"]).to_numpy().squeeze()
+
+
+def by_subtraction(times, seed=0):
+    """The same times, as ages at exit less ages at entry."""
+    ages = np.random.default_rng(seed).uniform(30, 80, np.shape(times))
+    return (ages + times) - ages

@@ -1,4 +1,5 @@
 import re
+import sys
 import tomllib
 from pathlib import Path
 
@@ -47,3 +48,17 @@ def test_only_its_own_modules_test_for_a_joint_model():
     pattern = re.compile(r"MarkerRV|JointEventRV|JointTerm|MarkerRows|EventRows|\.joint_role")
     found = {x.stem for x in package.rglob("*.py") if pattern.search(x.read_text())}
     assert found == {"joint", "stored"}  # a stored summary keeps the name of each part
+
+
+def test_what_is_imported_is_declared_with_a_lower_bound():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    bounded = {x.partition(">=")[0].replace("-", "_") for x in declared if ">=" in x}
+    sources = "\n".join(x.read_text() for x in Path(lm.__file__).parent.rglob("*.py"))
+    imported = set(
+        re.findall(
+            r"^ *(?:from (\w+)[\w.]* import |import (\w+)[\w.]*(?: as \w+)?$)", sources, re.M
+        )
+    )
+    names = {a or b for a, b in imported} - set(sys.stdlib_module_names) - {"pymc_lmeasure"}
+    # The first comes with ArviZ 1, and the second with the Bambi model that it is used for.
+    assert names - bounded == {"arviz_stats", "formulae"}

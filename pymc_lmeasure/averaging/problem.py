@@ -14,6 +14,7 @@ from pymc_lmeasure.averaging.regression import Regression
 from pymc_lmeasure.averaging.search import Search
 from pymc_lmeasure.averaging.space import Space
 from pymc_lmeasure.data.columns import read_labels
+from pymc_lmeasure.data.times import latest
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class Problem:
             rows, own = strata == stratum, fit.set_strata == stratum
             passed = times[:, None] * np.ones(own.sum())
             if not fit.is_exponential:
-                passed = 1.0 * (passed >= fit.set_times[own])
+                passed = 1.0 * (latest(passed) >= fit.set_times[own])
             for at in self._blocks(len(beta)):
                 jumps = self._log_jumps(beta[at])[:, own]
                 etas = beta[at] @ x[rows].T + offset[rows]
@@ -76,9 +77,9 @@ class Problem:
                         hazard = np.exp(logsumexp(logs + np.log(passed), axis=1)[:, None] + eta)
                     result[:, rows] += weight * np.exp(-hazard)
             if not fit.is_exponential:
-                result[np.ix_(times > ends[self.strata(self.frame) == stratum].max(), rows)] = (
-                    np.nan
-                )
+                result[
+                    np.ix_(times > latest(ends[self.strata(self.frame) == stratum].max()), rows)
+                ] = np.nan
         return result
 
     def score(self, frame: pd.DataFrame, beta: np.ndarray, weights: np.ndarray) -> float:

@@ -63,6 +63,7 @@ def read_labels(labels: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     check_no_tensor(labels, name)
     if labels is None or np.ndim(labels) != 1 or len(labels) == 0:
         raise ValueError(f"{name} must be a column with one label for each row.")
+    labels = labels.to_numpy() if hasattr(labels, "dims") else labels
     column = pd.Series(labels.to_list() if hasattr(labels, "to_list") else list(labels))
     if column.isna().any():
         raise ValueError(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.laws.backend import Array
+from pymc_lmeasure.laws.backend import NUMPY, Array
 from pymc_lmeasure.laws.law import SMALL, Law
 
 
@@ -29,7 +29,11 @@ def before_support(law: Law, t: Array) -> Array:
     """Whether nothing can have happened by time t."""
     if law.discrete or law.positive is False:
         return t <= -np.inf
-    return t <= 0 if law.positive else (t <= -np.inf) | law.xp.equal(t, 0)
+    if law.positive:
+        return t <= 0
+    if law.xp is NUMPY and np.any(t == 0) and not law.is_from_zero():
+        return t <= -np.inf
+    return (t <= -np.inf) | law.xp.equal(t, 0)
 
 
 def cumhaz_from_start(law: Law, t: Array) -> Array:

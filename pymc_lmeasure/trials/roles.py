@@ -65,7 +65,7 @@ def check_changes(
 
 def check_simulable(endpoint: Endpoint) -> None:
     seen = endpoint.outcome.in_known_order()
-    if seen.entry is not None:
+    if seen.entry is not None and seen.entry.any():
         raise ValueError("it has delayed entry, but a simulated patient is followed from time 0.")
     if seen.bracketed.any() or (seen.right_censored.any() and not endpoint.timed):
         raise ValueError(

@@ -149,10 +149,9 @@ def _split(column: str, model: pm.Model, studies: list[str]) -> tuple[str, str]:
 
 def _numbers(column: Any, value: Any, model: pm.Model, name: str) -> np.ndarray:
     dims = list(model.named_vars_to_dims.get(name) or ())
-    if isinstance(value, Mapping | pd.Series) and len(dims) == 1 and model.coords.get(dims[0]):
-        is_labelled = isinstance(value, Mapping) or not are_positions(value.index)
-        if is_labelled and set(value.keys()) & set(model.coords[dims[0]]):
-            value = xr.DataArray(pd.Series(value).rename_axis(dims[0]))
+    is_labelled = isinstance(value, pd.Series) and not are_positions(value.index)
+    if is_labelled and len(dims) == 1 and value.index.isin(model.coords.get(dims[0]) or ()).any():
+        value = xr.DataArray(value.rename_axis(dims[0]))
     if isinstance(value, xr.DataArray):
         for dim in (x for x in dims if x in value.coords and model.coords.get(x) is not None):
             wanted = pd.Index(list(model.coords[dim]))
