@@ -27,6 +27,8 @@ from .distributions.cox import CoxPartialLikelihood
 from .distributions.cure import MixtureCure, PromotionTimeCure
 from .distributions.custom_hazard import CustomHazard
 from .distributions.frailty import GammaFrailty, LogNormalFrailty, StableFrailty
+from .distributions.generalized_gamma import GeneralizedGamma
+from .distributions.gompertz import Gompertz
 from .distributions.hazard_operations import CompetingRisks, ProportionalHazards
 from .distributions.joint import JointModel
 from .distributions.log_logistic import LogLogistic
@@ -73,6 +75,8 @@ __all__ = [
     "JointModel",
     "LMeasure",
     "LMeasureWarning",
+    "GeneralizedGamma",
+    "Gompertz",
     "LogLogistic",
     "LogNormalFrailty",
     "MSplineHazard",

@@ -25,6 +25,12 @@ def gradient(cases: Sequence[Case], inputs: Sequence[Node]) -> list[Node | list[
     return [by_row[x] if x in by_row else found.get(x, graph.number(0)) for x in inputs]
 
 
+def slopes_of(value: Node, inputs: Sequence[Node]) -> list[Node]:
+    """Of one number, by each input."""
+    found = _backwards({value: value.graph.number(1)}, lambda x: True)
+    return [found.get(x, value.graph.number(0)) for x in inputs]
+
+
 def _backwards(seeds: dict[Node, Node], is_inside: Callable[[Node], bool]) -> dict[Node, Node]:
     """A branch that is not taken adds nothing, even where its own derivative is infinite."""
     slopes, may_be_idle = dict(seeds), set(seeds) - {x for x in seeds if x.level & ROW}

@@ -76,6 +76,8 @@ class Value:
         return Value(self.builder, self.builder.call(known, [self.ir]))
 
     def all(self) -> Value:
+        if not self.is_vector:
+            return self
         packed = self.builder.bitcast(self.ir, ir.IntType(WIDTH))
         return Value(self.builder, packed).equals(-1)
 

@@ -118,6 +118,8 @@ class Quantity:
                 f"{LONG_NAMES[self.kind]} of the log and not of the time: model the time itself, "
                 "as with pm.LogNormal or pm.Weibull."
             )
+        if self.kind in ("rmst", "quantile"):
+            _warn_if_partly_infinite(values, self.kind)
         coords: dict[str, Any] = {} if self.is_averaged else {"subject": cohort.labels}
         if self.kind == "incidence" and len(causes := self._causes(cohort)) > 1:
             coords["cause"] = causes
@@ -150,4 +152,15 @@ class Quantity:
         time = f"{self.given[0]:g}" if len(self.given) == 1 else "the given time"
         return (
             f"{name} after {time}" if self.kind == "rmst" else f"{name}, given survival to {time}"
+        )
+
+
+def _warn_if_partly_infinite(values: np.ndarray, kind: str) -> None:
+    shares = np.isinf(values).mean(axis=0)
+    if (share := shares[shares < 1].max(initial=0)) > 0:
+        warn(
+            f"the {'mean time' if kind == 'rmst' else LONG_NAMES[kind]} is infinite in up to "
+            f"{100 * share:.2g}% of the draws, where too many never have the event or the tail is "
+            "too heavy. So it has no posterior mean, and dropping those draws would bias it. "
+            'Report its median and quantiles, or the "rmst" to a finite time.'
         )

@@ -329,6 +329,7 @@ TAKE_NO_STUDY = {
         plot_inclusion plot_nu plot_pointwise plot_power_curve plot_prediction_error
         plot_prequential plot_selection plot_trials""",
     "a distribution, which tests/laws puts through every call": """BivariateOrderedProbit
+        Gompertz GeneralizedGamma
         CompetingRisks CustomHazard LogLogistic LogNormalFrailty MSplineHazard MixtureCure
         PromotionTimeCure ProportionalHazards RoystonParmar StableFrailty""",
     "a prior": """CommensuratePrior MixturePrior map_prior hazards.beta_process

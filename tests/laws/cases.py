@@ -106,6 +106,14 @@ CASES = {
         lambda t, a, r: np.exp(-a * r * steps(t)),
     ),
     "log-logistic": Case(lm.LogLogistic.dist, lambda t, a, r: 1 / (1 + (t / r) ** a)),
+    "gompertz": Case(
+        lambda a, r: lm.Gompertz.dist(0.1 - a / 3, r / 2),
+        lambda t, a, r: np.exp(-r / 2 * np.expm1((0.1 - a / 3) * t) / (0.1 - a / 3)),
+    ),
+    "generalized gamma": Case(
+        lambda a, r: lm.GeneralizedGamma.dist(pt.log(r), a, -0.5),
+        lambda t, a, r: 1 - scipy_sf(stats.gamma(4), 4 * ((t + 1e-60) / r) ** (-0.5 / a)),
+    ),
     "hazards weibull": Case(
         lambda a, r: hazards(weibull(a), r),
         lambda t, a, r: np.exp(-r * (t / 2) ** a),

@@ -12,7 +12,8 @@ from tests.helpers import fit_from
 from tests.laws.cases import CASES, CLUSTER, CUTS, build, is_shared
 from tests.laws.discovery import SLOW
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*is no covariate")  # one case has none
+# One case has no covariate, and in some only one draw reaches a quantile.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(is no covariate|is infinite in up to)")
 A, B = np.array([0.9, 1.6]), np.array([0.3, -0.6])
 X, TIMES, Q = np.linspace(-2, 2, 90), np.array([0.05, 0.6, 1.5, 6.0]), np.array([0.05, 0.3, 0.9])
 

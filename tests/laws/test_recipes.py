@@ -118,7 +118,7 @@ def test_the_manuals_example(monkeypatch):
     monkeypatch.setattr(lm, "l_measure", lambda fit: results.append(l_measure(fit)))
     exec(code, {"__name__": __name__})
     expected = quadrature_l(
-        lambda t, _: 0.8 * rates * np.exp(t / 2 - 2 * rates * np.expm1(t / 2)),
+        lambda t, _: 0.8 * (rates + t / 2) * np.exp(-rates * t - t**2 / 4),
         [0.4, 1.1, 0.7, 2.0],
         [0.4, 1.1, 0.7, np.inf],
         g=np.log,

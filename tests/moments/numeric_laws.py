@@ -6,6 +6,8 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.distributions.generalized_gamma import GeneralizedGammaLaw
+from pymc_lmeasure.distributions.gompertz import GompertzLaw
 from pymc_lmeasure.laws.combinations import Mixture
 from pymc_lmeasure.laws.cure import CuredShare, Promotion
 from pymc_lmeasure.laws.families import Exponential, Gamma, LocationScale
@@ -90,6 +92,14 @@ LAWS = {
         GammaShared, Promotion(p.family("extreme"), np.exp(p.eta())), 0.01
     ),
     "gamma": lambda p: Gamma(p.near(p.shape), np.exp(p.eta() / max(p.shape, 1)) / p.unit),
+    "gompertz": lambda p: GompertzLaw(
+        p.rng.normal(0, 0.5, (p.n_draws, 1)) / p.unit, np.exp(p.eta()) / p.unit
+    ),
+    "generalized gamma": lambda p: GeneralizedGammaLaw(
+        np.log(p.unit) + p.eta() / p.shape,
+        p.near(1 / p.shape),
+        p.rng.normal(0, 0.5, (p.n_draws, 1)),
+    ),
     "m-spline": lambda p: hazards(p, p.m_spline()),
     "spline odds": lambda p: p.link_spline("logistic"),
     "two arms": lambda p: Promotion(p.family("extreme"), p.near(2.0) ** (p.codes % 2)),

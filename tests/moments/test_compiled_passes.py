@@ -39,7 +39,8 @@ def test_moments(name, extreme, entry, draws):
     outcome, weights = p.outcome(law, entry), p.rng.dirichlet(np.ones(draws[0]), 2)
     loss = loss_for(law, outcome)
     with np.errstate(all="ignore"), pytest.MonkeyPatch.context() as patch:
-        if "lognormal" in name and "hazards" in name and p.spread > 1:
+        is_steep = ("lognormal" in name and "hazards" in name) or name == "generalized gamma"
+        if is_steep and p.spread > 1:
             # Under hazard ratios of 5,000 the grid may decline, for want of panels or of range.
             assume(loss.compiled_sums(law, outcome, weights[None], np.empty(0), draws[1]))
         slopes = PosteriorMeans.of(loss, outcome, law, None, weights, draws[1]).slopes()
