@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-_PACKAGE = os.path.dirname(__file__)
+_INSIDE = os.path.dirname(__file__), contextlib.__file__
+_FIGURE = re.compile(r"\(positions? [^)]*\)|(?<![\w'])\d[\d.,]*(e[-+]?\d+)?( rows?| of)?")
+_FEW = 2  # models, each of which still gets a warning of its own
+_held: ContextVar[dict[str, list[tuple[object, str]]] | None] = ContextVar("held", default=None)
 
 
 class LMeasureWarning(UserWarning):
@@ -26,12 +32,33 @@ class LMeasureWarning(UserWarning):
     """
 
 
-def warn(message: str, name: object = None) -> None:
+def warn(message: str, name: object = None, is_urgent: bool = False) -> None:
     """Warn, pointing at the user's line however deep the call is."""
+    if (held := _held.get()) is not None and name is not None and not is_urgent:
+        held.setdefault(_FIGURE.sub("", message), []).append((name, message))
+        return
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         level, frame = level + 1, frame.f_back
     warnings.warn(_about(name, message), LMeasureWarning, stacklevel=level)
+
+
+@contextmanager
+def gathered() -> Iterator[None]:
+    """Hold back the warnings about models, and give one for all that differ only in figures."""
+    token = _held.set(held := dict[str, list[tuple[object, str]]]())
+    try:
+        yield
+    finally:
+        _held.reset(token)
+        for alike in held.values():
+            names, (first, text) = dict.fromkeys(x for x, _ in alike), alike[0]
+            if len(names) <= _FEW:
+                for name, message in alike:
+                    warn(message, name)
+                continue
+            whose = f" (with the figures of {first!r})" if any(x != text for _, x in alike) else ""
+            warn(f"Models {quoted(names)}{whose}: {text}")
 
 
 @contextmanager

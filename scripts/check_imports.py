@@ -16,7 +16,7 @@ LEVELS = [
     {"terms"},
     {"summary"},
     {"refit"},
-    {"criteria", "simulation"},
+    {"criteria", "fitting", "simulation"},
     {"averaging", "borrowing", "calibration", "prediction"},
     {"trials"},
     {"examples", "plots"},

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_lmeasure._compat import Fit
-from pymc_lmeasure._messages import warn
+from pymc_lmeasure._messages import gathered, warn
 from pymc_lmeasure.calibration.refitter import COLUMNS
 from pymc_lmeasure.calibration.study import CalibrationStudy, Design
 from pymc_lmeasure.criteria.comparable import make_comparable
@@ -41,15 +41,17 @@ def simulate(
         raise ValueError(f"reference is {reference!r}, but the models are {list(fits)}.")
     seed, stored = runner.seed, runner.stored
     options = options_by_model(list(fits), **keywords | {"random_seed": seed})
-    comparable = make_comparable(fits, models, options, progressbar=False)
+    with gathered():
+        comparable = make_comparable(fits, models, options, progressbar=False)
     table = tabulate(fits, comparable, design.nu, dic=False)
     if reference is None:
         earlier = [x for x in fits if stored and str(x) == stored.settings.get("reference")]
         reference = [*earlier, table.index[0]][0]
     truths = [reference] if design.task == "calibrate" else list(fits)
     study = CalibrationStudy(fits, models, options, comparable, truths, design, table, seed)
-    for name, summary in comparable.summaries.items():
-        comparable.reporters[name].warn(summary.doubts)
+    with gathered():
+        for name, summary in comparable.summaries.items():
+            comparable.reporters[name].warn(summary.doubts)
     return _dataset(study, runner(study)[:, 0], table)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._keywords import Scoring, with_keywords
-from pymc_lmeasure._messages import check_nu
+from pymc_lmeasure._messages import check_nu, gathered
 from pymc_lmeasure.criteria.comparable import make_comparable
 from pymc_lmeasure.criteria.table import tabulate
 from pymc_lmeasure.reading.posterior import check_names
@@ -83,8 +83,9 @@ def compare(
     first, known = next(iter(idata_dict)), models or {}
     groups = in_fitted_order(groups, "groups", idata_dict[first], known.get(first))
     options = options_by_model(list(idata_dict), **scoring)
-    comparable = make_comparable(idata_dict, models, options, progressbar, refit)
-    table = tabulate(idata_dict, comparable, nu, dic, groups)
-    for name, doubts in table.attrs["warnings"].items():
-        comparable.reporters[name].warn(doubts)
+    with gathered():
+        comparable = make_comparable(idata_dict, models, options, progressbar, refit)
+        table = tabulate(idata_dict, comparable, nu, dic, groups)
+        for name, doubts in table.attrs["warnings"].items():
+            comparable.reporters[name].warn(doubts)
     return table

@@ -18,7 +18,7 @@ from pymc_lmeasure._messages import quoted, some_rows, warn
 _MISSING = {"", "-", "--", "?", "na", "n/a", "n.a", "#n/a", "<na>", "nan", "null", "#null!"}
 _MISSING |= {"missing", "#value!", "#div/0!"}
 _NUMBER = re.compile(r"[-+\u2212]?(\d+([.,' ]\d+)*[.,]?|[.,]\d+)(e[-+]?\d+)?%?")
-_EVENT_WORD = re.compile("dead|death|died|deceased|event|yes|y$|true|relaps|progress|recur|fail")
+EVENT_WORD = re.compile("dead|death|died|deceased|event|yes|y$|true|relaps|progress|recur|fail")
 _MOST_GRADES = 7  # grades and stages such as 1, 2, 3a have fewer numbers than a measurement
 
 
@@ -153,7 +153,7 @@ def _text_for_numbers(name: str, texts: list[str], array: np.ndarray) -> str:
         and len(gaps) < len(words)
         and all(isinstance(x, str) or pd.isna(x) for x in array)
     ):
-        event = max(words, key=lambda x: bool(_EVENT_WORD.match(plain(x))) - (x in gaps))
+        event = max(words, key=lambda x: bool(EVENT_WORD.match(plain(x))) - (x in gaps))
         fix = f"Compare it with the label that marks an event, as in column == {event!r}."
         return f"{name} holds strings such as {quoted(words[:4])}. {fix}"
     if gaps:

@@ -16,13 +16,14 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_lmeasure._graph import evaluate, substitute
 from pymc_lmeasure._graph.kernels import scalar_name
+from pymc_lmeasure._graph.program import Program
 from pymc_lmeasure._messages import quoted, some_rows
 from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.data_flow import Flow, follow
-from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
+from pymc_lmeasure.reading.laws_by_draw import bind
 from pymc_lmeasure.reading.model_graph import ModelGraph
-from pymc_lmeasure.reading.new_values import FittedData, warn_if_far
+from pymc_lmeasure.reading.new_values import LABELS, FittedData, warn_if_far
 from pymc_lmeasure.reading.posterior import Posterior
 
 AS_DATA = (
@@ -74,7 +75,8 @@ class Covariates:
             axis = values.shape.index(self.n_rows) if self.n_rows in values.shape else None
             labels = model.coords.get(dims[int(axis != 1)]) if len(dims) == 2 else None
             is_index = bool(self._indexed_by(name))
-            found[name] = FittedData(name, values, axis, dims, labels and list(labels), is_index)
+            columns, levels = labels and list(labels), model.coords.get(name + LABELS)
+            found[name] = FittedData(name, values, axis, dims, columns, is_index, levels)
         return found
 
     @cached_property
@@ -116,7 +118,7 @@ class Covariates:
             **{k: given[k] for k in self.by_row if k in tables or self.data[k].values.ndim == 1}
         )
         values = {
-            name: x.read(given[name])
+            name: x.read(x.coded(given[name]))
             for name, x in self.data.items()
             if name in given and (name in self.by_row or name in data)
         }
@@ -139,15 +141,17 @@ class Covariates:
 
     def probe(self, rows: NewRows) -> np.ndarray:
         """Each row's cumulative hazard at two times, under one draw."""
-        draws = {name: values[-1:] for name, values in self.posterior.draws.items()}
-        [law], _ = LawsByDraw(rows.graph, [rows.law])(draws)
+        names = rows.graph.used_by(rows.law.parameters)
+        program = Program([rows.graph.inputs[name] for name in names], rows.law.parameters)
+        values = program(*(self.posterior.values(name)[-1] for name in names))
+        law = bind(rows.law.skeleton(), (np.asarray(x)[None] for x in values), 1)
         with np.errstate(all="ignore"):
             found = law.cumhaz(self.typical * np.array([0.5, 2.0])[:, None, None])
         return np.broadcast_to(found, (2, 1, rows.n_rows))[:, 0]
 
     def _set(self, settings: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
         return {
-            name: x.read(x.set_for_all(values.get(name, x.values), settings[name]))
+            name: x.read(x.set_for_all(values.get(name, x.values), x.coded(settings[name])))
             for name, x in self.data.items()
             if name in settings
         }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,8 @@ import xarray as xr
 from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.data.columns import read_finite
 
+LABELS = "__labels"  # after the name of a pm.Data of codes, the coordinate that they index
+
 
 @dataclass(frozen=True, eq=False)
 class FittedData:
@@ -22,6 +24,20 @@ class FittedData:
     dims: tuple[Any, ...]
     labels: list[Any] | None  # of a matrix's columns
     is_index: bool
+    levels: Sequence[Any] | None = None
+
+    def coded(self, given: Any) -> Any:
+        """Where codes stand for labels, only labels are taken: 1 need not be the treated arm."""
+        if self.levels is None:
+            return given
+        labels = np.asarray(given, object)
+        codes = pd.Index(self.levels).get_indexer([str(x) for x in labels.ravel()])
+        if (codes < 0).any():
+            raise ValueError(
+                f"{self.name!r} takes the labels {quoted(self.levels)}, not "
+                f"{labels.ravel()[codes < 0][0]!r}."
+            )
+        return codes.reshape(labels.shape)
 
     @property
     def _column_axis(self) -> int:

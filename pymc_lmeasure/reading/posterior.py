@@ -14,12 +14,14 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._compat import Fit, added_constant_data, get_group, is_fit, r_hat
 from pymc_lmeasure._graph import Batched, Program, evaluate, stabilize
+from pymc_lmeasure._graph.batching import untraced
 from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.data.labels import with_labels_as_in
 from pymc_lmeasure.reading.bambi_fits import as_sampled, pymc_model_of
 from pymc_lmeasure.reading.model_graph import ModelGraph
 
 _NUTS, _OTHER_STEPS = {"tree_depth", "depth"}, {"accept", "accepted", "nstep_in", "scaling"}
+ROUTE = "fit_route"  # of the sample_stats that lm.fit makes
 _SAME_MODEL = "Pass the model that produced this fit"
 
 
@@ -104,7 +106,7 @@ def read_posterior(idata: Fit, model: pm.Model, is_checked: bool = False) -> Pos
     posterior = Posterior(graph, draws, (group.sizes["chain"], group.sizes["draw"]))
     _check_data(idata, model)
     if not (missing or is_checked):
-        _check_density(idata, posterior)
+        check_density(idata, posterior)
     return posterior
 
 
@@ -168,13 +170,15 @@ def _check_data(idata: Fit, model: pm.Model) -> None:
                 )
 
 
-def _check_density(idata: Fit, posterior: Posterior) -> None:
+@untraced()
+def check_density(idata: Fit, posterior: Posterior) -> None:
     """Compare the model's log density with the one that the sampler recorded."""
     statistics, model = get_group(idata, "sample_stats"), posterior.graph.model
     if statistics is None or model.discrete_value_vars or "diverging" not in statistics:
         return
     # Other step methods record the density of a proposal, or that before a later step.
-    if _NUTS.isdisjoint(statistics) or not _OTHER_STEPS.isdisjoint(statistics):
+    is_nuts = not _NUTS.isdisjoint(statistics) and _OTHER_STEPS.isdisjoint(statistics)
+    if not (is_nuts or statistics.attrs.get(ROUTE) == "importance"):
         return
     recorded = statistics.get("lp", statistics.get("logp"))
     if recorded is None or recorded.shape != posterior.shape:

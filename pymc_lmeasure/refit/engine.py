@@ -26,8 +26,8 @@ _BENDS = (0, True), (1, True), (2, True), (0, False)  # the parameters to condit
 
 
 class Engine:
-    def __init__(self, density: Density) -> None:
-        self.density = density
+    def __init__(self, density: Density, anneals: bool = True) -> None:
+        self.density, self._anneals = density, anneals
         self._nuts = Nuts(density)
 
     def solve(
@@ -86,7 +86,7 @@ class Engine:
                 for i, found in zip(left, sampled):
                     results[i] = found
             can_anneal = density.size <= _MAX_MIXTURE_SIZE and least_ess <= _MOST_ANNEALED
-            for row, i in enumerate(left if can_anneal else ()):
+            for row, i in enumerate(left if can_anneal and self._anneals else ()):
                 if results[i] is None and not is_split[i]:
                     center, factor = proposal.centers[row, 0], proposal.factors[row, 0]
                     alone = pick(data, [int(i)]), int(keys[i]), least_ess

@@ -111,7 +111,7 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, reporter: Re
     scorer, posterior = Scorer.of(analysis, horizons), analysis.posterior
     draws, seed = posterior.draws, seed_from(options.random_seed)
     dependence = Dependence(posterior, analysis.endpoints, scorer.predictive)
-    reporter.warn(analysis.chain_doubts)  # now, since stuck chains can take many minutes to score
+    reporter.warn(analysis.chain_doubts, is_urgent=True)  # stuck chains can take minutes to score
     variables = summarize_fit(
         scorer,
         scaled_endpoints,

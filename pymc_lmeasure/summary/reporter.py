@@ -16,9 +16,9 @@ class Reporter:
     progressbar: bool | None = False
     _told: set[str] = field(default_factory=set, init=False)
 
-    def warn(self, doubts: Iterable[str]) -> None:
+    def warn(self, doubts: Iterable[str], is_urgent: bool = False) -> None:
         """Of each doubt once only, so that it can be told as soon as it is known."""
         for doubt in doubts:
             if doubt not in self._told:
                 self._told.add(doubt)
-                warn(doubt, self.name)
+                warn(doubt, self.name, is_urgent)
