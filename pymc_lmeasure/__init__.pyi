@@ -36,6 +36,8 @@ from .distributions.piecewise import PiecewiseExponential
 from .distributions.splines import MSplineHazard, RoystonParmar
 from .distributions.time_to_event import TimeToEvent
 from .examples import example_fit
+from .fitting.fit import fit
+from .fitting.standard import standard_models
 from .plots.calibration import plot_calibration
 from .plots.comparison import plot_compare, plot_cpo, plot_nu, plot_pointwise
 from .plots.contrast import plot_contrast
@@ -78,6 +80,8 @@ __all__ = [
     "GeneralizedGamma",
     "Gompertz",
     "LogLogistic",
+    "fit",
+    "standard_models",
     "LogNormalFrailty",
     "MSplineHazard",
     "MarginalLikelihood",

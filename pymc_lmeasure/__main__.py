@@ -6,11 +6,11 @@ import argparse
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 import pymc_lmeasure as lm
 from pymc_lmeasure._compat import Fit, read_fit
 from pymc_lmeasure._messages import read_path
-from pymc_lmeasure.examples import FAMILIES
 from pymc_lmeasure.plots.common import scale_label
 
 
@@ -26,17 +26,16 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     horizon = "auto" if options.horizon is None else options.horizon
     try:
-        fits = _read(options.files) if options.files else _fit_demo(horizon)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", lm.LMeasureWarning)  # printed below the table
-            table = lm.compare(fits, nu=options.nu, horizon=horizon)
+        fits, models = (_read(options.files), None) if options.files else _fit_demo()
+        with warnings.catch_warnings(record=True) as doubts:  # printed below the table
+            warnings.simplefilter("always", lm.LMeasureWarning)
+            table = lm.compare(fits, models=models, nu=options.nu, horizon=horizon)
         print(f"L measure, nu = {options.nu:g}, {scale_label(table.attrs)}; smaller is better")
         print(table.to_string(float_format="{:.2f}".format))
         for note in table.attrs["notes"]:
             print(f"Note: {note}")
-        for name, doubts in table.attrs["warnings"].items():
-            for doubt in doubts:
-                print(f"Warning: {name}: {doubt}", file=sys.stderr)
+        for doubt in doubts:
+            print(f"Warning: {doubt.message}", file=sys.stderr)
         lm.plot_compare(table).figure.savefig(read_path(options.plot), dpi=150)
     except (ValueError, TypeError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -63,13 +62,11 @@ def _read(paths: list[Path]) -> dict[str, Fit]:
     return fits
 
 
-def _fit_demo(horizon: float | str) -> dict[str, Fit]:
-    fits = {}
-    for family in FAMILIES:
-        print(f"Fitting the {family} model to the lung cancer trial (137 patients)")
-        model, idata = lm.example_fit(family)
-        fits[family] = lm.compute_predictive(idata, model=model, horizon=horizon)
-    return fits
+def _fit_demo() -> tuple[dict[str, Fit], dict[str, Any]]:
+    trial = lm.datasets.load("colon_deaths").query("rx != 'Lev'").eval("years = time / 365.25")
+    print(f"Fitting the standard families to a colon cancer trial ({len(trial)} patients)")
+    models = lm.standard_models(trial, time="years", event="status", covariates=["rx"])
+    return lm.fit(models), models
 
 
 if __name__ == "__main__":
