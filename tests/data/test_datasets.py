@@ -11,6 +11,7 @@ KNOWN = {
     "kidney": (76, "status == 1", 58),
     "rats": (150, "tumor == 1", 40),
     "colon": (929, "status == 1", 468),
+    "colon_deaths": (929, "status == 1", 452),
     "rotterdam": (2982, "recur == 1", 1518),
     "gbsg": (686, "status == 1", 299),
     "visual_acuity": (32, "right == left", 8),

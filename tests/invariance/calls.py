@@ -74,6 +74,14 @@ def _(study):
     return lm.l_measure(lm.compute_predictive(alone, model=model, **keywords)).value
 
 
+@asks("standard_models", "fit")
+def _(study):
+    outcome = {"time": "time", "event": "event", "covariates": ["arm", "age"]}
+    [model] = lm.standard_models(study.table(study.rows), families="weibull", **outcome).values()
+    draws = lm.fit(model).posterior["age_log_time_ratio"].to_numpy()
+    return Noisy(draws.mean(), draws.std() / np.sqrt(draws.size))
+
+
 @asks("cpo")
 def _(study):
     return [

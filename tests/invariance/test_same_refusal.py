@@ -30,6 +30,9 @@ OUTCOMES = {
     "average_models": lambda x=X, **y: lm.average_models(
         y | {"x": x}, time="time", event="event", terms=["x"]
     ),
+    "standard_models": lambda x=X, **y: lm.standard_models(
+        y | {"x": x}, time="time", event="event", covariates=["x"], families="weibull"
+    ),
     "hazards.event_cuts": lambda **y: lm.hazards.event_cuts(2, **y),
     "hazards.spline_knots": lambda **y: lm.hazards.spline_knots(5, **y),
     "hazards.dirichlet_survival": lambda **y: lm.hazards.dirichlet_survival(
@@ -75,8 +78,8 @@ def taking(parameter):
 def test_an_outcome(entry, flaw):
     changes, cause = BAD_OUTCOMES.get(flaw, ({}, None))
     with pm.Model():
-        if flaw is None:
-            assert OUTCOMES[entry](time=TIME, event=EVENT) is not None
+        if flaw is None or (entry == "standard_models" and flaw in ("timedeltas", "words")):
+            assert OUTCOMES[entry](**{"time": TIME, "event": EVENT} | changes) is not None
             return
         with pytest.raises((ValueError, TypeError), match=cause):
             OUTCOMES[entry](**{"time": TIME, "event": EVENT} | changes)

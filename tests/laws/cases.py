@@ -111,8 +111,8 @@ CASES = {
         lambda t, a, r: np.exp(-r / 2 * np.expm1((0.1 - a / 3) * t) / (0.1 - a / 3)),
     ),
     "generalized gamma": Case(
-        lambda a, r: lm.GeneralizedGamma.dist(pt.log(r), a, -0.5),
-        lambda t, a, r: 1 - scipy_sf(stats.gamma(4), 4 * ((t + 1e-60) / r) ** (-0.5 / a)),
+        lambda a, r: lm.GeneralizedGamma.dist(pt.log(r), a + 0.5, -0.5),
+        lambda t, a, r: scipy_sf(stats.invgamma(4), ((t + 1e-300) / r) ** (0.5 / (a + 0.5)) / 4),
     ),
     "hazards weibull": Case(
         lambda a, r: hazards(weibull(a), r),
