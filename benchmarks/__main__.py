@@ -10,6 +10,7 @@ NAMES = [
     "scoring",
     "prediction",
     "laws",
+    "fitting",
     "trials",
     "sampling",
     "borrowing",
