@@ -163,8 +163,8 @@ class _Job:
         return result
 
     def _by_nuts(self) -> Fit:
-        options = {"draws": self.length, "chains": CHAINS, "random_seed": self.seed % 2**31}
-        options |= {"progressbar": False, "target_accept": _TARGET_ACCEPT}
+        options: dict[str, Any] = {"draws": self.length, "chains": CHAINS, "progressbar": False}
+        options |= {"random_seed": self.seed % 2**31, "target_accept": _TARGET_ACCEPT}
         if not isinstance(self.given, ANY_MODEL):
             return self.given.fit(**options)
         if not self.model.continuous_value_vars:

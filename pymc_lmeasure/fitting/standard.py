@@ -123,7 +123,7 @@ def standard_models(
         list(_FAMILIES) if families is None else as_names(families),
         as_names(shape_by),
     )
-    for family in chosen or [None]:
+    for family in chosen or [""]:
         check_choice("each of families", family, tuple(_FAMILIES))
     check_choice("cure", cure, (False, True))
     listed = [covariates] if isinstance(covariates, str) else list(covariates)

@@ -191,3 +191,24 @@ def test_against_long_nuts(case):
             ours, theirs = map(function, both)
             error = np.hypot(float(az.mcse(ours)), float(az.mcse(theirs)))
             assert abs(ours.mean() - theirs.mean()) < 4 * error, rv.name
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*R-hat")
+def test_several_modes_go_to_nuts_with_a_warning():
+    with pytest.warns(lm.LMeasureWarning, match="several modes, between which NUTS may not cross"):
+        fit = lm.fit(two_modes())
+    assert route(fit) == "nuts" and float(abs(fit.posterior["x"]).mean()) == pytest.approx(
+        1, abs=0.02
+    )
+
+
+@pytest.mark.slow
+def test_a_bambi_model_is_fitted_by_bambi():
+    bambi = pytest.importorskip("bambi")
+    model = bambi.Model("years ~ age", COLON)
+    fit = lm.fit(model)
+    slope, intercept = np.polyfit(COLON["age"], COLON["years"], 1)
+    assert route(fit) == "nuts"
+    assert float(fit.posterior["Intercept"].mean()) == pytest.approx(intercept, abs=0.05)
+    assert float(fit.posterior["age"].mean()) == pytest.approx(slope, abs=0.001)
