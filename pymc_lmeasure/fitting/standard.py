@@ -17,7 +17,7 @@ from pymc_lmeasure.distributions.generalized_gamma import GeneralizedGamma
 from pymc_lmeasure.distributions.gompertz import Gompertz
 from pymc_lmeasure.distributions.log_logistic import LogLogistic
 from pymc_lmeasure.distributions.time_to_event import TimeToEvent
-from pymc_lmeasure.fitting.trial_data import Covariate, TrialData
+from pymc_lmeasure.fitting.patient_rows import Covariate, PatientRows
 from pymc_lmeasure.laws.backend import Array, as_float
 from pymc_lmeasure.reading.new_values import LABELS
 
@@ -128,7 +128,7 @@ def standard_models(
     check_choice("cure", cure, (False, True))
     listed = [covariates] if isinstance(covariates, str) else list(covariates)
     names = list(dict.fromkeys([*listed, *shaping]))
-    trial = TrialData.read(data, time, event, entry, names)
+    trial = PatientRows.read(data, time, event, entry, names)
     ours = {*_RESERVED, *(x for family in _FAMILIES.values() for x in family.names)}
     if taken := [x for x in (time, *names) if x in ours or not isinstance(x, str)]:
         raise ValueError(f"{quoted(taken)} cannot name a variable of these models. Rename it.")
@@ -140,7 +140,9 @@ def standard_models(
         }
 
 
-def _model(trial: TrialData, time: str, name: str, shaping: Sequence[str], cure: bool) -> pm.Model:
+def _model(
+    trial: PatientRows, time: str, name: str, shaping: Sequence[str], cure: bool
+) -> pm.Model:
     family, seen = _FAMILIES[name], trial.outcome
     with pm.Model(coords={_ROW: trial.rows}, model=None) as model:
         for x in trial.covariates:
@@ -170,7 +172,7 @@ def _model(trial: TrialData, time: str, name: str, shaping: Sequence[str], cure:
 
 
 def _location_and_spread(
-    trial: TrialData, name: str, shaping: Sequence[str], cure: bool
+    trial: PatientRows, name: str, shaping: Sequence[str], cure: bool
 ) -> list[tuple[Array, Array]]:
     """For the rows, and for the reference patient.
 
@@ -187,7 +189,8 @@ def _location_and_spread(
         low, centre, high = map(family.link, cumhaz * raised * np.exp([-doubt / 2, 0, doubt / 2]))
         level = pm.Normal("baseline", centre, high - low)
     else:
-        level = pm.Normal("baseline", np.log(trial.crude_rate * raised), doubt)
+        level = pm.Normal("baseline", np.log(trial.crude_rate * raised * anchor), doubt)
+        level = level - np.log(anchor)
     if name == "exponential":
         return [(level + x, None) for x in shifts]
     spread = pm.Normal("spread", 0, _SPREAD_SD) if family.link else pm.Normal("slope", 0, 1)

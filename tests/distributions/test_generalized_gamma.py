@@ -14,12 +14,13 @@ from pymc_lmeasure.distributions.generalized_gamma import GeneralizedGammaLaw
 from tests.helpers import fit_from
 
 W = np.array([-7.0, -2.5, -0.3, 0.0, 0.4, 1.7, 4.5, 6.0])
+RULE = np.polynomial.legendre.leggauss(40)
 SHAPES = [1e-9, 1e-4, 0.02, 0.0999, 0.1001, 0.3, 0.32, 0.6]
 
 
 def log_kernel(w, q):
     """(q w - exp(q w) + 1) / q^2, as an integral in which nothing cancels."""
-    x, weights = np.polynomial.legendre.leggauss(40)
+    x, weights = RULE
     return -(w**2) * (weights / 2 * (1 - x) / 2) @ np.exp(q * w * (x + 1) / 2)
 
 

@@ -54,13 +54,15 @@ class Covariate:
 
 
 @dataclass(frozen=True, eq=False)
-class TrialData:
+class PatientRows:
     outcome: Outcome
     covariates: list[Covariate]
     rows: pd.Index
 
     @classmethod
-    def read(cls, data: Any, time: str, event: Any, entry: Any, names: Sequence[str]) -> TrialData:
+    def read(
+        cls, data: Any, time: str, event: Any, entry: Any, names: Sequence[str]
+    ) -> PatientRows:
         if isinstance(event, Mapping) and len(event) != 1:
             raise ValueError("event names one column, as in {'status': 'dead'}.")
         flag, labels = next(iter(event.items())) if isinstance(event, Mapping) else (event, None)
