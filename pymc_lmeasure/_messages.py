@@ -18,6 +18,7 @@ import numpy as np
 _INSIDE = os.path.dirname(__file__), contextlib.__file__
 _FIGURE = re.compile(r"\(positions? [^)]*\)|(?<![\w'])\d[\d.,]*(e[-+]?\d+)?( rows?| of)?")
 _FEW = 2  # models, each of which still gets a warning of its own
+_subject: ContextVar[object] = ContextVar("subject", default=None)  # the model in hand
 _held: ContextVar[dict[str, list[tuple[object, str]]] | None] = ContextVar("held", default=None)
 
 
@@ -34,7 +35,9 @@ class LMeasureWarning(UserWarning):
 
 def warn(message: str, name: object = None, is_urgent: bool = False) -> None:
     """Warn, pointing at the user's line however deep the call is."""
-    if (held := _held.get()) is not None and name is not None and not is_urgent:
+    held = _held.get()
+    name = name if held is None or name not in (None, "") else _subject.get()
+    if held is not None and name is not None and not is_urgent:
         held.setdefault(_FIGURE.sub("", message), []).append((name, message))
         return
     level, frame = 1, inspect.currentframe()
@@ -64,12 +67,15 @@ def gathered() -> Iterator[None]:
 @contextmanager
 def naming(name: object, noun: str = "Model") -> Iterator[None]:
     """Put a name in front of every input error raised inside."""
+    token = _subject.set(name if noun == "Model" and name not in (None, "") else _subject.get())
     try:
         yield
     except (ValueError, TypeError) as error:
         if error.args and isinstance(error.args[0], str):
             error.args = (_about(name, error.args[0], noun), *error.args[1:])
         raise
+    finally:
+        _subject.reset(token)
 
 
 def _about(name: object, message: str, noun: str = "Model") -> str:

@@ -48,6 +48,8 @@ def plot_contrast(
         raise TypeError("pass the Dataset that lm.contrast returned.")
     check_choice("show", show, tuple(_ABOUT))
     check_prob(prob)
+    if "model" in contrast.dims:
+        raise ValueError("it holds several models. Pick one, as in contrast.sel(model='weibull').")
     if "time" not in contrast.dims or np.isfinite(contrast["time"]).sum() < 2:
         raise ValueError(
             "this contrast has no course over time. Give lm.contrast several times=, or summarize "

@@ -41,6 +41,7 @@ class Population:
     given: np.ndarray | None  # one for all, or one for each row
     is_averaged: bool
     typical: float  # a time of the data's order
+    discount: float = 0.0  # of "rmst", for each unit of time
     grid: RowGrid | None = None  # then the law's rows are its nodes
 
     def __call__(self, kind: str, at: np.ndarray) -> np.ndarray:
@@ -112,7 +113,8 @@ class Population:
 
         def survival(t: np.ndarray) -> np.ndarray:
             values = np.exp(-self._since(t))
-            return np.where(values < floor, 0.0, values) if floor else values
+            values = np.where(values < floor, 0.0, values) if floor else values
+            return values * (1 + self.discount) ** -t if self.discount else values
 
         return self._pooled(self._integral(survival, times))
 

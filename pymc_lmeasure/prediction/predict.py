@@ -10,33 +10,38 @@ import xarray as xr
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._keywords import Reading, with_keywords
-from pymc_lmeasure._messages import naming
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
+from pymc_lmeasure.prediction.several import for_each_fit
 from pymc_lmeasure.prediction.visits import by_subject_label, predict_from_visits, unseen_cohort
+from pymc_lmeasure.prediction.waning import WaningCohort, read_waning
 
 
 @with_keywords(Reading)
 def predict(
-    idata: Fit,
+    idata: Fit | Mapping[Any, Fit],
     kind: str,
     *,
     model: Any = None,
+    models: Mapping[Any, Any] | None = None,
+    weights: Any = None,
     data: Any = None,
     times: Any = None,
     q: Any = 0.5,
     given: Any = None,
     visits: Any = None,
     average: bool = False,
+    discount: float = 0.0,
     **reading: Unpack[Reading],
 ) -> xr.DataArray:
     """Survival and what follows from it, for each posterior draw.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        The fit. Neither it nor the model is changed.
+    idata : InferenceData or DataTree, or a dict of them
+        The fit. Neither it nor the model is changed. A dict gives a ``model`` dimension, in which
+        a fit with fewer draws is padded with NaN.
     kind : str
         - "survival", "hazard", "cumulative_hazard": at ``times``.
         - "rmst": the mean time lived up to ``times``. At ``np.inf`` it is the mean.
@@ -47,6 +52,12 @@ def predict(
         - "time": one random time for each draw and subject, independently; inf for the cured.
     model : pymc.Model or bambi.Model, optional
         By default that of the enclosing ``with`` block.
+    models : dict, optional
+        For a dict of fits, their models under the same names.
+    weights : dict or Series, optional
+        Mix the fits' draws in these shares, such as the ``weight`` of :func:`compare`. There are
+        then as many as the shortest fit has, and the coordinate ``model`` says whose each is.
+        Weights from the data judge only the follow-up, and not what comes after it.
     data : dict or data frame, optional
         New subjects: values of any one length for every ``pm.Data`` that is a covariate, or for
         Bambi a data frame. By default the fitted subjects, counted from time 0. Under an
@@ -66,6 +77,9 @@ def predict(
     average : bool
         Standardize: predict, within each draw, for one of the subjects taken at random. The
         hazard and the quantiles are those of their mean survival curve.
+    discount : float
+        For "rmst", a rate for each unit of time: the moment t counts ``(1 + discount) ** -t``,
+        even with ``given``. For 3.5% a year and times in days, it is ``1.035 ** (1 / 365.25) - 1``.
     marginalize : str or list of str, optional
         Random effects to draw anew, as for a new cluster. "frailty" names an integrated one.
     **reading
@@ -87,33 +101,39 @@ def predict(
     >>> round(float(survival.mean()), 1)
     0.2
     """
-    with naming(getattr(model, "name", None)):
-        lifetimes = read_lifetimes(
-            idata, model, "predict", "add" if kind == "incidence" else "warn", **reading
-        )
+
+    def of_fit(fit: Fit, model: Any, reading: dict[str, Any]) -> xr.DataArray:
+        rivals = "add" if kind == "incidence" else "warn"
+        lifetimes = read_lifetimes(fit, model, "predict", rivals, **reading)
         has_visits = lifetimes.endpoints[0].visits is not None
-        data = by_subject_label(lifetimes, data, visits) if has_visits else data
-        given = lifetimes.in_order(given, "given", data)
-        quantity = Quantity.read(lifetimes, kind, times, q, given, average)
+        rows = by_subject_label(lifetimes, data, visits) if has_visits else data
+        since = lifetimes.in_order(given, "given", rows)
+        quantity = Quantity.read(lifetimes, kind, times, q, since, average, discount)
         if has_visits:
-            return predict_from_visits(quantity, data, visits)
+            return predict_from_visits(quantity, rows, visits)
         if visits is not None:
             raise ValueError("visits= is for a JointModel, and this model has none.")
-        return quantity(Cohort(lifetimes, data))
+        return quantity(Cohort(lifetimes, rows))
+
+    return for_each_fit(of_fit, idata, model, models, weights, reading)
 
 
 @with_keywords(Reading)
 def contrast(
-    idata: Fit,
+    idata: Fit | Mapping[Any, Fit],
     kind: str,
     *,
     model: Any = None,
+    models: Mapping[Any, Any] | None = None,
+    weights: Any = None,
     treated: Mapping[str, Any],
     control: Mapping[str, Any],
     times: Any = None,
     data: Any = None,
     q: Any = 0.5,
     given: Any = None,
+    discount: float = 0.0,
+    waning: tuple[float, float] | None = None,
     **reading: Unpack[Reading],
 ) -> xr.Dataset:
     """What would differ if everyone were treated, and if nobody were.
@@ -124,7 +144,7 @@ def contrast(
 
     Parameters
     ----------
-    idata, kind, model, times, q, given
+    idata, kind, model, models, weights, times, q, given, discount
         See :func:`predict`. "time" has no contrast.
     treated, control : dict
         Values that everyone gets, by the name of a ``pm.Data`` or a Bambi model's column, as in
@@ -132,6 +152,9 @@ def contrast(
         Set any interaction that is a column of its own, too.
     data : dict or data frame, optional
         The subjects to standardize over, as for :func:`predict`. By default the fitted ones.
+    waning : pair of float, optional
+        Between these times, each subject's log hazard ratio goes on a straight line from its value
+        at the first to 0. After them the treated have the controls' hazard.
     **reading
         See :func:`predict`.
 
@@ -149,24 +172,35 @@ def contrast(
     >>> bool(gain.quantile(0.025) > 0)
     True
     """
-    with naming(getattr(model, "name", None)):
+
+    def of_fit(fit: Fit, model: Any, reading: dict[str, Any]) -> xr.Dataset:
         if kind == "time":
             raise ValueError('random times have no contrast. Use "quantile" or "rmst".')
         if not all(isinstance(x, Mapping) and x for x in (treated, control)):
             raise TypeError('treated and control are dicts, such as {"arm": 1} and {"arm": 0}.')
-        lifetimes = read_lifetimes(
-            idata, model, "contrast", "add" if kind == "incidence" else "warn", **reading
-        )
-        given = lifetimes.in_order(given, "given", data)
-        quantity = Quantity.read(lifetimes, kind, times, q, given, average=True)
+        rivals = "add" if kind == "incidence" else "warn"
+        lifetimes = read_lifetimes(fit, model, "contrast", rivals, **reading)
+        since = lifetimes.in_order(given, "given", data)
+        quantity = Quantity.read(lifetimes, kind, times, q, since, True, discount)
         has_visits = lifetimes.endpoints[0].visits is not None
-        cohorts = [
+        cohorts: list[Any] = [
             unseen_cohort(quantity, data, settings)
             if has_visits
             else Cohort(lifetimes, data, settings)
             for settings in (treated, control)
         ]
-        first, second = map(quantity, cohorts)
+        if waning is None:
+            return _contrasted(*map(quantity, cohorts))
+        start, end = read_waning(waning, lifetimes.outcome.last_follow_up)
+        cohorts[0] = WaningCohort(cohorts[0], cohorts[1], (start, end))
+        found = _contrasted(*map(quantity, cohorts))
+        name = f"{found.attrs['long_name']}, the effect waning from {start:g} to {end:g}"
+        return found.assign_attrs(long_name=name, waning=[start, end])
+
+    return for_each_fit(of_fit, idata, model, models, weights, reading)
+
+
+def _contrasted(first: xr.DataArray, second: xr.DataArray) -> xr.Dataset:
     extrapolated = first["extrapolated"].variable | second["extrapolated"].variable
     arms = [x.assign_coords(extrapolated=extrapolated).drop_attrs() for x in (first, second)]
     with np.errstate(all="ignore"):

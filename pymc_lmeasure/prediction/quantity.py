@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_lmeasure._messages import check_choice, warn
+from pymc_lmeasure._messages import check_choice, is_number, warn
 from pymc_lmeasure.data.columns import read_column, read_finite
 from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.laws.hazard_operations import Earliest
@@ -30,6 +30,7 @@ LONG_NAMES = {
     "time": "time to the event",
 }
 _BY_TIME = "survival", "hazard", "cumulative_hazard", "rmst", "incidence"
+_LEAST_WORTH = 0.3  # 3.5% a year comes to this after 35 years, and a month after three
 _DEFAULT_TIMES = 50  # enough for a smooth curve
 _INTEGRAND_SIZE = 8  # an integral keeps about 100 values for each row, against a curve's dozen
 
@@ -41,10 +42,18 @@ class Quantity:
     at: np.ndarray  # times or probabilities; a single probability has no axis
     given: np.ndarray | None
     is_averaged: bool
+    discount: float = 0.0
 
     @classmethod
     def read(
-        cls, lifetimes: Lifetimes, kind: str, times: Any, q: Any, given: Any, average: bool
+        cls,
+        lifetimes: Lifetimes,
+        kind: str,
+        times: Any,
+        q: Any,
+        given: Any,
+        average: bool,
+        discount: Any = 0.0,
     ) -> Quantity:
         check_choice("kind", kind, tuple(LONG_NAMES))
         seen, at = lifetimes.outcome, np.array(0.5)
@@ -76,7 +85,8 @@ class Quantity:
             given = read_finite(given, "given", "Give a time that was survived.")
             if is_positive and (given < 0).any():
                 raise ValueError("given is a time already survived, so it cannot be negative.")
-        return cls(lifetimes, kind, at, given, bool(average))
+        _check_discount(discount, kind, seen.last_follow_up)
+        return cls(lifetimes, kind, at, given, bool(average), float(discount))
 
     def values(self, cohort: Cohort, positions: np.ndarray) -> np.ndarray:
         """As (draw, subject, time), where an average is one subject."""
@@ -97,7 +107,8 @@ class Quantity:
             if kind == "incidence" and not isinstance(law, Earliest):
                 law = Earliest((law,))
             shape = len(some), len(cohort), cohort.repeats
-            values = Population(law, *shape, self.given, self.is_averaged, typical)(kind, at)
+            rows = Population(law, *shape, self.given, self.is_averaged, typical, self.discount)
+            values = rows(kind, at)
             if np.isnan(values).any():
                 raise ValueError(
                     f"its {LONG_NAMES[self.kind]} is undefined for some draws, as when nobody can "
@@ -146,7 +157,7 @@ class Quantity:
         return list(range(len(law.causes) if isinstance(law, Earliest) else 1))
 
     def _long_name(self) -> str:
-        name = LONG_NAMES[self.kind]
+        name = "discounted " * bool(self.discount) + LONG_NAMES[self.kind]
         if self.given is None:
             return name
         time = f"{self.given[0]:g}" if len(self.given) == 1 else "the given time"
@@ -163,4 +174,16 @@ def _warn_if_partly_infinite(values: np.ndarray, kind: str) -> None:
             f"{100 * share:.2g}% of the draws, where too many never have the event or the tail is "
             "too heavy. So it has no posterior mean, and dropping those draws would bias it. "
             'Report its median and quantiles, or the "rmst" to a finite time.'
+        )
+
+
+def _check_discount(discount: Any, kind: str, last_follow_up: float) -> None:
+    if not (is_number(discount) and 0 <= discount < 1):
+        raise ValueError(f"discount is a rate from 0, such as 0.035 for 3.5%, not {discount!r}.")
+    if discount and kind != "rmst":
+        raise ValueError(f'discount= weighs time that is lived, so it is for "rmst", not {kind!r}.')
+    if (left := (1 + discount) ** -last_follow_up) < _LEAST_WORTH:
+        warn(
+            f"discount= is for each unit of the outcome's time, so the last follow-up counts only "
+            f"{left:.2g}. If the times are days, pass {1 + discount:g} ** (1 / 365.25) - 1."
         )

@@ -185,6 +185,17 @@ def test_covariates_that_change(case):
 
 
 @SLOW
+@makes("Waned")
+def test_an_effect_that_ends():
+    """Only a contrast makes it. tests/prediction checks it against a differential equation."""
+    with pm.Model() as model:
+        rate = pt.exp(pm.Normal("b") * pm.Data("x", [0.0, 1.0]))
+        lm.TimeToEvent("t", pm.Exponential.dist(rate), time=[1, 2], event=[1, 0])
+    arms = {"treated": {"x": 1}, "control": {"x": 0}, "waning": (1, 2)}
+    found = lm.contrast(fit_from(b=np.ones(2)), "cumulative_hazard", model=model, times=3, **arms)
+    np.testing.assert_allclose(found["treated"], np.e + (np.e - 1) + 1)
+
+
 @makes("Joint", "Linked", "Trajectory")
 def test_joint_model():
     """Its L and CPO are checked against the same brute force in tests/criteria."""
