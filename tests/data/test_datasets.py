@@ -12,6 +12,7 @@ KNOWN = {
     "rats": (150, "tumor == 1", 40),
     "colon": (929, "status == 1", 468),
     "colon_deaths": (929, "status == 1", 452),
+    "us_life_table": (440, "sex == 'male' and age >= 100", 20),
     "rotterdam": (2982, "recur == 1", 1518),
     "gbsg": (686, "status == 1", 299),
     "visual_acuity": (32, "right == left", 8),
