@@ -89,6 +89,8 @@ class PowerPrior:
     -4.6
     """
 
+    _weights_are_counts = False
+
     @with_keywords(OutcomeRows)
     def __init__(
         self,
@@ -106,11 +108,13 @@ class PowerPrior:
         context = pm.modelcontext(None)
         self.name, model = name, context.root
         self._constant: LogConstant | None = None
-        with naming(name, "PowerPrior"):
+        with naming(name, "SurvivorCounts" if self._weights_are_counts else "PowerPrior"):
             if context.name_for(name) in model.named_vars:
                 raise ValueError("the model already has a variable of this name.")
             check_aligned(a0=a0, weights=weights, **keywords)
-            a0, study = read_study(model, name, dist, keywords, log_likelihood, a0, weights)
+            a0, study = read_study(
+                model, name, dist, keywords, log_likelihood, a0, weights, self._weights_are_counts
+            )
             kind = FIXED if not is_random(a0) else NORMALIZED if normalized else JOINT
             kinds = {kind, *(x.owner.op.kind for x in marked(model, HistoryMark))}
             if {NORMALIZED, JOINT} <= kinds:
@@ -157,7 +161,8 @@ class PowerPrior:
 
     def __repr__(self) -> str:
         error = self.log_constant_error
-        return f"PowerPrior({self.name!r}{'' if error is None else f', log C within {error:.2g}'})"
+        within = "" if error is None else f", log C within {error:.2g}"
+        return f"{type(self).__name__}({self.name!r}{within})"
 
     def _warn(self, kind: int) -> None:
         if kind == JOINT:

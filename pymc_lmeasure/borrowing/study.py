@@ -46,6 +46,7 @@ def read_study(
     given: Any,
     a0: Any,
     weights: Any,
+    are_counts: bool,
 ) -> tuple[Any, EarlierStudy]:
     """One a0 for the study, and the study with any weights by row."""
     rows: tuple[Variable, ...] = ()
@@ -74,7 +75,7 @@ def read_study(
     by_term = [_by_term(key, column, terms, codes) for key, column in columns.items()]
     product = pt.mul(*by_term, as_float(1)) if by_term else as_float(1)
     sizes = 1 if codes is None else np.bincount(codes)
-    if weights is not None:
+    if weights is not None and not are_counts:
         _check_information(name, evaluate(product), sizes, 1.0 if is_random(a0) else evaluate(a0))
     total = weighted_sum(terms, product if by_term else None)
     return a0, EarlierStudy(terms, product, total, sizes, rows)
