@@ -14,6 +14,7 @@ from .borrowing.curve import power_curve
 from .borrowing.meta_analytic import map_prior
 from .borrowing.mixture import MixturePrior
 from .borrowing.prior import PowerPrior
+from .borrowing.survivors import SurvivorCounts
 from .borrowing.tipping import TippingPoint, tipping_point
 from .borrowing.weights import PowerWeights, power_weights
 from .calibration.calibrate import calibrate
@@ -22,6 +23,7 @@ from .calibration.selection import SelectionRates, selection_rates
 from .criteria.compare import compare
 from .criteria.cpo import CPO, cpo
 from .criteria.l_measure import LMeasure, l_measure
+from .data.life_table import LifeTable
 from .distributions.bivariate_probit import BivariateOrderedProbit
 from .distributions.cox import CoxPartialLikelihood
 from .distributions.cure import MixtureCure, PromotionTimeCure
@@ -41,6 +43,7 @@ from .fitting.standard import standard_models
 from .plots.calibration import plot_calibration
 from .plots.comparison import plot_compare, plot_cpo, plot_nu, plot_pointwise
 from .plots.contrast import plot_contrast
+from .plots.extrapolation import plot_extrapolation
 from .plots.inclusion import plot_inclusion
 from .plots.power import plot_power_curve
 from .plots.prediction_error import plot_prediction_error
@@ -49,6 +52,7 @@ from .plots.selection import plot_selection
 from .plots.survival import plot_survival
 from .plots.trials import plot_trials
 from .prediction.dependence import cross_ratio, kendall_tau
+from .prediction.extrapolations import compare_extrapolations
 from .prediction.frailties import posterior_frailty
 from .prediction.predict import contrast, predict
 from .prediction.prediction_error import prediction_error
@@ -125,6 +129,10 @@ __all__ = [
     "plot_calibration",
     "plot_compare",
     "plot_contrast",
+    "plot_extrapolation",
+    "compare_extrapolations",
+    "LifeTable",
+    "SurvivorCounts",
     "plot_cpo",
     "plot_inclusion",
     "plot_nu",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtr
 
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.times import earliest, latest
@@ -17,6 +18,23 @@ def survival_steps(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
 def survival_at(outcome: Outcome, times: np.ndarray) -> np.ndarray:
     drops, steps = survival_steps(outcome)
     return np.r_[1.0, steps][np.searchsorted(drops, latest(times), "right")]
+
+
+def smoothed_hazard(outcome: Outcome, count: int = 60) -> tuple[np.ndarray, np.ndarray]:
+    """Events over time at risk, both under a normal kernel, which so needs no mending at the ends.
+
+    It stops where fewer than ten are left. An event in an interval counts at its middle.
+    """
+    is_event = ~outcome.right_censored
+    ends = np.where(is_event, (outcome.left + outcome.last_seen) / 2, outcome.left)
+    starts = np.zeros(len(ends)) if outcome.entry is None else outcome.entry
+    if is_event.sum() < 5:
+        return np.empty(0), np.empty(0)
+    first, last = starts.min(), np.sort(ends)[-min(10, len(ends) // 2)]
+    times, width = np.linspace(first, last, count), (last - first) / (6 * is_event.sum() ** 0.2)
+    after, before = ((x - times[:, None]) / width for x in (ends, starts))
+    events = np.exp(-(after[:, is_event] ** 2) / 2).sum(axis=1) / (np.sqrt(2 * np.pi) * width)
+    return times, events / (ndtr(after) - ndtr(before)).sum(axis=1)
 
 
 def number_at_risk(outcome: Outcome, times: np.ndarray) -> np.ndarray:

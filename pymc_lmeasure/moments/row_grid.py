@@ -81,12 +81,16 @@ def row_grids(law: Law, sizes: Sequence[int] = (14, 24, 40)) -> Iterator[RowGrid
     """Ever finer grids, for as long as they are much smaller than the data."""
     parameters = law.parameters_with_cores()
     by_row = [i for i, (x, _) in enumerate(parameters) if np.ndim(x) > 1 and x.shape[1] > 1]
-    if len(by_row) != 1 or parameters[by_row[0]][1] or any(core < 0 for _, core in parameters):
+    if not by_row or any(parameters[i][1] for i in by_row) or any(x < 0 for _, x in parameters):
         return
-    values = parameters[by_row[0]][0]
-    _, first, kind = np.unique(values[0], return_index=True, return_inverse=True)
-    if len(first) <= min(14, len(kind) / 2) and np.array_equal(values[:, first[kind]], values):
+    varying = [parameters[i][0] for i in by_row]
+    _, first, kind = np.unique(sum(x[0] for x in varying), return_index=True, return_inverse=True)
+    is_few = len(first) <= min(14, len(kind) / 2)
+    if is_few and all(np.array_equal(x[:, first[kind]], x) for x in varying):
         yield DistinctRows(law.take(slice(None), first), kind, len(first))
+    if len(by_row) > 1:
+        return
+    [values] = varying
     on_log = bool(values.min() > 0) and not _is_log_ratio(law, values)
     values = NUMPY.log(values) if on_log else values
     low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)

@@ -95,6 +95,12 @@ def _(study):
     return table[["l", "dse", "lpml_diff", "lpml_dse"]]
 
 
+@asks("compare_extrapolations")
+def _(study):
+    table = on_pair(study, lm.compare_extrapolations, horizon=20 * study.unit).sort_index()
+    return table[["rmst_follow_up", "rmst_horizon", "rmst_high"]] / study.unit
+
+
 @asks("calibrate")
 def _(study):
     row = (
@@ -335,11 +341,12 @@ TAKE_NO_STUDY = {
         ModelAverage PowerWeights SampleSize SelectionRates SubsetProbabilities TippingPoint Trials
         average_predictive tipping_point plot_calibration plot_compare plot_contrast plot_cpo
         plot_inclusion plot_nu plot_pointwise plot_power_curve plot_prediction_error
-        plot_prequential plot_selection plot_trials""",
+        plot_extrapolation plot_prequential plot_selection plot_trials""",
     "a distribution, which tests/laws puts through every call": """BivariateOrderedProbit
         Gompertz GeneralizedGamma
         CompetingRisks CustomHazard LogLogistic LogNormalFrailty MSplineHazard MixtureCure
         PromotionTimeCure ProportionalHazards RoystonParmar StableFrailty""",
+    "a table of a population": "LifeTable SurvivorCounts",
     "a prior": """CommensuratePrior MixturePrior map_prior hazards.beta_process
         hazards.correlated_gamma_process hazards.dirichlet_process hazards.gamma_chain
         hazards.gamma_process hazards.log_random_walk hazards.monotone hazards.spline_coefficients
