@@ -7,7 +7,7 @@ stored once for each problem. A row runs only the code of its own case.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -178,6 +178,8 @@ class Writer:
         for node in in_order([root], known):
             if node.op == "root":
                 known[node] = self._root(node, get(node.args[0]), known, leaf)
+            elif node.op == "look_up":
+                known[node] = self._gather(get(node.args[0]))
             elif node.args:
                 known[node] = OPERATIONS[node.op].emit(*map(get, node.args))
             elif node.op == "input":
@@ -198,10 +200,17 @@ class Writer:
         if points is not None and node.level & ROW:
             address += rows * strides[2]
         lanes, stride = (rows, strides[2]) if points is None else (points, strides[1])
+        return self._side_by_side(address + lane * stride for lane in lanes)
+
+    def _gather(self, places: Value) -> Value:
+        whole = self._builder.fptosi(places.ir, ir.VectorType(INTEGER, WIDTH))
+        lanes = (self._builder.extract_element(whole, INTEGER(i)) for i in range(WIDTH))
+        return self._side_by_side(self._words[4] + Value(self._builder, x) * 8 for x in lanes)
+
+    def _side_by_side(self, addresses: Iterable[Value]) -> Value:
         vector = _VECTOR(None)
-        for i, lane in enumerate(lanes):
-            value = self._load(address + lane * stride)
-            vector = self._builder.insert_element(vector, value.ir, INTEGER(i))
+        for i, address in enumerate(addresses):
+            vector = self._builder.insert_element(vector, self._load(address).ir, INTEGER(i))
         return Value(self._builder, vector)
 
     def _place(self, output: int, element: Value) -> Value:

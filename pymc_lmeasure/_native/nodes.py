@@ -77,6 +77,16 @@ class Graph:
             self.constants += values
         return self._places[key]
 
+    def look_up(self, values: list[float], position: Node) -> Node:
+        """A position outside the table, or NaN, reads its first value."""
+        if (key := ("whole", repr(values))) not in self._places:
+            start = len(self.constants)
+            self.constants += [*values, start, len(values)]
+            self._places[key] = [self.leaf("constant", start + len(values) + i) for i in (0, 1)]
+        first, size = self._places[key]
+        is_inside = self("and", self("at_most", 0, position), self("less", position, size))
+        return self("look_up", first + self("where", is_inside, position, 0))
+
     def number(self, value: Any) -> Node:
         if not isinstance(value, Node):
             return self.leaf("literal", float(value))

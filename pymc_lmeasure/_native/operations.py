@@ -49,6 +49,7 @@ OPERATIONS = {
     "and": Operation(operator.and_),
     "or": Operation(operator.or_),
     "not": Operation(operator.invert),
+    "look_up": Operation(NotImplemented),  # by the loops, which know where the constants are
     "floor": Operation(_intrinsic("floor")),
     "sqrt": Operation(_intrinsic("sqrt"), lambda y, x: [_reciprocal(y) * 0.5]),
     "sin": Operation(_intrinsic("sin"), lambda y, x: [x.then("cos")]),

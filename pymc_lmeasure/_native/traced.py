@@ -155,6 +155,7 @@ TRACED = SimpleNamespace(
     **{name: _function(name, getattr(np, name)) for name in _AS_IN_NUMPY},
     **{name: partial(apply, name) for name in ("softplus", "sigmoid", "log1mexp")},
     where=_where,
+    look_up=lambda table, at: Traced(at.graph, at.graph.look_up(table.tolist(), at.node)),
     isinf=lambda x: apply("equal", abs(x), np.inf),
     at_least=lambda x, bound: _where(x < bound, bound, x),
     at_most=lambda x, bound: _where(x > bound, bound, x),

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import re
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_lmeasure._messages import some_labels, some_rows
+from pymc_lmeasure._messages import is_number, some_labels, some_rows
 from pymc_lmeasure.data.columns import plain, read_finite, read_labels, texts_in
 from pymc_lmeasure.data.labels import check_aligned
+from pymc_lmeasure.data.times import latest
 
 OLDEST = 125
 _AGE = re.compile(
@@ -79,34 +81,69 @@ class LifeTable:
         return self._course(years, age, group)[1]
 
     def _course(self, years: Any, age: Any, group: Any) -> tuple[np.ndarray, np.ndarray]:
-        check_aligned(age=age, group=group)
-        ages, years = (
-            read_finite(age, "age", "Fill it in."),
-            read_finite(years, "years", "Give times."),
+        years = read_finite(years, "years", "Give times.")
+        if (years < 0).any():
+            raise ValueError("years are counted from that age, so they cannot be negative.")
+        return course(self, years[:, None], *read_people(self, age, group))
+
+
+def look_up(table: np.ndarray, at: np.ndarray) -> np.ndarray:
+    return table.take(np.nan_to_num(at).astype(int), mode="clip")
+
+
+_ON_ARRAYS = SimpleNamespace(floor=np.floor, where=np.where, at_most=np.minimum, look_up=look_up)
+
+
+def course(table: LifeTable, years: Any, age: Any, code: Any, xp: Any = _ON_ARRAYS) -> Any:
+    """The cumulative hazard over some years from an age, and the yearly hazard at their end."""
+    width = table._hazards.shape[1]
+
+    def line(at: Any) -> tuple[Any, Any, Any]:
+        """The year of life, its hazard, and its cumulative hazard extended to the first age."""
+        year = xp.floor(xp.at_most(at * float(latest(1.0)), width - 1.0))
+        hazard, before = (
+            xp.look_up(x.ravel(), code * width + year) for x in (table._hazards, table._before)
         )
-        if (group is None) != (self._groups[0] is None):
-            raise ValueError(f"give group= if and only if the table has groups: it is a {self!r}.")
-        labels = np.atleast_1d(np.asarray(group, object))
-        if ((codes := self._groups.get_indexer(labels)) < 0).any():
-            raise ValueError(
-                f"group has {some_labels(pd.unique(labels[codes < 0]))}, but the table only "
-                f"{some_labels(list(self._groups))}. Map the one to the other."
-            )
-        if len({len(ages), len(codes)} - {1}) > 1 or (years < 0).any():
-            raise ValueError("give one age and group for each person, and years from 0.")
-        if (outside := (ages < self._first[codes]) | (ages > OLDEST)).any():
-            raise ValueError(
-                f"age is before the table's first or above {OLDEST} in {some_rows(outside)}. Give "
-                "it in years, neither centred nor scaled."
-            )
+        return year, hazard, before + hazard * (age - year)
 
-        def at(age: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            year = age.clip(max=self._hazards.shape[1] - 1).astype(int)
-            hazard = self._hazards[codes, year]
-            return self._before[codes, year] + hazard * (age - year), hazard
+    (first, _, start), (last, hazard, end) = line(age), line(age + years)
+    return xp.where(last > first, end - start, 0.0) + hazard * years, hazard
 
-        cumhaz, hazard = at(ages + years[:, None])
-        return cumhaz - at(ages)[0], hazard
+
+def read_people(table: LifeTable, age: Any, group: Any) -> list[np.ndarray]:
+    """Each one's age, and the code of their group."""
+    check_aligned(age=age, group=group)
+    ages = read_finite(age, "age", "Fill it in.")
+    if (group is None) != (table._groups[0] is None):
+        raise ValueError(f"give group= if and only if the table has groups: it is a {table!r}.")
+    labels = np.atleast_1d(np.asarray(group, object))
+    if ((codes := table._groups.get_indexer(labels)) < 0).any():
+        raise ValueError(
+            f"group has {some_labels(pd.unique(labels[codes < 0]))}, but the table only "
+            f"{some_labels(list(table._groups))}. Map the one to the other."
+        )
+    if len({len(ages), len(codes)} - {1}) > 1:
+        raise ValueError(f"there are {len(ages)} ages for {len(codes)} labels of group.")
+    if (outside := (ages < table._first[codes]) | (ages > OLDEST)).any():
+        raise ValueError(
+            f"age is before the table's first or above {OLDEST} in {some_rows(outside)}. Give "
+            "it in years, neither centred nor scaled."
+        )
+    return list(np.broadcast_arrays(ages, codes))
+
+
+def check_per_year(per_year: Any) -> float:
+    if not (is_number(per_year) and per_year > 0):
+        raise ValueError(f"per_year is the number of units of time in a year, not {per_year!r}.")
+    return float(per_year)
+
+
+def check_attained(ages: np.ndarray) -> None:
+    if (oldest := ages.max()) > OLDEST:
+        raise ValueError(
+            f"a patient would have been seen at age {oldest:.0f}. Give age= in years at time 0, "
+            "and per_year=365.25 for times in days or 12 for months."
+        )
 
 
 def _read_ages(age: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import elementwise, kernels
 from pymc_lmeasure._native.traced import TRACED, Traced
+from pymc_lmeasure.data.life_table import look_up
 
 Array = Any  # a NumPy array, a PyTensor variable or a traced value
 
@@ -40,6 +41,7 @@ NUMPY = SimpleNamespace(
     **{name: getattr(np, name) for name in _SHARED},
     **{name: getattr(scipy.special, name) for name in _SPECIAL},
     equal=np.equal,
+    look_up=look_up,
     at_least=np.maximum,
     at_most=np.minimum,
     softplus=kernels.softplus,
@@ -53,6 +55,7 @@ NUMPY = SimpleNamespace(
 SYMBOLIC = SimpleNamespace(
     **{name: getattr(pt, name) for name in (*_COMPILED, *_SHARED, *_SPECIAL)},
     equal=pt.eq,
+    look_up=lambda table, at: pt.constant(table)[pt.where(pt.isnan(at), 0, at).astype("int64")],
     at_least=lambda x, bound: pt.where(pt.lt(x, bound), bound, x),
     at_most=lambda x, bound: pt.where(pt.gt(x, bound), bound, x),
     softplus=pt.softplus,
