@@ -28,6 +28,7 @@ from .distributions.bivariate_probit import BivariateOrderedProbit
 from .distributions.cox import CoxPartialLikelihood
 from .distributions.cure import MixtureCure, PromotionTimeCure
 from .distributions.custom_hazard import CustomHazard
+from .distributions.excess_hazard import ExcessHazard
 from .distributions.frailty import GammaFrailty, LogNormalFrailty, StableFrailty
 from .distributions.generalized_gamma import GeneralizedGamma
 from .distributions.gompertz import Gompertz
@@ -77,6 +78,7 @@ __all__ = [
     "CompetingRisks",
     "CoxPartialLikelihood",
     "CustomHazard",
+    "ExcessHazard",
     "GammaFrailty",
     "JointModel",
     "LMeasure",

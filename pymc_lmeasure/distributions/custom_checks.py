@@ -17,6 +17,7 @@ from pymc_lmeasure._messages import warn
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.distributions.random_variable import is_random
 from pymc_lmeasure.laws.custom import Custom, custom_parts
+from pymc_lmeasure.laws.frailty import Clustered
 from pymc_lmeasure.laws.hazard_integral import Unresolved
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import log_likelihood_of
@@ -90,8 +91,8 @@ def check_at_draws(law: Law, outcome: Outcome) -> None:
 
 def errors_of_rule(law: Law, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     """The log-likelihood's terms, and how far the sampler's rule is from each."""
-    if hasattr(law, "codes"):  # row by row, with a frailty of 1
-        law = law.parts[0]
+    if isinstance(law, Clustered):  # row by row
+        law = law.at_frailty(np.ones((1, 1)))
     with np.errstate(all="ignore"):
         exact, sampled = (log_likelihood_of(x, outcome) for x in (law, _as_sampled(law)))
         return exact, np.nan_to_num(np.abs(sampled - exact), nan=np.inf, posinf=np.inf)

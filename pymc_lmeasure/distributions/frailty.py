@@ -34,7 +34,7 @@ class _SharedFrailty(LawDistribution):
         source = getattr(cluster, "name", None) if isinstance(cluster, Variable) else None
         strength = as_built(strength.sum(), cluster=cluster)
         rv = cls.from_law(kind(base, strength, codes, labels, source), **options)
-        rv.owner.op.details = labels_of(cluster)  # to be set beside the outcome's
+        rv.owner.op.details = {"cluster": labels_of(cluster)}  # to be set beside the outcome's
         return rv
 
 

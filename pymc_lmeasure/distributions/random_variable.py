@@ -25,6 +25,7 @@ from pymc_lmeasure._graph import evaluate, substitute
 from pymc_lmeasure._messages import some_rows
 from pymc_lmeasure.distributions.as_law import is_distribution, law_of, static_shape
 from pymc_lmeasure.laws.backend import Array, as_float, random_node
+from pymc_lmeasure.laws.frailty import Clustered
 from pymc_lmeasure.laws.law import WHOLE, Law
 from pymc_lmeasure.laws.likelihood import before_support, cumhaz_from_start
 
@@ -107,17 +108,16 @@ def draw_times(
     ``within`` confines each time to an interval that starts no earlier than its entry.
     """
     rng, level = random_node(pt.random.exponential, 1.0, size=shape, rng=rng)
-    frailty: Array = 1.0
-    if hasattr(law, "draw_frailties"):
-        (rng, frailty), law = law.draw_frailties(entry, rng), law.parts[0]
+    if isinstance(law, Clustered):
+        rng, frailties = law.frailty.draw_frailties(entry, rng)
+        law = law.at_frailty(frailties)
     since = entry if within is None else within[0]
     start = 0.0 if since is None else cumhaz_from_start(law, since)
     if within is not None:
         closed = within[1] < np.inf
-        span = frailty * (law.cumhaz(pt.where(closed, within[1], 1.0)) - start)
+        span = law.cumhaz(pt.where(closed, within[1], 1.0)) - start
         level = pt.where(closed, -pt.log1p(pt.exp(-level) * pt.expm1(-span)), level)
-    level = start + level / frailty
-    return rng, law.inverse(level).astype(pytensor.config.floatX)
+    return rng, law.inverse(start + level).astype(pytensor.config.floatX)
 
 
 def checked(law: Law, value: Variable) -> Variable:
@@ -140,7 +140,7 @@ def _sized(value: Variable, size: Variable) -> Variable:
 @_logprob.register(LawRV)
 def _law_logp(op: LawRV, values: Any, rng: Any, size: Any, *inputs: Any, **_: Any) -> Variable:
     law, value = op.skeleton.with_parameters(inputs), as_float(values[0])
-    if hasattr(law, "cluster_logp"):
+    if isinstance(law, Clustered):
         return checked(law, law.cluster_logp(value))
     before, beyond, _ = _inside(law, value)
     if law.dense_at_zero:
@@ -231,6 +231,11 @@ def base_law(dist: Variable, user: str) -> Law:
 def inner_law(dist: Variable, user: str) -> Law:
     """The same for a distribution that goes inside another."""
     law = base_law(dist, user)
+    if law.has_population:
+        raise ValueError(
+            f"{user} would act on the general population's deaths too. ExcessHazard goes "
+            "outermost, around any cure, frailty or proportional hazards."
+        )
     if hasattr(law, "codes"):
         raise ValueError(
             f"a shared frailty must be the outermost distribution: put {user} inside it instead."

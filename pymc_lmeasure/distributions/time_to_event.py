@@ -28,6 +28,7 @@ from pymc_lmeasure.data.start_stop import (
 from pymc_lmeasure.data.times import same
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.distributions.custom_checks import check_at_start
+from pymc_lmeasure.distributions.excess_hazard import check_population
 from pymc_lmeasure.distributions.random_variable import (
     LawRV,
     base_law,
@@ -87,8 +88,8 @@ def outcome_for(
 
     With ``subject``, the outcome has one row for each.
     """
-    clusters = getattr(dist.owner.op, "details", None) if hasattr(law, "codes") else None
-    check_aligned(subject=subject, cluster=clusters, **keywords)
+    labels = getattr(dist.owner.op, "details", None)
+    check_aligned(subject=subject, **labels if isinstance(labels, dict) else {}, **keywords)
     outcome = read_outcome(**{name: evaluate(value) for name, value in keywords.items()})
     shape = static_shape(dist)
     if shape not in ((), (1,), (len(outcome),)):
@@ -107,6 +108,7 @@ def outcome_for(
         )
     _check_knots(law, outcome)
     check_at_start(law, outcome)
+    check_population(law, outcome, None if subject is None else evaluate(subject))
     if subject is None:
         _check_clusters(law, outcome)
         return outcome, None

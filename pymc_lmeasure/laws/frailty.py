@@ -15,7 +15,16 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.laws.backend import NUMPY, SYMBOLIC, TINY, Array, as_float, inner, random_node
+from pymc_lmeasure.laws.backend import (
+    NUMPY,
+    SYMBOLIC,
+    TINY,
+    Array,
+    as_float,
+    backend,
+    inner,
+    random_node,
+)
 from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.frailty_given import IntegratedGivenCluster, StableGivenCluster
@@ -36,6 +45,7 @@ class Experience(NamedTuple):
     count: Variable  # type: ignore[assignment]  # of exact events
     exposure: Variable  # the cumulative hazard that its rows are known to have outlasted
     log_widths: Variable | None = None  # of that within each event's interval; padded with inf
+    log_shares: Variable | None = None  # where the count is unknown, it and these have a last axis
 
     @classmethod
     def without_events(cls, exposure: Variable) -> Experience:
@@ -47,24 +57,72 @@ class Experience(NamedTuple):
 
     def by_row(self, codes: np.ndarray, is_known: np.ndarray) -> Experience:
         """A cluster that is not known has had nothing."""
-        count, exposure = (pt.where(is_known, x[codes], 0.0) for x in (self.count, self.exposure))
-        if self.log_widths is None:
-            return Experience(count, exposure)
-        widths = pt.where(is_known[:, None], self.log_widths[codes], np.inf)
-        return Experience(count, exposure, widths)
+
+        def own(value: Variable | None, unknown: Any) -> Any:
+            if value is not None:
+                return pt.where(
+                    is_known[:, None] if value.ndim > 1 else is_known, value[codes], unknown
+                )
+
+        even = None if self.log_shares is None else -np.log(self.log_shares.type.shape[1])
+        return Experience(*map(own, self, (0.0, 0.0, np.inf, even)))
+
+
+class Clustered(Wrapper):
+    """A law whose rows share a frailty in clusters. Its own formulas are for a new cluster."""
+
+    codes: np.ndarray
+    labels: np.ndarray
+    source: str | None
+
+    @property
+    def frailty(self) -> Frailty:
+        raise NotImplementedError
+
+    def at_frailty(self, values: Array) -> Law:
+        """Each row's law, given its multiplier."""
+        raise NotImplementedError
+
+    def experience(self, outcome: Outcome) -> Experience:
+        raise NotImplementedError
+
+    def log_moment(self, had: Experience, extra: int = 0) -> Variable:
+        """log E[W^(count + extra) exp(-W exposure) prod(1 - exp(-W width))] for each cluster."""
+        raise NotImplementedError
+
+    def cluster_log_likelihood(
+        self, left: Variable, right: Variable, entry: Variable | None, kinds: Censoring
+    ) -> Variable:
+        raise NotImplementedError
+
+    def cluster_logp(self, value: Variable) -> Variable:
+        terms = self.cluster_log_likelihood(value, value, None, Censoring(True, False, False))
+        return pt.where(self.frailty.by_cluster(as_float(value < 0)) > 0, -np.inf, terms)
+
+    def given_cluster(self, had: Experience) -> Law:
+        """Each row's law, given what its cluster has had, which is given by row."""
+        raise NotImplementedError
+
+    def given_entry(self, entry: Variable) -> Law:
+        """Each row's law, given that the others in its cluster outlasted their entry times."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
-class Frailty(Wrapper):
+class Frailty(Clustered):
     strength: Array  # the gamma variance, the sd of the log, or the stable index
     codes: np.ndarray = static()
     labels: np.ndarray = static()
     source: str | None = static(default=None)  # the pm.Data that the labels came from
     row_sums: Callable[..., Variable] | None = static(default=None)  # where kernels may be used
 
-    def log_moment(self, had: Experience, extra: int = 0) -> Variable:
-        """log E[W^(count + extra) exp(-W exposure) prod(1 - exp(-W width))] for each cluster."""
-        raise NotImplementedError
+    @property
+    def frailty(self) -> Frailty:
+        return self
+
+    def at_frailty(self, values: Array) -> Law:
+        xp = backend(values)
+        return Proportional(self.base, xp.log(xp.at_most(xp.at_least(values, 1e-250), 1e250)))
 
     @property
     def largest(self) -> int:
@@ -113,16 +171,8 @@ class Frailty(Wrapper):
         self.given_entry(entry)  # refuses where it cannot be done
         return terms - self.log_moment(Experience.without_events(self.exposure(entry)))
 
-    def cluster_logp(self, value: Variable) -> Variable:
-        terms = self.cluster_log_likelihood(value, value, None, Censoring(True, False, False))
-        return pt.where(self.by_cluster(as_float(value < 0)) > 0, -np.inf, terms)
-
-    def given_cluster(self, had: Experience) -> Law:
-        """Each row's law, given what its cluster has had, which is given by row."""
-        raise NotImplementedError
-
-    def given_entry(self, entry: Variable) -> Law:
-        """Each row's law, given that the others in its cluster outlasted their entry times."""
+    def draw_frailties(self, entry: Variable | None, rng: Any) -> tuple[Any, Variable]:
+        """The next generator, and each row's multiplier, given that all outlasted their entry."""
         raise NotImplementedError
 
     def kendall_tau(self) -> np.ndarray:

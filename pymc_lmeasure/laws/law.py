@@ -127,6 +127,11 @@ class Law:
         return all(part.suits_grid for part in self.parts)
 
     @property
+    def has_population(self) -> bool:
+        """Whether a life table is part of its hazard, which then jumps at each row's birthdays."""
+        return any(part.has_population for part in self.parts)
+
+    @property
     def n_rows(self) -> int:
         """Of a numeric law; 1 if all its rows are alike."""
         found = self.parameters_with_cores()
@@ -273,6 +278,9 @@ class _Inversion(Op):
     def make_node(self, *inputs: Array) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         return Apply(self, tensors, [tensors[0].type()])
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return arguments[-1][:1]
 
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
         with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_lmeasure._messages import some_labels
 from pymc_lmeasure.data.start_stop import StartStop
 from pymc_lmeasure.laws.backend import Array, as_float
-from pymc_lmeasure.laws.frailty import Frailty
+from pymc_lmeasure.laws.frailty import Clustered, Frailty
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import cumhaz_from_start
 
@@ -96,6 +96,11 @@ def by_subject(law: Law, subjects: StartStop | None) -> Law:
     if subjects is None:
         return law
     rows = subjects.rows
+    if isinstance(law, Clustered) and law.has_population:
+        raise ValueError(
+            "subject= cannot take an ExcessHazard over an integrated frailty. Sample the frailty: "
+            "put a normal effect for each cluster in the ProportionalHazards inside it."
+        )
     if isinstance(law, Frailty):
         if (moved := np.ptp(law.codes[rows], axis=1) > 0).any():
             names = some_labels(subjects.labels[moved])

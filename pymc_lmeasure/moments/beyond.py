@@ -29,7 +29,7 @@ _MANY_ROWS, _MANY_ROWS_OF_REPLICATES = 100, 600
 
 def has_pass(law: Law, transform: Transform) -> bool:
     if law.positive:
-        return transform.name == "log" and law.suits_grid
+        return transform.name == "log" and law.suits_grid and not law.has_population
     return transform.name == "identity" and isinstance(law, LocationScale)
 
 

@@ -11,9 +11,11 @@ from pymc_lmeasure.data.scales import Transform
 from pymc_lmeasure.distributions.graph_law import GraphLaw
 from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.combinations import Atom, Mixture, Truncated
+from pymc_lmeasure.laws.excess import Excess
 from pymc_lmeasure.laws.families import Exponential, Gamma, LocationScale
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.stepwise import Stepwise, steps_of
+from pymc_lmeasure.moments.excess import excess_moments
 from pymc_lmeasure.moments.partial import EMPTY, PartialMoments, merge, merge_runs, scatter, select
 from pymc_lmeasure.moments.quadrature import integrate
 from pymc_lmeasure.moments.row_grid import row_grids
@@ -56,6 +58,8 @@ def _between(law: Law, low: Array, high: Array, rows: Rows) -> PartialMoments:
     if isinstance(law, Truncated):
         piece = between(law.base, np.maximum(low, law.lower), np.minimum(high, law.upper), rows)
         return piece.weighted(-law.log_normalizer())
+    if isinstance(law, Excess) and np.ndim(low) < 2 and np.ndim(high) < 2:
+        return excess_moments(law, low, high, g)
     if hasattr(law, "scaled_part"):
         part, log_share = law.scaled_part()
         return between(part, low, high, rows).weighted(log_share)

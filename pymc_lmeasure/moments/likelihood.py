@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure.laws.backend import Array
-from pymc_lmeasure.laws.frailty import Frailty
+from pymc_lmeasure.laws.excess import SharedExcess
+from pymc_lmeasure.laws.frailty import Clustered, Frailty
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring, log_likelihood
 from pymc_lmeasure.laws.splines import must_rise
@@ -19,7 +20,7 @@ from pymc_lmeasure.moments.row_sums import can_compile, row_sums, weighted_sum
 
 
 def has_likelihood_pass(law: Law) -> bool:
-    return can_compile(law.base if isinstance(law, Frailty) else law)
+    return can_compile(law.frailty.base if isinstance(law, Clustered) else law)
 
 
 def fast_log_likelihood(
@@ -33,7 +34,7 @@ def fast_log_likelihood(
 ) -> Variable:
     """``log_likelihood`` or its weighted sum, by a kernel wherever the law can be traced."""
     ends = (left, right) if entry is None else (left, right, entry)
-    if not has_likelihood_pass(law):
+    if not has_likelihood_pass(law) or isinstance(law, SharedExcess):
         terms, conditions = log_likelihood(law, left, right, entry, kinds), must_rise(law)
     elif isinstance(law, Frailty):
         terms = log_likelihood(replace(law, row_sums=row_sums), left, right, entry, kinds)

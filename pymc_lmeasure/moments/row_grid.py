@@ -49,6 +49,11 @@ class RowGrid:
             basis[degree] -= basis[degree - 2]
         return PartialMoments(*np.moveaxis(series @ basis.transpose(1, 0, 2), 1, 0))
 
+    def picked(self, at_nodes: np.ndarray) -> np.ndarray:
+        """As (..., draw, row), from (..., draw, node, row) values, where each row has its own."""
+        series, x = _to_series(self.size).T @ at_nodes, self.position
+        return chebyshev.chebval(x, np.moveaxis(series, -2, 0), tensor=False)
+
     def shares(self) -> np.ndarray:
         """As (draw, node): weights that give a smooth function's mean over the rows."""
         means = np.empty((len(self.position), self.size))
@@ -69,6 +74,9 @@ class DistinctRows(RowGrid):
 
     def at_rows(self, series: np.ndarray, rows: Array = slice(None)) -> PartialMoments:
         return PartialMoments(*np.moveaxis(series, 1, 0).take(self.position[rows], axis=2))
+
+    def picked(self, at_nodes: np.ndarray) -> np.ndarray:
+        return at_nodes[..., self.position, np.arange(len(self.position)) % at_nodes.shape[-1]]
 
     def shares(self) -> np.ndarray:
         return np.bincount(self.position)[None] / len(self.position)

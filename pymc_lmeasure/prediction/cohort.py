@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.data.labels import check_aligned
-from pymc_lmeasure.laws.frailty import Frailty
+from pymc_lmeasure.laws.frailty import Clustered
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.splines import must_rise
 from pymc_lmeasure.laws.stepwise import by_subject
@@ -136,7 +136,7 @@ class Cohort:
         clusters = {
             i: _clusters_in(columns, x.law)
             for i, (_, x) in enumerate(pairs)
-            if isinstance(x.law, Frailty)
+            if isinstance(x.law, Clustered)
         }
         if clusters:
             check_aligned(**{str(name): x for name, x in columns.items() if np.ndim(x) == 1})
@@ -152,7 +152,7 @@ class Cohort:
     def _check_names(self, names: Collection[str], every: Sequence[Covariates]) -> None:
         covariates = {name: own for x in every for name, own in x.data.items()}
         used = [*covariates, *(label for x in covariates.values() for label in x.labels or ())]
-        for law in (x.law for x in self._lifetimes.endpoints if isinstance(x.law, Frailty)):
+        for law in (x.law for x in self._lifetimes.endpoints if isinstance(x.law, Clustered)):
             used += ["cluster", law.source]
         unused, model = [name for name in names if name not in used], self._graph.model
         if unknown := [name for name in unused if name not in {x.name for x in model.data_vars}]:
@@ -179,7 +179,7 @@ class Cohort:
         if not is_known.any():
             return law
         fitted = endpoint.law
-        assert isinstance(fitted, Frailty) and isinstance(law, Frailty)
+        assert isinstance(fitted, Clustered) and isinstance(law, Clustered)
         return law.given_cluster(fitted.experience(endpoint.outcome).by_row(codes, is_known))
 
 
@@ -203,7 +203,7 @@ def _labels(data: Any, sizes: Sequence[int]) -> np.ndarray:
     return data.index.to_numpy() if isinstance(data, pd.DataFrame) else np.arange(count)
 
 
-def _clusters_in(columns: Mapping[Any, Any], law: Frailty) -> np.ndarray:
+def _clusters_in(columns: Mapping[Any, Any], law: Clustered) -> np.ndarray:
     """Their codes, with -1 for a new cluster."""
     labels = np.atleast_1d(np.asarray(columns.get(law.source, columns.get("cluster")), object))
     codes = pd.Index(law.labels.astype(object)).get_indexer(labels)

@@ -119,8 +119,10 @@ def cross_ratio(
 
 def _by_draw(idata: Fit, model: Any, var_names: Any, caller: str) -> tuple[Frailty, bool, str]:
     """The frailty over a unit hazard, whether the model has a cure, and the model's name."""
-    posterior, law, _ = read_frailty(idata, model, var_names, caller)
-    name = posterior.graph.model.name
+    posterior, whole, _ = read_frailty(idata, model, var_names, caller)
+    law, name = whole.frailty, posterior.graph.model.name
+    if whole.has_population:
+        warn("this is for the excess hazard alone. Deaths from all causes depend less.", name)
     for doubt in sampling_doubts(idata, list(posterior.graph.used_by([law.strength]))):
         warn(doubt, name)
     if law.largest == 1:

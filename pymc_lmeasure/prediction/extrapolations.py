@@ -14,17 +14,21 @@ from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import check_prob, gathered, is_number, naming, warn
 from pymc_lmeasure.criteria.compare import compare
 from pymc_lmeasure.criteria.table import Details
-from pymc_lmeasure.data.life_table import OLDEST, LifeTable
+from pymc_lmeasure.data.life_table import LifeTable, check_attained, check_per_year
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.times import latest
+from pymc_lmeasure.laws.excess import GeneralPopulation, only
+from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
+from pymc_lmeasure.prediction.population import Population
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.prediction.waning import WaningCohort, read_waning
 from pymc_lmeasure.reading.posterior import check_names
 from pymc_lmeasure.summary.options import keywords_by_model
 
 _TIMES, _CURVE_DRAWS = 120, 200
+_NEARLY = 0.9  # the cured of an ExcessHazard are a slightly different mix of ages
 _CLEAR_LPML = 4.0  # a smaller gap tells no models apart, whatever its standard error
 
 
@@ -73,7 +77,8 @@ def compare_extrapolations(
     treated, control, discount, waning
         As for :func:`contrast`. With no arms, the patients are taken as they are.
     life_table : LifeTable, optional
-        The general population, as a check and for the plot. It changes no prediction.
+        The general population, as a check and for the plot. It changes no prediction. By default
+        that of the first model with an :class:`ExcessHazard`.
     age, group : array-like, optional
         For the life table: each patient's age in years at time 0, and label.
     per_year : float
@@ -124,6 +129,7 @@ def compare_extrapolations(
                 population = _population(own, times, life_table, age, group, per_year)
             with naming(name):
                 found[name] = _arms(own, arms, times, discount, waning)
+                population = population or _own_population(own, times)
         fit_of = compare(idata_dict, models=models, horizon=last, **reading)  # type: ignore[misc]
         table = fit_of[["l", "lpml", "lpml_diff", "lpml_dse"]].sort_values("lpml_diff")
         rows = {name: _row(found[name], prob) for name in table.index}
@@ -203,33 +209,44 @@ def _population(
         return None
     if not isinstance(table, LifeTable) or age is None:
         raise TypeError("the general population takes life_table=lm.LifeTable(...) and age=.")
-    if not (is_number(per_year) and per_year > 0):
-        raise ValueError(f"per_year is the number of units of time in a year, not {per_year!r}.")
+    per_year = check_per_year(per_year)
     people = {key: lifetimes.in_order(x, key) for key, x in (("age", age), ("group", group))}
     survival, seen = table.survival(times / per_year, **people), lifetimes.outcome
     if survival.shape[1] not in (1, len(seen)):
         raise ValueError(f"age has {survival.shape[1]} values for {len(seen)} patients.")
-    if (oldest := np.max(np.asarray(people["age"], float) + seen.last_seen / per_year)) > OLDEST:
-        raise ValueError(
-            f"a patient would have been seen at age {oldest:.0f}. Give age= in years at time 0, "
-            "and per_year=365.25 for times in days or 12 for months."
-        )
+    check_attained(np.asarray(people["age"], float) + seen.last_seen / per_year)
     weights = np.maximum(survival, 1e-300)
     hazard = np.average(table.hazard(times / per_year, **people), axis=1, weights=weights)
     return Course(survival.mean(axis=1), hazard / per_year)
+
+
+def _own_population(lifetimes: Lifetimes, times: np.ndarray) -> Course | None:
+    """That of a model's ExcessHazard, whatever its ratio."""
+    if not lifetimes.has_population or lifetimes.are_causes:
+        return None
+    law = only(Cohort(lifetimes)(np.arange(1)), "population")
+    shape = 1, len(lifetimes.outcome), 1
+    rows = Population(_as_published(law), *shape, None, True, lifetimes.typical_time)
+    return Course(*(rows(kind, times).ravel() for kind in Course._fields))
+
+
+def _as_published(law: Law) -> Law:
+    if isinstance(law, GeneralPopulation):
+        return replace(law, ratio=np.ones_like(law.ratio[:1]))
+    return law._rebuilt(_as_published, lambda value, _: value[:1])
 
 
 def _crossing(
     name: Any, arms: dict[str, _Arm], population: Course, times: np.ndarray, last: float
 ) -> float:
     lowest = np.min([x.course.hazard for x in arms.values()], axis=0)
-    if not (is_below := (lowest < population.hazard) & (times > last)).any():
+    if not (is_below := (lowest < _NEARLY * population.hazard) & (times > last)).any():
         return np.nan
     first = times[is_below.argmax()]
     warn(
         f"from time {first:.3g} its patients die more slowly than the general population, and so "
-        "would outlive it. Its result at the horizon is too favourable: end there, or give the "
-        "model evidence on those years with lm.SurvivorCounts.",
+        "would outlive it. Its result at the horizon is too favourable: end there, or add the "
+        "population's deaths with lm.ExcessHazard.",
         name,
     )
     return float(first)

@@ -13,7 +13,7 @@ from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import as_names, naming
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.backend import as_float
-from pymc_lmeasure.laws.frailty import Frailty, GammaShared, IntegratedFrailty
+from pymc_lmeasure.laws.frailty import Clustered, GammaShared, IntegratedFrailty
 from pymc_lmeasure.laws.frailty_integral import frailty_quantile
 from pymc_lmeasure.reading.posterior import Posterior, read_posterior, require_model
 from pymc_lmeasure.terms.model import Terms
@@ -66,7 +66,7 @@ def posterior_frailty(
         {"mean": ("cluster", mean), "sd": ("cluster", np.sqrt(second.mean(axis=0) - mean**2))},
         {"cluster": law.labels},
     )
-    if isinstance(law, IntegratedFrailty):
+    if isinstance(law.frailty, IntegratedFrailty):
         draws = draw_frailties(posterior, law, outcome, random_seed)
         result["frailty"] = ("chain", "draw", "cluster"), draws.reshape(*posterior.shape, -1)
     return result
@@ -74,12 +74,12 @@ def posterior_frailty(
 
 def read_frailty(
     idata: Fit, model: pm.Model | None, var_names: Any, caller: str
-) -> tuple[Posterior, Frailty, Outcome]:
+) -> tuple[Posterior, Clustered, Outcome]:
     resolved = require_model(model, caller)
     with naming(resolved.name):
         posterior = read_posterior(idata, resolved)
         endpoints = Terms(posterior.graph).scored(as_names(var_names))
-        found = [(t.law, t.outcome) for t in endpoints if isinstance(t.law, Frailty)]
+        found = [(t.law, t.outcome) for t in endpoints if isinstance(t.law, Clustered)]
         if len(found) != 1:
             raise ValueError(
                 f"{len(found)} variables have a GammaFrailty, LogNormalFrailty or StableFrailty, "
@@ -90,14 +90,18 @@ def read_frailty(
 
 
 def draw_frailties(
-    posterior: Posterior, law: IntegratedFrailty, outcome: Outcome, random_seed: Any
+    posterior: Posterior, law: Clustered, outcome: Outcome, random_seed: Any
 ) -> np.ndarray:
     """One exact draw for each (draw, cluster)."""
-    had, rng = law.experience(outcome), np.random.default_rng(random_seed)
+    had, rng, own = law.experience(outcome), np.random.default_rng(random_seed), law.frailty
+    assert isinstance(own, IntegratedFrailty)
     size = posterior.n_draws, len(law.labels)
-    if isinstance(law, GammaShared) and had.log_widths is None:
-        shapes, rates = posterior.evaluate([1 / law.strength + x for x in had[:2]])
-        return rng.gamma(shapes, 1 / rates, size)
     widths = as_float(np.empty((1, 0))) if had.log_widths is None else had.log_widths
-    inputs = posterior.evaluate([law.strength[None], had.count, had.log_exposure, widths])
-    return frailty_quantile(law.family, rng.random(size), *inputs)
+    inputs = posterior.evaluate([own.strength[None], had.count, had.log_exposure, widths])
+    strength, count, log_exposure, widths = inputs
+    if had.log_shares is not None:
+        [logs] = posterior.evaluate([had.log_shares])
+        count = (rng.random((*size, 1)) > np.exp(logs).cumsum(axis=2)[..., :-1]).sum(axis=2)
+    if isinstance(own, GammaShared) and had.log_widths is None:
+        return rng.gamma(1 / strength + count, 1 / (1 / strength + np.exp(log_exposure)), size)
+    return frailty_quantile(own.family, rng.random(size), strength, count, log_exposure, widths)

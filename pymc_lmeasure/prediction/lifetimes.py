@@ -15,7 +15,7 @@ from pymc_lmeasure.data.labels import in_order_of, labels_of
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.times import same
 from pymc_lmeasure.laws.backend import as_float
-from pymc_lmeasure.laws.frailty import Frailty
+from pymc_lmeasure.laws.frailty import Clustered
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import WHOLE, Law
 from pymc_lmeasure.prediction.causes import compete, near_miss
@@ -71,11 +71,15 @@ class Lifetimes:
         """Of the fitted rows, knowing of their clusters only that all lived to enter."""
         return [
             x.law.given_entry(as_float(x.outcome.entry))
-            if isinstance(x.law, Frailty) and x.outcome.entry is not None
+            if isinstance(x.law, Clustered) and x.outcome.entry is not None
             else x.law
             for x in self.endpoints
             if x.law is not None
         ]
+
+    @property
+    def has_population(self) -> bool:
+        return any(x.law is not None and x.law.has_population for x in self.endpoints)
 
     @property
     def typical_time(self) -> float:
@@ -177,7 +181,7 @@ def read_lifetimes(
         )
     if reason and not are_causes:
         warn(f"the rows of {quoted(x.name for x in found)} are put end to end.{missed}", model.name)
-    if is_marginal and not any(isinstance(x.law, Frailty) for x in found):
+    if is_marginal and not any(isinstance(x.law, Clustered) for x in found):
         raise ValueError(f"it has no integrated {INTEGRATED}. Name the random effect itself.")
     for doubt in analysis.doubts:
         warn(doubt, model.name)

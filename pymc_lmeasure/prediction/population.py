@@ -10,10 +10,12 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_lmeasure.data.times import earliest
+from pymc_lmeasure.laws.excess import Excess, GeneralPopulation
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import Law, time_at
 from pymc_lmeasure.laws.likelihood import before_support
 from pymc_lmeasure.laws.stepwise import steps_of
+from pymc_lmeasure.moments.excess import survival_integrals
 from pymc_lmeasure.moments.row_grid import RowGrid, row_grids
 from pymc_lmeasure.prediction.integral import running_integral
 
@@ -109,6 +111,8 @@ class Population:
                 "its outcome can be negative, so it has no restricted mean. If that is log time, "
                 "model the time itself, as with pm.LogNormal or pm.Weibull."
             )
+        if isinstance(self.law, Excess):
+            return self._pooled(self._by_population(self.law, times, False))
         floor = 0.0 if self.law.suits_grid else _LOST_IN_ROUNDING
 
         def survival(t: np.ndarray) -> np.ndarray:
@@ -129,7 +133,29 @@ class Population:
 
             return self._pooled(self._integral(density, times), floor=1.0)
 
-        return np.concatenate([of(cause) for cause in self.law.causes])
+        causes = self.law.causes
+        if not (tabled := [i for i, x in enumerate(causes) if x.has_population]):
+            return np.concatenate([of(cause) for cause in causes])
+        # A life table's hazard jumps too often for the rule, so one cause gets what is left.
+        if len(causes) == 2 and isinstance(causes[1], GeneralPopulation):
+            last, deaths = 0, self._by_population(Excess(*causes), times, True)
+            found = [self._pooled(deaths, floor=1.0)]
+        else:
+            last, found = tabled[-1], [of(x) for i, x in enumerate(causes) if i != tabled[-1]]
+        ever = -np.expm1(-self._since(np.minimum(times, 1e100)[:, None, None]))
+        found.insert(last, (self._pooled(ever, floor=1.0) - sum(found)).clip(0))
+        return np.concatenate(found)
+
+    def _by_population(self, law: Excess, times: np.ndarray, of_deaths: bool) -> np.ndarray:
+        """The time that is lived up to each time, or the deaths from the population's causes."""
+        ends, places = np.unique(times, return_inverse=True)
+        starts = np.zeros(1) if self.given is None else self.given
+        limits = np.vstack([starts, np.maximum(ends[:, None], starts)])
+
+        def factor(t: np.ndarray) -> np.ndarray:
+            return (1 + 0 * t if of_deaths else t * (1 + self.discount) ** -t)[None]
+
+        return survival_integrals(law, limits, factor, of_deaths)[:, 0].cumsum(axis=0)[places]
 
     def _integral(self, function: Callable[..., np.ndarray], times: np.ndarray) -> np.ndarray:
         starts = np.zeros(1) if self.given is None else self.given

@@ -33,6 +33,7 @@ def predict(
     visits: Any = None,
     average: bool = False,
     discount: float = 0.0,
+    net: bool = False,
     **reading: Unpack[Reading],
 ) -> xr.DataArray:
     """Survival and what follows from it, for each posterior draw.
@@ -46,7 +47,8 @@ def predict(
         - "survival", "hazard", "cumulative_hazard": at ``times``.
         - "rmst": the mean time lived up to ``times``. At ``np.inf`` it is the mean.
         - "incidence": the probability of the event by ``times``. Where causes compete, as
-          variables with the same times or in :class:`CompetingRisks`, it has a ``cause``.
+          variables with the same times, in :class:`CompetingRisks` or in :class:`ExcessHazard`, it
+          has a ``cause``.
         - "quantile": the time by which a share ``q`` has had the event; inf if it never has.
         - "cure": the probability of never having it.
         - "time": one random time for each draw and subject, independently; inf for the cured.
@@ -80,6 +82,9 @@ def predict(
     discount : float
         For "rmst", a rate for each unit of time: the moment t counts ``(1 + discount) ** -t``,
         even with ``given``. For 3.5% a year and times in days, it is ``1.035 ** (1 / 365.25) - 1``.
+    net : bool
+        Under :class:`ExcessHazard`, predict as if nobody died of the general population's causes.
+        The attribute ``mortality`` says "net" or "all-cause". A "cure" is always net.
     marginalize : str or list of str, optional
         Random effects to draw anew, as for a new cluster. "frailty" names an integrated one.
     **reading
@@ -108,7 +113,7 @@ def predict(
         has_visits = lifetimes.endpoints[0].visits is not None
         rows = by_subject_label(lifetimes, data, visits) if has_visits else data
         since = lifetimes.in_order(given, "given", rows)
-        quantity = Quantity.read(lifetimes, kind, times, q, since, average, discount)
+        quantity = Quantity.read(lifetimes, kind, times, q, since, average, discount, net)
         if has_visits:
             return predict_from_visits(quantity, rows, visits)
         if visits is not None:
@@ -133,6 +138,7 @@ def contrast(
     q: Any = 0.5,
     given: Any = None,
     discount: float = 0.0,
+    net: bool = False,
     waning: tuple[float, float] | None = None,
     **reading: Unpack[Reading],
 ) -> xr.Dataset:
@@ -144,7 +150,7 @@ def contrast(
 
     Parameters
     ----------
-    idata, kind, model, models, weights, times, q, given, discount
+    idata, kind, model, models, weights, times, q, given, discount, net
         See :func:`predict`. "time" has no contrast.
     treated, control : dict
         Values that everyone gets, by the name of a ``pm.Data`` or a Bambi model's column, as in
@@ -154,7 +160,8 @@ def contrast(
         The subjects to standardize over, as for :func:`predict`. By default the fitted ones.
     waning : pair of float, optional
         Between these times, each subject's log hazard ratio goes on a straight line from its value
-        at the first to 0. After them the treated have the controls' hazard.
+        at the first to 0. After them the treated have the controls' hazard. Under
+        :class:`ExcessHazard` it is the ratio of the excess hazards.
     **reading
         See :func:`predict`.
 
@@ -181,7 +188,7 @@ def contrast(
         rivals = "add" if kind == "incidence" else "warn"
         lifetimes = read_lifetimes(fit, model, "contrast", rivals, **reading)
         since = lifetimes.in_order(given, "given", data)
-        quantity = Quantity.read(lifetimes, kind, times, q, since, True, discount)
+        quantity = Quantity.read(lifetimes, kind, times, q, since, True, discount, net)
         has_visits = lifetimes.endpoints[0].visits is not None
         cohorts: list[Any] = [
             unseen_cohort(quantity, data, settings)

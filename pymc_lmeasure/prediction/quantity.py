@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_lmeasure._messages import check_choice, is_number, warn
 from pymc_lmeasure.data.columns import read_column, read_finite
 from pymc_lmeasure.data.times import latest
+from pymc_lmeasure.laws.excess import only
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
@@ -43,6 +44,7 @@ class Quantity:
     given: np.ndarray | None
     is_averaged: bool
     discount: float = 0.0
+    is_net: bool = False  # of any general population's deaths
 
     @classmethod
     def read(
@@ -54,6 +56,7 @@ class Quantity:
         given: Any,
         average: bool,
         discount: Any = 0.0,
+        net: bool = False,
     ) -> Quantity:
         check_choice("kind", kind, tuple(LONG_NAMES))
         seen, at = lifetimes.outcome, np.array(0.5)
@@ -86,7 +89,12 @@ class Quantity:
             if is_positive and (given < 0).any():
                 raise ValueError("given is a time already survived, so it cannot be negative.")
         _check_discount(discount, kind, seen.last_follow_up)
-        return cls(lifetimes, kind, at, given, bool(average), float(discount))
+        if net and not lifetimes.has_population:
+            raise ValueError(
+                "net=True leaves out a life table's deaths, but it has no ExcessHazard."
+            )
+        is_net = bool(net) or (kind == "cure" and lifetimes.has_population)
+        return cls(lifetimes, kind, at, given, bool(average), float(discount), is_net)
 
     def values(self, cohort: Cohort, positions: np.ndarray) -> np.ndarray:
         """As (draw, subject, time), where an average is one subject."""
@@ -100,12 +108,10 @@ class Quantity:
         typical = self.lifetimes.typical_time
 
         def of_draws(some: np.ndarray) -> np.ndarray:
-            kind, at, law = self.kind, np.ravel(self.at), cohort(some)
+            kind, at, law = self.kind, np.ravel(self.at), self._law(cohort, some)
             if kind == "time":
                 levels = [np.random.default_rng((seed, 1, i)).random(n_subjects) for i in some]
                 kind, at = "quantile", np.array([levels])
-            if kind == "incidence" and not isinstance(law, Earliest):
-                law = Earliest((law,))
             shape = len(some), len(cohort), cohort.repeats
             rows = Population(law, *shape, self.given, self.is_averaged, typical, self.discount)
             values = rows(kind, at)
@@ -148,16 +154,30 @@ class Quantity:
             result.coords["known_cluster"] = "subject", cohort.known_cluster
         if "cause" in coords and len(chosen := lifetimes.analysis.options.var_names) == 1:
             result = result.sel(cause=chosen[0]) if lifetimes.are_causes else result
+        if lifetimes.has_population:
+            result.attrs["mortality"] = "net" if self.is_net else "all-cause"
         return result.assign_attrs(long_name=self._long_name(), last_follow_up=last)
+
+    def _law(self, cohort: Cohort, positions: np.ndarray) -> Law:
+        law = only(cohort(positions), "base") if self.is_net else cohort(positions)
+        if self.kind != "incidence" or isinstance(law, Earliest):
+            return law
+        return Earliest(
+            (only(law, "base"), only(law, "population")) if law.has_population else (law,)
+        )
 
     def _causes(self, cohort: Cohort) -> list[Any]:
         if self.lifetimes.are_causes:
             return [x.name for x in self.lifetimes.endpoints]
-        law: Law = cohort(np.arange(1))
-        return list(range(len(law.causes) if isinstance(law, Earliest) else 1))
+        if self.lifetimes.has_population and not self.is_net:
+            return ["excess", "population"]
+        return list(range(len(self._law(cohort, np.arange(1)).parts)))
 
     def _long_name(self) -> str:
-        name = "discounted " * bool(self.discount) + LONG_NAMES[self.kind]
+        name = LONG_NAMES[self.kind]
+        if self.lifetimes.has_population and (self.is_net or self.kind != "incidence"):
+            name = f"{'net' if self.is_net else 'all-cause'} {name}"
+        name = "discounted " * bool(self.discount) + name
         if self.given is None:
             return name
         time = f"{self.given[0]:g}" if len(self.given) == 1 else "the given time"

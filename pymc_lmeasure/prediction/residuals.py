@@ -14,7 +14,7 @@ from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import check_choice, naming, some_rows, warn
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.laws.frailty import Frailty, IntegratedFrailty
+from pymc_lmeasure.laws.frailty import Clustered, IntegratedFrailty
 from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.frailties import draw_frailties
@@ -124,21 +124,26 @@ def residuals(
 def _of_lifetimes(lifetimes: Lifetimes, draws_frailties: bool, seed: int) -> _Hazards:
     posterior, seen, laws = lifetimes.analysis.posterior, lifetimes.outcome, lifetimes.marginal_laws
     check_memory(posterior.n_draws * len(seen), "Check a sample of the rows")
-    factors = np.ones((posterior.n_draws, 1))
-    if draws_frailties and any(isinstance(x.law, Frailty) for x in lifetimes.endpoints):
-        if len(laws) > 1 or not isinstance(law := lifetimes.endpoints[0].law, IntegratedFrailty):
+    frailties = None
+    if draws_frailties and (
+        shared := [x.law for x in lifetimes.endpoints if isinstance(x.law, Clustered)]
+    ):
+        if len(laws) > 1 or not isinstance(shared[0].frailty, IntegratedFrailty):
             raise ValueError(
                 "latent residuals draw the frailties of one GammaFrailty or LogNormalFrailty. "
                 'Use "normal" here.'
             )
-        laws, factors = [law.base], draw_frailties(posterior, law, seen, (seed, 2))[:, law.codes]
+        laws = [shared[0]]
+        frailties = draw_frailties(posterior, shared[0], seen, (seed, 2))[:, shared[0].codes]
     cohort = Cohort(lifetimes, laws=laws)
     ends = np.array([seen.left, seen.last_seen][: 1 + seen.bracketed.any()])[:, None]
 
     def at_ends(some: np.ndarray) -> np.ndarray:
-        shape = len(some), len(seen), cohort.repeats
-        rows = Population(cohort(some), *shape, seen.entry, False, lifetimes.typical_time)
-        return rows("cumulative_hazard", ends) * factors[some]
+        shape, law = (len(some), len(seen), cohort.repeats), cohort(some)
+        if frailties is not None and isinstance(law, Clustered):
+            law = law.at_frailty(frailties[some].repeat(cohort.repeats, axis=0))
+        rows = Population(law, *shape, seen.entry, False, lifetimes.typical_time)
+        return rows("cumulative_hazard", ends)
 
     return _Hazards(posterior, seen, cohort.labels, at_ends, cohort.repeats)
 

@@ -76,7 +76,8 @@ def _side_by_side(results: dict[Any, Any]) -> Any:
         for x in results.values()
     ]
     options: Any = {"coords": "different", "compat": "equals", "join": "outer"}
-    return xr.concat(numbered, "model", **options).assign_coords(model=list(results))
+    stacked = xr.concat(numbered, "model", **options).assign_coords(model=list(results))
+    return stacked.assign_attrs(next((x.attrs for x in numbered if "mortality" in x.attrs), {}))
 
 
 def _same_labels(first: xr.DataArray, second: xr.DataArray) -> bool:

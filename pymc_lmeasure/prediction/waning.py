@@ -11,6 +11,7 @@ import numpy as np
 from pymc_lmeasure._messages import is_number, warn
 from pymc_lmeasure.data.times import earliest
 from pymc_lmeasure.laws.backend import Array
+from pymc_lmeasure.laws.excess import Excess
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import Law, static
 from pymc_lmeasure.laws.stepwise import steps_of
@@ -101,10 +102,15 @@ class WaningCohort:
         treated, control = (cohort(positions) for cohort in self._cohorts)
         if steps_of(control) is not None:
             raise ValueError("waning= needs covariates that stay as they are. Give them in data=.")
-        if isinstance(treated, Earliest) and isinstance(control, Earliest):
-            pairs = zip(treated.causes, control.causes)
-            return Earliest(tuple(Waned(*pair, *self._period) for pair in pairs))
-        return Waned(treated, control, *self._period)
+        return _waned(treated, control, self._period)
+
+
+def _waned(treated: Law, control: Law, period: tuple[float, float]) -> Law:
+    if isinstance(treated, Earliest) and isinstance(control, Earliest):
+        return Earliest(tuple(_waned(*x, period) for x in zip(treated.causes, control.causes)))
+    if isinstance(treated, Excess) and isinstance(control, Excess):
+        return Excess(_waned(treated.base, control.base, period), treated.population)
+    return Waned(treated, control, *period)
 
 
 def read_waning(waning: Any, last_follow_up: float) -> tuple[float, float]:

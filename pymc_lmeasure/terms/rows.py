@@ -22,6 +22,7 @@ from pymc_lmeasure.distributions.as_law import (
     law_of,
     split_censoring,
 )
+from pymc_lmeasure.distributions.excess_hazard import check_population
 from pymc_lmeasure.distributions.random_variable import LawRV
 from pymc_lmeasure.distributions.time_to_event import TimeToEventRV
 from pymc_lmeasure.laws.categories import Labelled
@@ -79,11 +80,13 @@ def read_rows(graph: ModelGraph, name: str, source: Variable, value: Variable) -
             name, exact, law, latent, isinstance(rv.owner.op, LawRV), False, *origin
         )
         if not bounds:
+            check_population(law, exact)
             return endpoint
         if isinstance(law, Labelled):
             raise ValueError("censored categories cannot be scored. Merge the categories instead.")
         outcome = _censored_outcome(graph, data, bounds, law.discrete)
         outcome = outcome.on_positive_times() if law.positive else outcome
+        check_population(law, outcome)
         endpoint = replace(endpoint, outcome=outcome, timed=not law.discrete, by_law=True)
         return with_entry(endpoint)
 
