@@ -11,6 +11,7 @@ NAMES = [
     "prediction",
     "laws",
     "fitting",
+    "extrapolation",
     "trials",
     "sampling",
     "borrowing",

@@ -64,6 +64,12 @@ def custom(a, r):
     return lm.CustomHazard.dist(a, r, log_hazard=lambda t, a, r: pt.log(a * r * t ** (a - 1) + 0.2))
 
 
+def excess(net, ratio):
+    """The birthdays fall on the cuts."""
+    table = lm.LifeTable([79, 80, 81], hazard=0.15 * LEVELS)
+    return lm.ExcessHazard.dist(net, table, age=80 - 1 / 3, ratio=ratio, per_year=1.5)
+
+
 def normal_cdf(z):
     return special.erfc(-z / np.sqrt(2)) / 2
 
@@ -170,6 +176,14 @@ CASES = {
     "competing": Case(
         lambda a, r: lm.CompetingRisks.dist([lm.LogLogistic.dist(a, r), piecewise(a)]),
         lambda t, a, r: np.exp(-a * steps(t)) / (1 + (t / r) ** a),
+    ),
+    "excess cure": Case(
+        lambda a, r: excess(lm.MixtureCure.dist(weibull(a), r / (3 + r)), 1.0),
+        lambda t, a, r: (r + 3 * np.exp(-((t / 2) ** a))) / (3 + r) * np.exp(-steps(t) / 10),
+    ),
+    "excess with a ratio": Case(
+        lambda a, r: excess(lm.LogLogistic.dist(a, r), a),
+        lambda t, a, r: np.exp(-a * steps(t) / 10) / (1 + (t / r) ** a),
     ),
     "gamma frailty": shared(
         lambda a, r, c: lm.GammaFrailty.dist(hazards(weibull(a), r), a / 3, c),

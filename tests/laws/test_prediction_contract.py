@@ -81,7 +81,8 @@ def test_the_kinds_agree(case, given, average):
     incidence = found("incidence", TIMES).reshape(*survival.shape[:2], -1, 4).sum(axis=2)
     np.testing.assert_allclose(incidence, 1 - survival, **close)
     cured = pooled(each(np.full((1, 1, 1), 1e30)))
-    np.testing.assert_allclose(found("cure"), cured, **close)
+    if case != "excess cure":  # whose cure is net, though all die in the end
+        np.testing.assert_allclose(found("cure"), cured, **close)
     quantiles = found("quantile")
     reached = pooled(each(np.minimum(quantiles, 1e30).transpose(2, 0, 1)))
     np.testing.assert_allclose(reached, np.maximum(1 - Q, cured), **close)
