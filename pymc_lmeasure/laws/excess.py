@@ -76,7 +76,7 @@ def only(law: Law, part: str) -> Law:
     """With each excess law in it replaced by its "base" or its "population"."""
     if isinstance(law, Excess):
         return getattr(law, part)
-    return law._rebuilt(lambda x: only(x, part), lambda value, _: value)
+    return law._rebuilt(lambda x: only(x, part), lambda x, _: x) if law.has_population else law
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +170,7 @@ def _chances_of_counts(
 ) -> Variable:
     """As (count, cluster): the product of ``no + yes x`` over some rows, taken pair by pair."""
     sizes = np.bincount(codes[rows], minlength=codes.max() + 1)
-    width = 2 ** int(max(sizes.max(), 1) - 1).bit_length()
+    width = 2 ** (int(sizes.max(initial=1)) - 1).bit_length()
     is_used = np.arange(width) < sizes[:, None]
     places = np.zeros(is_used.shape, int)
     places[is_used] = rows[np.argsort(codes[rows])]

@@ -113,7 +113,7 @@ def compare_extrapolations(
         arms = {"rmst": None}
     elif not all(isinstance(x, Mapping) and x for x in arms.values()):
         raise TypeError('give both treated and control, such as {"arm": 1} and {"arm": 0}.')
-    keywords, found = keywords_by_model(list(idata_dict), **reading), {}
+    keywords, found = keywords_by_model(list(idata_dict), **reading), dict[Any, dict[str, _Arm]]()
     with gathered():
         for name, fit in idata_dict.items():
             with naming(name):

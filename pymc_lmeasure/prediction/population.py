@@ -138,7 +138,7 @@ class Population:
             return np.concatenate([of(cause) for cause in causes])
         # A life table's hazard jumps too often for the rule, so one cause gets what is left.
         if len(causes) == 2 and isinstance(causes[1], GeneralPopulation):
-            last, deaths = 0, self._by_population(Excess(*causes), times, True)
+            last, deaths = 0, self._by_population(Excess(causes[0], causes[1]), times, True)
             found = [self._pooled(deaths, floor=1.0)]
         else:
             last, found = tabled[-1], [of(x) for i, x in enumerate(causes) if i != tabled[-1]]

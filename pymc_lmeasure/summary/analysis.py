@@ -19,6 +19,7 @@ from pymc_lmeasure.distributions.as_law import family_of
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.categories import Categories, OrdinalPair
 from pymc_lmeasure.laws.combinations import Atom
+from pymc_lmeasure.laws.excess import only
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.posterior import Posterior, read_posterior, sampling_doubts
@@ -95,8 +96,11 @@ class Analysis:
 
     @property
     def horizon(self) -> float | str | None:
-        """The one asked for, where "auto" is kept only for a cure model."""
-        cure = any(endpoint.needs_horizon for endpoint in self.endpoints)
+        """The one asked for, where "auto" is kept only for a cure model.
+
+        That includes one whose cured die as the population does, decades after the data end.
+        """
+        cure = any(x.needs_horizon or (x.law and only(x.law, "base").cure) for x in self.endpoints)
         return None if self.options.horizon == "auto" and not cure else self.options.horizon
 
     @cached_property

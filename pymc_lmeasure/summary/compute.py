@@ -143,6 +143,8 @@ def summarize(idata: Fit, model: pm.Model, options: ScoringOptions, reporter: Re
     if options.var_names and len({scored.transform for scored in variables}) > 1:
         notes.append(SCALES_CHOSEN)
     chosen = options.horizon if isinstance(options.horizon, float) else None
+    if analysis.horizon == "auto" and not any(x.cure for x in variables):  # a cure that is net
+        chosen = float(analysis.scaled_endpoints[0].last_follow_up)
     names = [rv.name for rv in model.free_RVs if fingerprint(idata, [rv.name])]
     return Summary(
         tuple(variables),

@@ -192,6 +192,16 @@ def test_net_survival_and_the_cure_say_what_they_are():
         lm.predict(fit, "survival", model=model, net=True)
 
 
+@pytest.mark.filterwarnings("ignore:.*(draws|disagree|Pareto)")
+def test_a_net_cure_is_compared_up_to_the_last_follow_up():
+    with pm.Model() as plain:
+        lm.TimeToEvent("t", pm.Exponential.dist(pm.Flat("a")), time=TIME, event=EVENT)
+    models = {"cure": study(COVARIATES["arms"]), "plain": plain}
+    fits = {name: fit_from(**{k: x * 10 for k, x in DRAWS.items()}) for name in models}
+    tables = [lm.compare(fits, models=models, horizon=x)["l"] for x in ("auto", TIME.max())]
+    pd.testing.assert_series_equal(*tables)
+
+
 def test_only_the_excess_hazard_wanes():
     x, fit = COVARIATES["arms"], fit_from(**DRAWS)
 
