@@ -15,9 +15,10 @@ from pymc_lmeasure._graph import as_built
 from pymc_lmeasure._keywords import OutcomeRows, with_keywords
 from pymc_lmeasure._messages import as_names, naming, quoted, warn
 from pymc_lmeasure.borrowing.normalizer import LogConstant, estimate
+from pymc_lmeasure.borrowing.propensity import PropensityWeights, origin_of
 from pymc_lmeasure.borrowing.record import check_a0
 from pymc_lmeasure.borrowing.study import read_study
-from pymc_lmeasure.data.labels import check_aligned
+from pymc_lmeasure.data.labels import check_aligned, in_order_of, labels_of
 from pymc_lmeasure.distributions.random_variable import is_random
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.reading.dims_models import without_dims
@@ -59,8 +60,9 @@ class PowerPrior:
     a0 : float, array-like or random variable
         From 0 (ignore the history) to 1 (pool it). An array gives each row, or with
         ``subject`` each subject, a fixed weight.
-    weights : array-like, optional
-        A weight from 0 up for each row or subject, which a fixed or random ``a0`` multiplies.
+    weights : array-like or PropensityWeights, optional
+        A weight from 0 up for each row or subject, which a fixed or random ``a0`` multiplies. They
+        are matched to the outcome by their labels, and taken as known.
     observed, time, event, left, right, entry, subject : array-like, optional
         The historical outcome, as for :class:`TimeToEvent`.
     log_likelihood : TensorVariable, optional
@@ -111,6 +113,9 @@ class PowerPrior:
         with naming(name, "SurvivorCounts" if self._weights_are_counts else "PowerPrior"):
             if context.name_for(name) in model.named_vars:
                 raise ValueError("the model already has a variable of this name.")
+            weights = weights.weights if isinstance(weights, PropensityWeights) else weights
+            index = next((x for x in map(labels_of, keywords.values()) if x is not None), None)
+            weights = _by_label(weights, index)
             check_aligned(a0=a0, weights=weights, **keywords)
             a0, study = read_study(
                 model, name, dist, keywords, log_likelihood, a0, weights, self._weights_are_counts
@@ -177,6 +182,21 @@ class PowerPrior:
                 "distorts the posterior of a0. Use less vague initial priors, integrate random "
                 "effects out, or fix a0 and use lm.power_curve."
             )
+
+
+def _by_label(weights: Any, index: Any) -> Any:
+    """Weights in the order of the outcome's rows, where both have labels."""
+    own = labels_of(weights)
+    if own is None or index is None or not own.is_unique or own.equals(index):
+        return weights
+    if origin_of(weights) is None:
+        return in_order_of(weights, "weights", index)
+    if not index.isin(own).all():
+        raise ValueError(
+            "the history has rows whose labels the propensity weights lack. Take both from one "
+            "data frame."
+        )
+    return weights.loc[index]
 
 
 @contextmanager

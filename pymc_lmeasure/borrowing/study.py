@@ -13,6 +13,7 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymc_lmeasure._graph import DataCheck, evaluate
 from pymc_lmeasure._messages import some_rows, warn
+from pymc_lmeasure.borrowing.propensity import origin_of
 from pymc_lmeasure.borrowing.record import check_a0
 from pymc_lmeasure.data.columns import read_column, read_finite
 from pymc_lmeasure.data.outcomes import NO_EVENTS, read_outcome
@@ -30,11 +31,12 @@ class EarlierStudy(NamedTuple):
     total: Variable
     rows_in_term: Any
     rows: tuple[Variable, ...]  # the random variable, its value and its sources, if there is a dist
+    propensity: Any
 
     def factor(self, kind: int, a0: Variable) -> Variable:
         rv, *rest = self.rows or [None]
         a0 = _while_valid(a0, lambda x: (x >= 0) & (x <= 1), "a0 must be from 0 to 1")
-        mark = HistoryMark(kind, self.rows_in_term, rv, rest[1:])
+        mark = HistoryMark(kind, self.rows_in_term, rv, rest[1:], self.propensity)
         return mark(powered(a0, self.total), a0, self.total, self.terms, self.weights, *rest)
 
 
@@ -78,7 +80,7 @@ def read_study(
     if weights is not None and not are_counts:
         _check_information(name, evaluate(product), sizes, 1.0 if is_random(a0) else evaluate(a0))
     total = weighted_sum(terms, product if by_term else None)
-    return a0, EarlierStudy(terms, product, total, sizes, rows)
+    return a0, EarlierStudy(terms, product, total, sizes, rows, origin_of(weights))
 
 
 def _rows(name: str, dist: Any, keywords: dict[str, Any]) -> tuple[Variable, Variable, Variable]:

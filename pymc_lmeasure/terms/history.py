@@ -40,9 +40,15 @@ class HistoryMark(Mark):
     """
 
     def __init__(
-        self, kind: int, rows_in_term: Any, rv: Variable | None, sources: Sequence[Variable]
+        self,
+        kind: int,
+        rows_in_term: Any,
+        rv: Variable | None,
+        sources: Sequence[Variable],
+        propensity: Any,
     ) -> None:
         self.kind, self.rows_in_term = kind, rows_in_term
+        self.propensity = propensity  # the model of the weights, and each row's place in it
         self.holders = [x.type() for x in sources]
         self.template = (
             None if rv is None else substitute([rv], dict(zip(sources, self.holders)))[0]
