@@ -26,6 +26,7 @@ from pymc_lmeasure.distributions.as_law import (
 from pymc_lmeasure.distributions.random_variable import is_random
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.reading.model_graph import free_ancestors
+from pymc_lmeasure.reading.prior_marks import TieMark
 
 _PRECISION, _SPIKE = "_precision", "_spike"
 _BOUNDED = ("log", "logodds", "interval", "simplex")  # names of transforms
@@ -102,6 +103,7 @@ class CommensuratePrior:
                     raise ValueError(f"the model already has a variable {taken!r}.")
             center, errors = _read_historical(model.root, historical, se)
             _check_dims(model, dims, errors.shape)
+            center = TieMark(errors)(center)
             if isinstance(precision, str) and precision == "spike_and_slab":
                 rule, in_spike = _spike_and_slab(spike, slab, spike_weight)
                 return _mixture(name, center, errors, rule, dims, in_spike)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,17 @@ from pymc_lmeasure.borrowing.conjugate import FAMILIES, Conjugate
 from pymc_lmeasure.borrowing.effective_size import elir
 from pymc_lmeasure.borrowing.mixture_fit import MOST_COMPONENTS, fit_draws
 from pymc_lmeasure.borrowing.summaries import read_summaries
+from pymc_lmeasure.borrowing.vector_mixture import (
+    VectorMixturePrior,
+    as_table,
+    fit_vectors,
+    read_vector_mixture,
+)
 from pymc_lmeasure.data.columns import read_finite
 from pymc_lmeasure.data.labels import check_aligned
 from pymc_lmeasure.data.numbers import normalized_weights, read_number
+from pymc_lmeasure.laws.backend import as_float
+from pymc_lmeasure.reading.prior_marks import MixtureMark
 
 LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
 _IN_PYMC = {"normal": pm.Normal, "beta": pm.Beta, "gamma": pm.Gamma}
@@ -57,6 +65,7 @@ class MixturePrior(Printed):
 
     family: str
     components: tuple[tuple[float, float, float], ...]
+    _n_vague: int = field(default=0, compare=False, kw_only=True)  # the last ones
 
     @staticmethod
     def normal(weights: Any = 1.0, *, mu: Any, sigma: Any) -> MixturePrior:
@@ -98,13 +107,28 @@ class MixturePrior(Printed):
         return _checked("gamma", weights, alpha, beta)
 
     @staticmethod
-    def from_draws(draws: Any, family: str, *, components: int | None = None) -> MixturePrior:
+    def multivariate_normal(weights: Any = 1.0, *, mu: Any, cov: Any) -> VectorMixturePrior:
+        """A mixture of multivariate normals, for a vector.
+
+        Parameters
+        ----------
+        weights : array-like
+            They sum to 1. Leave them out for one component.
+        mu, cov : array-like
+            A mean and a covariance matrix, for all the components or along a first axis for each.
+        """
+        return read_vector_mixture(weights, mu, cov)
+
+    @staticmethod
+    def from_draws(draws: Any, family: str, *, components: int | None = None) -> Any:
         """Fit a mixture to draws by maximum likelihood. The same draws give the same mixture.
 
         Parameters
         ----------
         draws : array-like or DataArray
             At least 100 equally weighted draws of one parameter, in a row or by chain and draw.
+            For "normal" they may be of a vector, along a last axis or as the columns of a data
+            frame or the variables of a Dataset. That gives a :class:`VectorMixturePrior`.
         family : {"normal", "beta", "gamma"}
             The components' distribution.
         components : int, optional
@@ -119,6 +143,8 @@ class MixturePrior(Printed):
         check_choice("family", family, tuple(FAMILIES))
         if components is not None:
             components = check_count("components", components, most=MOST_COMPONENTS)
+        if family == "normal" and (table := as_table(draws)) is not None:
+            return fit_vectors(table, components)
         kind = FAMILIES[family]
         values = np.sort(_read_draws(draws, kind))
         prior = _checked(family, *fit_draws(kind, kind.link(values), components)[:3])
@@ -231,7 +257,7 @@ class MixturePrior(Printed):
         else:
             vague = (2 * mean, 2 - 2 * mean) if self.family == "beta" else (1.0, 1 / mean)
         rows = [*(((1 - weight) * w, a, b) for w, a, b in self.components), (weight, *vague)]
-        return _checked(self.family, *np.transpose(rows))
+        return replace(_checked(self.family, *np.transpose(rows)), _n_vague=self._n_vague + 1)
 
     def update(
         self,
@@ -344,7 +370,22 @@ class MixturePrior(Printed):
             Such as ``dims`` or ``shape``, for independent copies.
         """
         distribution, arguments = self._in_pymc()
+        split, key = len(self.components) - self._n_vague, next(iter(arguments))
+        parts = self._part(slice(split)), self._part(slice(split, None))
+        arguments[key] = MixtureMark(*parts, self.weights[:split].sum())(as_float(arguments[key]))
         return distribution(name, **arguments, **options)
+
+    def _part(self, some: slice) -> MixturePrior | None:
+        if not (total := self.weights[some].sum()):
+            return None
+        return MixturePrior(
+            self.family, tuple((w / total, a, b) for w, a, b in self.components[some])
+        )
+
+    def _draws(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        weights, a, b = self._present()
+        picks = rng.choice(len(weights), shape, p=weights)
+        return self._kind.frozen(a[picks], b[picks]).rvs(random_state=rng)
 
     def _parts(self) -> Parts:
         count, (mean, sd, low, _, high) = len(self.components), self.summary()

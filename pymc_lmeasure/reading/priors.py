@@ -82,10 +82,11 @@ def prior_centres(rv: Variable) -> list[Variable]:
     family = family_of(rv)
     if family in ("StudentTRV", "CauchyRV"):
         return [support_point(rv)]
-    if family != "MixtureRV" or rv.owner.op.ndim_supp:
+    if family != "MixtureRV":
         return []
     weights, *parts = rv.owner.inputs[1:]
     centres = [support_point(part) for part in parts]
-    if len(parts) == 1:  # its last axis runs over the components
-        return [centres[0][..., i] for i in range(static_shape(weights)[-1])]
+    if len(parts) == 1:  # its last batch axis runs over the components
+        core = [slice(None)] * rv.owner.op.ndim_supp
+        return [centres[0][..., i, *core] for i in range(static_shape(weights)[-1])]
     return centres
