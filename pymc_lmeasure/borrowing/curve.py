@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._compat import Fit, effective_size
 from pymc_lmeasure._keywords import Scoring, with_keywords
 from pymc_lmeasure._messages import as_names, check_nu, naming, warn
 from pymc_lmeasure._progress import progress
-from pymc_lmeasure.borrowing.family import LEAST_ESS, PowerFamily, Tempered
+from pymc_lmeasure.borrowing.family import (
+    LEAST_ESS,
+    MixtureFamily,
+    PowerFamily,
+    Tempered,
+    robust_variable,
+)
 from pymc_lmeasure.borrowing.parameters import STATISTICS, ParameterTable
-from pymc_lmeasure.borrowing.record import PowerRecord, check_a0, read_studies
+from pymc_lmeasure.borrowing.quantities import Quantities
+from pymc_lmeasure.borrowing.record import check_a0, read_studies
 from pymc_lmeasure.borrowing.weights import reweigh, weights_for
 from pymc_lmeasure.criteria.between_studies import error_without_noise
 from pymc_lmeasure.reading.posterior import require_model
@@ -30,10 +38,11 @@ from pymc_lmeasure.summary.route import NO_MOMENTS, Scorer
 from pymc_lmeasure.summary.shifts import Dependence
 from pymc_lmeasure.summary.stored import load
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_REWEIGHTING_K = 0.5  # refitting is cheap, so ask for a finite variance
 _MOST_WEIGHTS = 1001  # steps of 0.001, finer than a plot can show
 _PARAMETER_ESS = 6400  # quasi-random draws then put an interval's end within 0.02 sd
+Family = PowerFamily | MixtureFamily
 _CRITERIA = {"l": 1, "lpml": -1, "log_evidence": -1}
 
 
@@ -45,6 +54,7 @@ def power_curve(
     a0: Any = None,
     study: str | None = None,
     parameters: str | list[str] | None = None,
+    quantities: Mapping[str, Callable[[Fit], xr.DataArray]] | None = None,
     prob: float = 0.95,
     value: float | Mapping[str, float] = 0.0,
     refit: bool = False,
@@ -60,15 +70,20 @@ def power_curve(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A fit of a model with a :class:`PowerPrior`, whose ``a0`` may be fixed or random.
+        A fit of a model with a :class:`PowerPrior`, whose ``a0`` may be fixed or random, or with a
+        robust :class:`MixturePrior`. For that, ``a0`` is the weight of its informative part.
     model : pymc.Model, optional
         Its model. By default that of the enclosing ``with`` block.
     a0 : array-like, optional
         The weights to visit; by default 21 from 0 to 1. They multiply any weights by row.
     study : str, optional
-        The one study whose weight varies. By default all of them get each ``a0``.
+        The one study whose weight varies. By default all of them get each ``a0``. Or the variable
+        that has the mixture.
     parameters : str or list of str, optional
         Variables or Deterministics to summarize; by default those with up to 20 elements.
+    quantities : dict, optional
+        Functions from a fit to a DataArray by chain and draw, such as a :func:`contrast`. Each is
+        summarized as a parameter is.
     prob : float, default 0.95
         Probability of the central intervals.
     value : float or dict, default 0
@@ -94,8 +109,8 @@ def power_curve(
           and ``prob_above``, with ``lower_mcse``, ``upper_mcse`` and ``prob_mcse``.
         - ``borrowed``: the historical rows times their weight. ``effective_borrowed``, by
           parameter: how many more current rows would have gained as much precision, which is
-          their number times (variance with no history / variance - 1). A conflict can make it
-          negative.
+          their number times (variance with no history / variance - 1). They are rows of all the
+          arms together; :func:`borrowed_size` counts those that the history is about.
         - Diagnostics along ``a0``: ``route``, ``ess``, ``pareto_k`` and ``lpml_pareto_k``.
         - ``best_a0`` by ``criterion``.
 
@@ -115,12 +130,30 @@ def power_curve(
             raise ValueError(
                 f"a0 needs 1 to {_MOST_WEIGHTS} values, and prob must be between 0 and 1."
             )
-        studies, stored = read_studies(idata), load(idata)
+        stored = load(idata)
         analysis = read_analysis(
             idata, resolved, options if stored is None else completed(options, stored)
         )
-        targets = np.array([weights_for(studies, x if study is None else {study: x}) for x in grid])
-        family = PowerFamily(analysis.posterior, analysis.terms, list(studies))
+        family: Family
+        if mixed := robust_variable(analysis.terms, study):
+            family, targets = (
+                MixtureFamily(analysis.posterior, analysis.terms, mixed),
+                grid[:, None],
+            )
+            rows_of, series = (
+                np.full(1, np.nan),
+                family.posterior.fitted[:, family.posterior.density.slices[mixed].start],
+            )
+            reweighed = family.reweigh
+        else:
+            studies = read_studies(idata)
+            targets = np.array([weights_for(studies, {study: x} if study else x) for x in grid])
+            family = PowerFamily(analysis.posterior, analysis.terms, list(studies))
+            rows_of = np.array([x.rows for x in studies.values()])
+            series, reweighed = (
+                np.sum([x.log_likelihood for x in studies.values()], 0),
+                partial(reweigh, studies),
+            )
         for endpoint in analysis.endpoints:
             endpoint.check_stands_alone()
         horizons = [(scaled.horizon(analysis.horizon),) for scaled in analysis.scaled_endpoints]
@@ -128,10 +161,12 @@ def power_curve(
         dependence = Dependence(analysis.posterior, analysis.endpoints, scorer.predictive)
         score = partial(summarize_reweighted, scorer, dependence, nu=nu, seed=seed)
         scale = ", ".join(dict.fromkeys(s.transform.name for s in analysis.scaled_endpoints))
+        more = None if quantities is None else Quantities(quantities, idata, analysis.posterior)
         table = ParameterTable(
-            analysis.posterior.graph, family.variables, as_names(parameters), prob, value
+            analysis.posterior.graph, family.variables, as_names(parameters), prob, value, more
         )
-        ready = {} if refit else _reweighted(family, studies, targets, analysis.posterior.shape)
+        chains = np.reshape(series, analysis.posterior.shape)
+        ready = {} if refit else _reweighted(family, reweighed(targets), targets, chains)
         ready |= _sharper(family, ready, targets, seed)
         near = {i: x for i, x in ready.items() if x.route == "reweighted"}
         log_weights = np.array([x.log_weights for x in near.values()])
@@ -158,7 +193,7 @@ def power_curve(
     columns = _criteria(scored, units)
     columns["log_evidence"] = posterior[:, 0] - prior[:, 0]
     columns["log_evidence_mcse"] = np.hypot(posterior[:, 1], prior[:, 1])
-    columns["borrowed"] = targets @ np.array([x.rows for x in studies.values()])
+    columns["borrowed"] = targets @ rows_of
     columns |= {name: [getattr(x, name) for x in made] for name in ("route", "ess", "pareto_k")}
     curve = xr.Dataset({name: ("a0", x) for name, x in columns.items()}, {"a0": grid})
     for index, name in enumerate(STATISTICS):
@@ -178,8 +213,9 @@ def power_curve(
         "prob": prob,
         "transform": scale,
         "horizon": min(horizons)[0],
+        "mixture": mixed or "",
     }
-    for doubt in [*analysis.doubts, *_doubts(curve, made)]:
+    for doubt in [*analysis.doubts, *_doubts(curve, made, _has_effects(family))]:
         warn(doubt, resolved.name)
     return curve
 
@@ -210,7 +246,7 @@ def _parameters(
 
 def _without_history(
     table: ParameterTable,
-    family: PowerFamily,
+    family: Family,
     targets: np.ndarray,
     summaries: Sequence[np.ndarray],
     seed: int,
@@ -226,18 +262,15 @@ def _without_history(
 
 
 def _reweighted(
-    family: PowerFamily,
-    studies: dict[str, PowerRecord],
-    targets: np.ndarray,
-    shape: tuple[int, int],
+    family: Family, weights: tuple[np.ndarray, ...], targets: np.ndarray, series: np.ndarray
 ) -> dict[int, Refit]:
-    """The fit's own draws, where their weights are good enough."""
-    source, total = family.posterior, sum(study.log_likelihood for study in studies.values())
-    mixing = min(1.0, effective_size(np.reshape(total, shape).clip(-1e100)) / len(source.fitted))
+    """The fit's own draws, where their weights, which go with ``series``, are good enough."""
+    source = family.posterior
+    mixing = min(1.0, effective_size(series.clip(-1e100)) / len(source.fitted))
     enough = min(LEAST_ESS, len(source.fitted) / 2)
     return {
         i: Refit("reweighted", source.fitted, log_weights, ess * mixing, k)
-        for i, (log_weights, k, ess) in enumerate(zip(*reweigh(studies, targets)))
+        for i, (log_weights, k, ess) in enumerate(zip(*weights))
         if k < _MAX_REWEIGHTING_K
         and ess >= enough
         and ess * mixing >= 100
@@ -246,15 +279,27 @@ def _reweighted(
 
 
 def _sharper(
-    family: PowerFamily, reweighted: dict[int, Refit], targets: np.ndarray, seed: int
+    family: Family, reweighted: dict[int, Refit], targets: np.ndarray, seed: int
 ) -> dict[int, Refit]:
-    """Uneven weights make LPML noisy, so where they lose half the draws try the fast route."""
-    uneven = [i for i, x in reweighted.items() if len(x.points) * (x.weights**2).sum() > 2]
+    """Uneven weights make LPML noisy, so where they lose half the draws try the fast route.
+
+    Under a mixture it is always tried, since the fit may have missed a mode.
+    """
+    most = 0 if isinstance(family, MixtureFamily) else 2
+    uneven = [i for i, x in reweighted.items() if len(x.points) * (x.weights**2).sum() > most]
     refits = family.posterior.solve(targets[uneven], seed, method="importance") if uneven else []
     return {i: refit for i, refit in zip(uneven, refits) if refit is not None}
 
 
-def _doubts(curve: xr.Dataset, refits: tuple[Refit, ...]) -> list[str]:
+def _has_effects(family: Family) -> bool:
+    """Whether some vector has a prior that is learned."""
+    return any(
+        x.ndim and not set(ancestors(x.owner.inputs)).isdisjoint(family.current)
+        for x in family.current
+    )
+
+
+def _doubts(curve: xr.Dataset, refits: tuple[Refit, ...], has_effects: bool) -> list[str]:
     doubts, a0 = [], curve["a0"].to_numpy().round(4)
     if len(poor := a0[[refit.doubtful for refit in refits]]):
         doubts.append(
@@ -264,6 +309,11 @@ def _doubts(curve: xr.Dataset, refits: tuple[Refit, ...]) -> list[str]:
     if len(heavy := a0[curve["lpml_pareto_k"].to_numpy() > 0.7]):
         doubts.append(
             f"Pareto k is above 0.7 for some rows at a0 = {heavy.tolist()}, so LPML is unreliable "
-            "there (L is not affected). Integrate random effects out."
+            "there (L is not affected). "
+            + (
+                "Integrate random effects out."
+                if has_effects
+                else "Judge those points by L or the evidence."
+            )
         )
     return doubts

@@ -10,6 +10,8 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_lmeasure._messages import quoted
+from pymc_lmeasure.borrowing.quantities import Quantities
 from pymc_lmeasure.distributions.as_law import static_shape
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
@@ -31,6 +33,7 @@ class ParameterTable:
         names: Sequence[str],
         prob: float,
         value: float | Mapping[str, float],
+        quantities: Quantities | None = None,
     ) -> None:
         model, free = graph.model, {rv.name for rv in variables}
         known = {x.name: graph.detach([x])[0] for x in (*variables, *model.deterministics)}
@@ -40,15 +43,19 @@ class ParameterTable:
         small = [n for n, x in known.items() if np.prod(static_shape(x)) <= _MOST_ELEMENTS]
         names = names or [name for name in small if not name.endswith(POWER_LOGLIK)]
         labels = [element_labels(model, name, static_shape(known[name])) for name in names]
-        self.labels = [label for group in labels for label in group]
+        self._quantities, more = quantities, quantities.labels if quantities else {}
+        if taken := set(more) & set(names):
+            raise ValueError(f"{quoted(taken)} is a variable. Give the quantity another name.")
+        self.labels = [label for group in (*labels, *more.values()) for label in group]
         self._kernels = [(LawsByDraw(graph, [], [known[n]]), len(x)) for n, x in zip(names, labels)]
         self._levels = np.array([0.5 - prob / 2, 0.5 + prob / 2])
-        self.values = _thresholds(value, dict(zip(names, labels)))
+        self.values = _thresholds(value, dict(zip(names, labels)) | more)
 
     def depends_only_on(self, variables: Sequence[Variable]) -> np.ndarray:
         """For each element."""
         names = {rv.name for rv in variables}
-        return np.array([set(x.names) <= names for x, size in self._kernels for _ in range(size)])
+        own = [set(x.names) <= names for x, size in self._kernels for _ in range(size)]
+        return np.array(own + [True] * (len(self.labels) - len(own)))
 
     def __call__(self, draws: Mapping[str, np.ndarray], weights: np.ndarray) -> np.ndarray:
         """As (statistic, element). NaN for what the draws do not determine."""
@@ -58,6 +65,10 @@ class ParameterTable:
             if set(kernel.names) <= set(draws):
                 values = kernel(draws)[1][0].reshape(len(weights), size)
                 table[:, at] = self._describe(values, weights, self.values[at])
+        if self._quantities is not None and start < len(self.labels):
+            table[:, start:] = self._describe(
+                *self._quantities(draws, weights), self.values[start:]
+            )
         return table
 
     def _describe(self, values: np.ndarray, weights: np.ndarray, marks: np.ndarray) -> np.ndarray:
@@ -106,3 +117,32 @@ def element_labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[s
     dims = model.named_vars_to_dims.get(name) or [None] * len(shape)
     ticks = [model.coords.get(dim) or range(length) for dim, length in zip(dims, shape)]
     return [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*ticks)]
+
+
+def element(model: pm.Model, label: str) -> tuple[str, tuple[int, ...]] | None:
+    """The variable that a label such as ``beta[age]`` or ``beta[0]`` names, and the position."""
+    for name in (x for x in model.named_vars if label.startswith(f"{x}[")):
+        shape = static_shape(model[name])
+        for at, own in zip(np.ndindex(*shape), element_labels(model, name, shape)):
+            if label == own:
+                return name, at
+        for at in np.ndindex(*shape):
+            if label == f"{name}[{', '.join(map(str, at))}]":
+                return name, at
+    return None
+
+
+def one_number(model: pm.Model, label: str) -> Variable:
+    """The one number of the model that a label names."""
+    known = [x.name for x in (*model.free_RVs, *model.deterministics)]
+    name, at = (label, None) if label in known else element(model, label) or (label, None)
+    if name not in known:
+        raise ValueError(f"there is no {label!r}; the variables are {quoted(known)}.")
+    shape = static_shape(model[name])
+    if at is None and np.prod(shape) != 1:
+        raise ValueError(
+            f"this is about one number, and {name!r} has shape {shape}. Name an element, such "
+            f"as {element_labels(model, name, shape)[-1]!r}."
+        )
+    at = (0,) * len(shape) if at is None else at
+    return model[name][at] if at else model[name]

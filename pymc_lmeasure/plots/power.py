@@ -76,7 +76,9 @@ def plot_power_curve(
     if mark is not None:
         text = _about(mark) if isinstance(mark, TippingPoint) else f"best a0 = {mark:.2f}"
         ax.axvline(mark, color=color(1), linestyle="--", label=text)
-    ax.set(xlabel="a0, the weight of the history", ylabel=label)
+    mixed = curve.attrs.get("mixture")
+    weight = f"weight of the informative part in the prior of {wrapped(mixed)}" if mixed else ""
+    ax.set(xlabel=weight or "a0, the weight of the history", ylabel=label)
     side_legend(ax)
     return ax
 
