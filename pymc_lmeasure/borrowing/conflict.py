@@ -15,11 +15,14 @@ from scipy.special import chdtrc
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import as_names, naming, quoted, warn
 from pymc_lmeasure.borrowing.family import PowerFamily
+from pymc_lmeasure.borrowing.node_split import split_conflict
 from pymc_lmeasure.borrowing.parameters import element_labels
 from pymc_lmeasure.borrowing.record import read_studies
+from pymc_lmeasure.borrowing.sources import HistorySources
 from pymc_lmeasure.borrowing.weights import weights_for
 from pymc_lmeasure.reading.model_graph import free_ancestors
 from pymc_lmeasure.reading.posterior import read_posterior, require_model
+from pymc_lmeasure.reading.prior_marks import marked_priors
 from pymc_lmeasure.reading.priors import prior_centres
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.terms.model import Terms
@@ -45,10 +48,14 @@ def power_conflict(
     less the posterior variance as its variance. Its tail area is taken from the normal, so it
     is approximate in small studies. A small p-value speaks against borrowing that much.
 
+    A mixture or commensurate prior gives way, so it would hide a conflict from that check. There
+    each study is fitted alone, the history at face value and without any vague part, and the
+    p-value is twice the probability that their difference has the less likely sign.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A fit of a model with a :class:`PowerPrior`.
+        A fit with a :class:`PowerPrior`, :class:`MixturePrior` or :class:`CommensuratePrior`.
     model : pymc.Model, optional
         Its model. By default that of the enclosing ``with`` block.
     a0 : float or dict, default 1
@@ -71,11 +78,16 @@ def power_conflict(
     """
     resolved, seed = require_model(model, "power_conflict"), seed_from(random_seed)
     with naming(resolved.name):
-        studies, posterior = read_studies(idata), read_posterior(idata, resolved)
-        weights = weights_for(studies, a0)
-        if not weights.any():
-            raise ValueError("at a0=0 there is no history to conflict with. Pass a larger a0.")
+        posterior = read_posterior(idata, resolved)
         terms = Terms(posterior.graph, as_names(prior_potentials))
+        is_marked = bool(marked_priors(terms.model))
+        studies = read_studies(idata) if terms.histories or not is_marked else {}
+        if not studies and a0 != 1:
+            raise ValueError("a0 is a power prior's weight, and it has none. Leave it out.")
+        if not (weights := weights_for(studies, a0)).any() and studies:
+            raise ValueError("at a0=0 there is no history to conflict with. Pass a larger a0.")
+        if is_marked and (sources := HistorySources(posterior, terms)).marks:
+            return split_conflict(sources, dict(zip(studies, weights)), seed)
         family = PowerFamily(posterior, terms, list(studies))
         shared = [rv.name for rv in family.historical if rv in family.current]
         moments = []
@@ -116,8 +128,8 @@ def power_conflict(
         warn(
             f"the prior of {quoted(x.name for x in yielding)} gives way in a conflict, as a "
             "commensurate one does, and this check takes priors to be near normal. So it has no "
-            "p-value for what that prior ties together. Check a model in which both studies share "
-            "the parameter.",
+            "p-value for what that prior ties together. Write the tie with "
+            "lm.CommensuratePrior.",
             resolved.name,
         )
     return table

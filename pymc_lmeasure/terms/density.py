@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from itertools import compress, product
 
@@ -40,7 +40,9 @@ class Density:
         variables: Sequence[Variable],
         terms: Sequence[Variable],
         inputs: Sequence[Variable] = (),
+        flat: Collection[str] = (),
     ) -> None:
+        """The variables that ``flat`` names get a flat prior in place of their own."""
         model, self.inputs = graph.model, list(inputs)
         self.names = [rv.name for rv in variables]
         for rv in variables:
@@ -66,11 +68,16 @@ class Density:
         ]
         self._stored = [graph.inputs[name] for name in self.names]
         self._free = [graph.unconstrained(rv) for rv in variables]
-        prior = graph.with_values([model.logp(vars=list(variables))])
+        own = [rv for rv in variables if rv.name not in flat]
+        prior = [model.logp(vars=own)] if own else []
+        for rv in (x for x in variables if x.name in flat and model.rvs_to_transforms.get(x)):
+            value = model.rvs_to_values[rv]
+            prior.append(model.rvs_to_transforms[rv].log_jac_det(value, *rv.owner.inputs).sum())
+        prior = graph.with_values(prior)
         rest = substitute([pt.sum(term) for term in terms], dict(zip(self._stored, self._natural)))
-        self._parts = stabilize([pt.add(*prior, 0.0), pt.add(*rest, np.float64(0))])
+        self._parts = stabilize([pt.add(*prior, np.float64(0)), pt.add(*rest, np.float64(0))])
         self._log = pt.add(*self._parts)
-        yielding = [rv for rv in variables if prior_centres(rv)]
+        yielding = [rv for rv in own if prior_centres(rv)]
         self._yielding = graph.with_values([model.logp([rv], jacobian=False) for rv in yielding])
         self._centres = {rv.name: graph.detach(prior_centres(rv)) for rv in yielding}
         starts = make_initial_point_expression(
