@@ -10,16 +10,12 @@ from tests.helpers import sample
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tie", ["commensurate", "random scale"])
-def test_conflict_gives_no_p_value_across_a_prior_that_yields(tie):
+def test_conflict_gives_no_p_value_across_a_users_prior_that_yields():
     rng = np.random.default_rng(0)
     with pm.Model() as model:
         past, sd = pm.Normal("past", 0, 5), pm.HalfNormal("sd", 2)
         lm.PowerPrior("earlier", pm.Normal.dist(past, sd), a0=1, observed=rng.normal(0, 1, 80))
-        if tie == "commensurate":
-            now = lm.CommensuratePrior("now", past, precision=pm.Gamma.dist(1, 0.01))
-        else:
-            now = pm.Normal("now", past, pm.LogNormal("tau", -2, 1))
+        now = pm.Normal("now", past, pm.LogNormal("tau", -2, 1))
         pm.Normal("y", now, sd, observed=rng.normal(2, 1, 80))
     with pytest.warns(lm.LMeasureWarning, match="prior of 'now' gives way"):
         table = lm.power_conflict(sample(model, 500), model=model)

@@ -208,7 +208,7 @@ def test_map_prior_doubts(options, message):
         (lambda: lm.MixturePrior.normal(mu=pm.Normal.dist(), sigma=1), "use pm.Mixture"),
         (lambda: lm.MixturePrior.from_draws(np.linspace(0, 2, 200), "beta"), "strictly between"),
         (lambda: lm.MixturePrior.from_draws(np.ones(200), "gamma"), "distinct"),
-        (lambda: lm.MixturePrior.from_draws(np.ones((200, 2)), "normal"), "several parameters"),
+        (lambda: lm.MixturePrior.from_draws(np.ones((200, 2)), "gamma"), "several parameters"),
         (lambda: lm.MixturePrior.from_draws([1, 2], "normal"), "at least 100"),
         (lambda: BETA.robust(20), "from 0 to 1"),
         (lambda: BETA.quantile(95), "between 0 and 1"),

@@ -185,12 +185,12 @@ def test_weights_from_a_stored_fit_of_format_1():
     assert result.weights.dims == ("chain", "draw")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_curve(normal, version):
     curve = xr.load_dataset(Path(__file__).parents[1] / "formats" / f"power-curve-{version}.nc")
     assert curve.attrs["format_version"] == version and set(curve) <= set(normal[2])
     assert (
-        (set(curve) == set(normal[2])) == (lm.tipping_point(curve, "mu").mcse > 0) == (version == 2)
+        (set(curve) == set(normal[2])) == (lm.tipping_point(curve, "mu").mcse > 0) == (version > 1)
     )
     point = optimize.brentq(lambda a0: exact(a0).ppf(0.025), 0, 1)
     assert lm.tipping_point(curve, "mu") == pytest.approx(point, abs=0.02)
