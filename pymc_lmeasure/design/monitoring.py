@@ -46,7 +46,7 @@ def handicap(looks: int | Sequence[float], *, two_sided_alpha: float = 0.05) -> 
     0.27
     >>> prior = lm.design.NormalBelief(events=share * 400)  # for a trial of 400 events
     """
-    times = _read_looks(looks)
+    times = read_looks(looks)
     alpha = read_probability("two_sided_alpha", two_sided_alpha, 0.05, high=0.5)
     if len(times) == 1:
         return 0.0
@@ -87,10 +87,10 @@ def false_positive_rate(
     """
     alpha = read_probability("two_sided_alpha", two_sided_alpha, 0.05, high=0.5)
     share = read_positive("handicap", handicap, or_zero=True)
-    return _crossing(_read_looks(looks), share, -ndtri(alpha / 2))
+    return _crossing(read_looks(looks), share, -ndtri(alpha / 2))
 
 
-def _read_looks(looks: int | Sequence[float]) -> np.ndarray:
+def read_looks(looks: int | Sequence[float]) -> np.ndarray:
     """The share of the final information at each look."""
     events = read_numbers("looks", looks)
     if not events.ndim:
