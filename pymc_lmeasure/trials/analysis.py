@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._graph import Program
+from pymc_lmeasure._graph import Program, substitute
 from pymc_lmeasure._messages import naming
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.backend import as_float
@@ -45,23 +48,37 @@ class TrialAnalysis:
         graph, is_partial = terms.graph, bool(protocol.schedule.looks) and not generator.is_timed
         self._endpoints, self._rows = generator.endpoints, generator.rows
         self._current, self._drawn, ours = [], {}, dict[Term, TrialLikelihood]()
+        self._open = generator.resampler and generator.resampler.analysed
         for x in generator.endpoints:
             with naming(x.name, "variable"):
-                self._current.append(likelihood_for(x, generator.is_timed, is_partial))
+                rows = self._open.endpoint if self._open else x
+                self._current.append(likelihood_for(rows, generator.is_timed, is_partial))
             ours[terms[x.name]] = self._current[-1]
         # What only an idle history informs is left out, since its prior may be flat.
         used = [x for x in terms.all if not (isinstance(x, History) and x.is_idle)]
-        for term in (x for x in used if x.name in drawn):
-            is_censored = not term.endpoint.outcome.exact.all()
-            ours[term] = self._drawn[term.name] = likelihood_for(term.endpoint, is_censored, False)
+        again = generator.resampler.reweightings if generator.resampler else {}
+        self._weights = {
+            x.name: pt.tensor(dtype="float64", shape=(len(x.endpoint.outcome),))
+            for x in used
+            if x.name in again
+        }
         parts = {term: x.term for term, x in ours.items()}
-        for term in (x for x in terms.histories if x in used and x not in ours):
+        for term in (x for x in used if x.name in drawn or x.name in again):
+            rows = replace(
+                term.endpoint, weights=self._weights.get(term.name, term.endpoint.weights)
+            )
+            if term.name in drawn:
+                is_censored = not rows.outcome.exact.all()
+                ours[term] = self._drawn[term.name] = likelihood_for(rows, is_censored, False)
+            parts[term] = ours[term].term if term in ours else rows.observed_log_likelihood(True)
+        for term in (x for x in terms.histories if x in used and x not in parts):
             if (short := _by_exposure(term)) is not None:
                 ours[term], parts[term] = short, short.fixed_at(_as_observed(term.endpoint))
         factors = [x.weighted(own) if isinstance(x, History) else own for x, own in parts.items()]
         factors += log_densities(x for x in used if x not in parts)
         variables = free_ancestors(graph.model, [*behind(graph.model, used), *protocol.judged])
         inputs = [x for part in (*self._current, *self._drawn.values()) for x in part.inputs]
+        inputs += [*(self._open.inputs if self._open else ()), *self._weights.values()]
         density = Density(graph, variables, factors, inputs)
         self._initial = density.initial_point()
         redrawn = [x for x in ours if x.name in drawn or ours[x] in self._current]
@@ -71,12 +88,21 @@ class TrialAnalysis:
         self.kept = [x.name for x in used if x in studies and x not in redrawn]
         steps = np.random.default_rng(0).normal(size=(GUARD_DRAWS, density.size))
         for term, likelihood in ours.items():
-            _guard(term, likelihood, density.constrain(self._initial + 0.2 * steps))
+            own = likelihood.fixed_at(_as_observed(term.endpoint))
+            if term.name in self._weights:
+                [own] = substitute(
+                    [own], {self._weights[term.name]: as_float(term.endpoint.weights)}
+                )
+            own = self._open.as_given(own) if self._open else own
+            _guard(term, own, density.constrain(self._initial + 0.2 * steps))
 
     def data(self, block: SimulatedTrials, look: int, trials: np.ndarray) -> Data:
         seen = block.looks[look].seen
         parts = [x.data(seen.part(trials, rows)) for x, rows in zip(self._current, self._rows)]
         parts += [x.data(block.histories[name].part(trials)) for name, x in self._drawn.items()]
+        if self._open and block.patients is not None:
+            parts.append(tuple(self._open(block.patients[trials]).values()))
+        parts.append(tuple(block.weights[name][trials] for name in self._weights))
         return tuple(np.ascontiguousarray(x) for part in parts for x in part)
 
     def check_custom_hazards(self, block: SimulatedTrials, start: np.ndarray) -> None:
@@ -93,7 +119,11 @@ class TrialAnalysis:
         """The true values where there are any, and PyMC's initial point elsewhere."""
         density = self.posteriors.density
         values = density.constrain(self._initial[None])
-        values |= {n: x[:100] for n, x in scenario.values.items() if n in values}
+        values |= {
+            n: x[:100]
+            for n, x in scenario.values.items()
+            if n in values and x.shape[1:] == values[n].shape[1:]
+        }
         count = max(map(len, values.values()))
         points = density.unconstrain({n: x.repeat(count // len(x), 0) for n, x in values.items()})
         return np.median(np.where(np.isfinite(points), points, self._initial), axis=0)
@@ -114,10 +144,9 @@ def _as_observed(endpoint: Endpoint) -> TrialData:
     return TrialData(seen.left[None], seen.exact[None], patients_of(endpoint)[None])
 
 
-def _guard(own: Term, ours: TrialLikelihood, draws: dict[str, np.ndarray]) -> None:
+def _guard(own: Term, term: Variable, draws: dict[str, np.ndarray]) -> None:
     """On the model's own observed values, our likelihood must be PyMC's, but for a constant."""
     graph, name, endpoint = own.graph, own.name, own.endpoint
-    term = ours.fixed_at(_as_observed(endpoint))
     names = graph.used_by([term])
     function = Program([graph.inputs[x] for x in names], [term])
     found = np.array([function(*(draws[x][i] for x in names))[0] for i in range(GUARD_DRAWS)])

@@ -37,6 +37,11 @@ class CalendarCourse:
                 f"accrual lists {np.size(schedule.accrual)} times of entry for "
                 f"{self._is_new.sum()} patients who are yet to enter."
             )
+        if np.ndim(schedule.dropout) and np.size(schedule.dropout) != len(self._is_new):
+            raise ValueError(
+                f"dropout lists {np.size(schedule.dropout)} hazards for {len(self._is_new)} "
+                "patients. Give one for each row, as in np.where(treated, 0.05, 0.02)."
+            )
         if schedule.looks and not schedule.is_timed:
             raise ValueError("looks are at events or at times, so give events= or duration= too.")
         if schedule.events is None:
@@ -78,7 +83,9 @@ class CalendarCourse:
     def _limit(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """How long each patient would stay."""
         schedule, interim = self._schedule, self._interim
-        stay = rng.standard_exponential(shape) / schedule.dropout if schedule.dropout else np.inf
+        rates = np.asarray(schedule.dropout)
+        with np.errstate(divide="ignore"):
+            stay = rng.standard_exponential(shape) / rates if rates.any() else np.inf
         limit = np.minimum(interim.values + stay, schedule.follow_up or np.inf)
         return np.where(interim.has_left, interim.values, np.maximum(limit, interim.values))
 

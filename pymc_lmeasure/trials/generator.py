@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._messages import naming, quoted, warn
+from pymc_lmeasure.borrowing.parameters import one_number
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
@@ -29,7 +30,14 @@ from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.cells import arms
 from pymc_lmeasure.trials.course import CalendarCourse, Look, SequentialCourse, TrialData
-from pymc_lmeasure.trials.roles import check_changes, check_simulable, runs_in_time
+from pymc_lmeasure.trials.resampling import Resampler, read_arms
+from pymc_lmeasure.trials.roles import (
+    check_alike,
+    check_changes,
+    check_simulable,
+    counterparts,
+    runs_in_time,
+)
 from pymc_lmeasure.trials.scenarios import Scenario
 from pymc_lmeasure.trials.schedule import Schedule
 
@@ -45,6 +53,9 @@ class Protocol:
     var_names: tuple[str, ...]
     marginalize: tuple[str, ...]
     interim: Mapping[str, InterimData]  # by variable; empty unless the trial is under way
+    labels: Sequence[str] = ()  # of what is judged
+    source: Terms | None = None  # what generates the data, if not the analysis model
+    resample: Any = False
 
 
 class SimulatedTrials(NamedTuple):
@@ -53,6 +64,8 @@ class SimulatedTrials(NamedTuple):
     looks: list[Look]
     histories: dict[str, TrialData]
     true: np.ndarray  # (trial, rule); NaN where the scenario does not say
+    patients: np.ndarray | None  # (trial, place): the row that each was drawn from, if any
+    weights: dict[str, np.ndarray]  # (trial, row), for each history whose are found again
 
 
 class TrialGenerator:
@@ -64,31 +77,69 @@ class TrialGenerator:
         if not (names := [x for x in names if x not in scenario.drifts]):
             raise ValueError("every observed variable is named as a history, so there is no trial.")
         self.endpoints = terms.scored(names)
-        check_changes(terms, terms.standing_for(self.endpoints), scenario.data, scenario.drifts)
-        self.is_timed = runs_in_time(self.endpoints, protocol.schedule)
+        source = protocol.source or terms
+        own = [x for x in scenario.data if source is terms or x not in source.model.named_vars]
+        check_changes(terms, terms.standing_for(self.endpoints), own, scenario.drifts)
+        if source is terms:
+            true = for_scenario(terms, scenario, scenario.values)
+            self.sources = true.scored(names)
+        else:
+            true = for_scenario(for_scenario(source, scenario), scenario, scenario.values)
+            self.sources = counterparts(self.endpoints, true, scenario.drifts)
+        self.is_timed = runs_in_time([*self.endpoints, *self.sources], protocol.schedule)
         edges = np.cumsum([0, *(len(x.outcome) for x in self.endpoints)])
         self.rows = [slice(*ends) for ends in zip(edges, edges[1:])]
-        true = for_scenario(terms, scenario, scenario.values)
         self._graph, given = true.graph, {*scenario.values, *self._afresh}
         self._check_afresh(given)
+        self.resampler = self._resampler(terms, protocol)
+        covariates = {x.name for x in self.resampler.source.inputs} if self.resampler else set()
         self._patients, interim = [], []
-        for x in true.scored(names):
+        for x, own_source in zip(self.endpoints, self.sources):
             with naming(x.name, "variable"):
                 check_simulable(x)
+                check_simulable(own_source)
                 interim.append(protocol.interim.get(x.name) or InterimData.nothing(len(x.outcome)))
-                self._patients.append(Patients(x, interim[-1]))
-            _check_given(x.name, self._patients[-1].names, given)
+                rows = self.resampler.source.endpoint if self.resampler else own_source
+                self._patients.append(Patients(rows, interim[-1]))
+            _check_given(x.name, self._patients[-1].names, given | covariates)
         self._arms = [_arms_of(x) for x in self.endpoints]
         self._course = self._course_for(protocol, InterimData(*map(np.concatenate, zip(*interim))))
         self._histories = {
-            name: _RedrawnHistory(terms, scenario, name, given) for name in scenario.drifts
+            name: _RedrawnHistory(terms, source, scenario, name, given) for name in scenario.drifts
         }
-        self._true = [_if_given(self._graph, x, given) for x in protocol.judged]
+        self._true = [_if_given(self._graph, _named(true, x), given) for x in protocol.labels]
+        if scenario.declared:
+            self._declare(for_scenario(terms, scenario, scenario.declared), scenario, protocol)
         # Whatever a trial, or the truth that it is judged against, depends on.
         users: list[Any] = [*self._patients, *self._histories.values(), *filter(None, self._true)]
         priors = [self._graph.distribution_of(self._graph.model[x]) for x in self._afresh]
-        self.names = {x for user in users for x in user.names} - set(self._afresh)
+        self.names = {x for user in users for x in user.names} - {*self._afresh, *covariates}
+        self.names -= set(scenario.declared)
         self.names |= set(self._graph.used_by(priors))
+
+    def _resampler(self, terms: Terms, protocol: Protocol) -> Resampler | None:
+        if protocol.resample is False:
+            return None
+        if len(self.endpoints) > 1:
+            raise ValueError("resample= needs all the patients in one variable, a row for each.")
+        arms = read_arms(self.endpoints[0], protocol.resample, protocol.judged[0])
+        found = Resampler(self.endpoints[0], self.sources[0], terms.histories, arms)
+        if found.reweightings and terms.normalizers:
+            raise ValueError(
+                "the normalized power prior's C(a0) was computed with the weights as they are. Fix "
+                "a0, or keep the weights by passing weights.to_numpy()."
+            )
+        return found
+
+    def _declare(self, terms: Terms, scenario: Scenario, protocol: Protocol) -> None:
+        """The generating model lacks the rule's variable, and ``truth`` says what it stands at."""
+        found = [_if_given(terms.graph, x, set(scenario.declared)) for x in protocol.judged]
+        if idle := set(scenario.declared) - {name for x in filter(None, found) for name in x.names}:
+            raise ValueError(
+                f"truth gives {quoted(idle)}, which generate= lacks and no rule is about. Name the "
+                "generating model's variables."
+            )
+        self._true = [x or y for x, y in zip(found, self._true)]
 
     def _check_afresh(self, given: set[str]) -> None:
         graph, free = self._graph, [rv.name for rv in self._graph.model.free_RVs]
@@ -128,9 +179,13 @@ class TrialGenerator:
             effects = [self._graph.model[name] for name in self._afresh]
             values = draw_forward(self._graph, effects, count, rng, values)
         streams, outcomes = rng.spawn(1 + len(self._patients) + len(self._histories)), []
+        rows, covariates, weights = None, {}, {}
+        if self.resampler is not None:
+            covariates = self.resampler.source(rows := self.resampler(count, rng.spawn(1)[0]))
+            weights = {name: x(rows) for name, x in self.resampler.reweightings.items()}
         for x, patients in zip(self.endpoints, self._patients):
             with naming(x.name, "variable"):
-                outcomes.append(patients(values, count, streams.pop()))
+                outcomes.append(patients(values | covariates, count, streams.pop()))
         if self.is_timed and min(x.min() for x in outcomes) < 0:
             raise ValueError("the outcome can be negative, so it is no event time for a schedule.")
         looks, histories = self._course(np.hstack(outcomes), streams.pop()), {}
@@ -138,11 +193,10 @@ class TrialGenerator:
             with naming(name, "history"):
                 own = values | _picked(scenario.drifts[name], draws)
                 histories[name] = history(own, count, streams.pop())
-        values = {"": np.empty(count)} | values
+        values = {"": np.empty(count)} | values | scenario.declared
         true = [np.nan if x is None else x(values)[1][0] for x in self._true]
-        return SimulatedTrials(
-            looks, histories, np.column_stack([np.broadcast_to(x, count) for x in true])
-        )
+        by_rule = np.column_stack([np.broadcast_to(x, count) for x in true])
+        return SimulatedTrials(looks, histories, by_rule, rows, weights)
 
     def events(self, seen: TrialData) -> tuple[np.ndarray, np.ndarray]:
         """By trial: their number, and whether some arm or level has none. NaN for a measurement."""
@@ -159,12 +213,18 @@ class TrialGenerator:
 class _RedrawnHistory:
     """An earlier study, drawn anew and censored as it was."""
 
-    def __init__(self, terms: Terms, scenario: Scenario, name: str, given: set[str]) -> None:
+    def __init__(
+        self, terms: Terms, source: Terms, scenario: Scenario, name: str, given: set[str]
+    ) -> None:
         drift = scenario.drifts[name]
         with naming(name, "history"):
-            endpoint = for_scenario(terms, scenario, scenario.values | drift)[name].endpoint
-            check_simulable(endpoint)
-            seen = endpoint.outcome.in_known_order()
+            source = source if source is terms else for_scenario(source, scenario)
+            endpoint = for_scenario(source, scenario, scenario.values | drift)[name].endpoint
+            if name not in [x.name for x in terms.all]:
+                raise ValueError("the analysis model has no study of this name.")
+            check_alike(observed := terms[name].endpoint, endpoint)
+            check_simulable(observed)
+            seen = observed.outcome.in_known_order()
             self._patients = Patients(endpoint, InterimData.nothing(len(seen)))
             if idle := [x for x in drift if x not in self._patients.names]:
                 raise ValueError(
@@ -200,7 +260,16 @@ def _check_given(name: str, needed: Sequence[str], given: set[str]) -> None:
         )
 
 
-def _if_given(graph: ModelGraph, expression: Variable, given: set[str]) -> LawsByDraw | None:
+def _named(terms: Terms, label: str) -> Variable | None:
+    try:
+        return one_number(terms.model, label)
+    except ValueError:  # a generating model need not have it
+        return None
+
+
+def _if_given(graph: ModelGraph, expression: Variable | None, given: set[str]) -> LawsByDraw | None:
+    if expression is None:
+        return None
     detached = graph.detach([expression])
     return LawsByDraw(graph, [], detached) if set(graph.used_by(detached)) <= given else None
 
@@ -217,5 +286,7 @@ def for_scenario(terms: Terms, scenario: Scenario, true: Collection[str] = ()) -
     if not made and (true or not scenario.data):
         return terms
     graph = ModelGraph(model, made) if made else terms.graph
-    data = {model[name]: pt.constant(x) for name, x in scenario.data.items()}
+    data = {
+        model[name]: pt.constant(x) for name, x in scenario.data.items() if name in model.named_vars
+    }
     return Terms(graph.replacing(data), [x.name for x in terms.prior])

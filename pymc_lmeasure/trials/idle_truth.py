@@ -14,6 +14,7 @@ from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.generator import Protocol, TrialGenerator
+from pymc_lmeasure.trials.resampling import columns_of
 from pymc_lmeasure.trials.scenarios import Scenario
 
 _RULED_OUT = 50.0  # a fall in the log prior density, as 10 standard deviations give
@@ -63,7 +64,9 @@ def _advice(terms: Terms, names: Sequence[str]) -> str:
     return "Leave it out."
 
 
-def check_balance(endpoint: Endpoint, scenario: Scenario, protocol: Protocol) -> None:
+def check_balance(
+    endpoint: Endpoint, source: Endpoint, scenario: Scenario, protocol: Protocol
+) -> None:
     """An effect that the analysis leaves out biases it by these very rows' chance imbalance."""
     graph, count = endpoint.graph, len(endpoint.outcome)
     covariates: dict[str, list[np.ndarray]] = {}
@@ -74,16 +77,29 @@ def check_balance(endpoint: Endpoint, scenario: Scenario, protocol: Protocol) ->
                 covariates.setdefault(name, []).extend(values.reshape(count, -1).T.astype(float))
     judged = graph.used_by(graph.detach(protocol.judged))
     arms = [x for name in judged for x in covariates.get(name, ()) if np.ptp(x) > 0]
-    for name in (x for x in covariates if x not in judged and _is_ruled_out(endpoint, x, scenario)):
-        pairs = ((x, arm) for x in covariates[name] for arm in arms if np.ptp(x) > 0)
+    if protocol.source is None:
+        omitted = {
+            f"the prior of {name!r} rules its true value out, which leaves it out. Its": own
+            for name, own in covariates.items()
+            if name not in judged and _is_ruled_out(endpoint, name, scenario)
+        }
+    else:
+        known = np.column_stack([np.ones(count), columns_of(endpoint)])
+        rest = (
+            x
+            for x in columns_of(source).T
+            if (x - known @ np.linalg.lstsq(known, x)[0]).std() > 1e-6 * x.std()
+        )
+        omitted = {"generate= has an effect that the analysis leaves out. Its": list(rest)}
+    for words, own in omitted.items():
+        pairs = ((x, arm) for x in own for arm in arms if np.ptp(x) > 0)
         if gap := max(
             (abs(r) for x in pairs if 1e-6 < abs(r := np.corrcoef(x)[0, 1]) < 0.5), default=0
         ):
             warn(
-                f"the prior of {name!r} rules its true value out, so the analysis leaves it out. "
-                f"Its covariate is the same in every trial and correlates with the arm by {gap:.2g}"
-                ", so the rates hold for this one imbalance, and not for a randomized trial. Give "
-                "both arms the same values of it."
+                f"{words} covariate is the same in every trial and correlates with the arm by "
+                f"{gap:.2g}, so the rates hold for this one imbalance, and not for a randomized "
+                "trial. Pass resample=True."
             )
 
 

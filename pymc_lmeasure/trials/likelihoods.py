@@ -46,6 +46,8 @@ class TrialLikelihood:
 def likelihood_for(endpoint: Endpoint, is_censored: bool, is_partial: bool) -> TrialLikelihood:
     """``is_partial`` says that rows of an outcome that is no time may not have entered yet."""
     n_rows, weights = len(endpoint.outcome), 1.0 if endpoint.weights is None else endpoint.weights
+    if isinstance(weights, Variable):  # each trial has its own
+        return _ByRow(endpoint, is_censored, is_partial)
     if (binary := binomial_of(endpoint)) is not None:
         return _ByCount(*by_cell(binary[0], n_rows), weights)
     if (shares := category_shares(endpoint)) is not None:

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.simulation.patients import patients_of
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import Term
@@ -32,6 +34,11 @@ def analysis_terms(given: Any, prior_potentials: Sequence[str]) -> Terms:
             "any will do, since they only give the shape."
         )
     return terms
+
+
+def generating_terms(given: Any) -> Terms:
+    """Its priors play no part, and so neither do its Potentials."""
+    return analysis_terms(given, [x.name for x in pymc_model_of(given).potentials])
 
 
 def check_changes(
@@ -61,6 +68,38 @@ def check_changes(
             f"the normalized power prior's C(a0) was computed with {quoted(stale)} as it is, "
             "so no scenario can change that. Move the trial's true values away instead."
         )
+
+
+def counterparts(
+    endpoints: Sequence[Endpoint], source: Terms, drawn: Collection[str]
+) -> list[Endpoint]:
+    """The generating model's variable for each of the trial's: by name, or the only one."""
+    names, wanted = (
+        [x.name for x in source.observed if x.name not in drawn],
+        [x.name for x in endpoints],
+    )
+    if len(names) == len(wanted) == 1:
+        wanted = names
+    elif set(names) != set(wanted):
+        raise ValueError(
+            f"generate= observes {quoted(names)}, and the trial {quoted(wanted)}. Name them alike. "
+            "An earlier study that it should draw takes the name of its PowerPrior."
+        )
+    found = source.scored(wanted)
+    for own, other in zip(endpoints, found):
+        check_alike(own, other)
+    return found
+
+
+def check_alike(own: Endpoint, source: Endpoint) -> None:
+    if not np.array_equal(patients_of(own), patients_of(source)):
+        raise ValueError(
+            f"{own.name!r} has {patients_of(own).sum()} patients in {len(own.outcome)} rows, but "
+            f"in generate= {patients_of(source).sum()} in {len(source.outcome)}. Give both the "
+            "same rows."
+        )
+    if own.law and source.law and own.law.discrete != source.law.discrete:
+        raise ValueError(f"{own.name!r} is discrete in only one of the model and generate=.")
 
 
 def check_simulable(endpoint: Endpoint) -> None:

@@ -7,12 +7,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_lmeasure._messages import as_names, is_number, quoted
-from pymc_lmeasure.borrowing.parameters import element_labels
-from pymc_lmeasure.distributions.as_law import static_shape
+from pymc_lmeasure._messages import as_names, is_number
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,35 +98,6 @@ class Rules:
         true, slack = true[:, own], 1e-9 * (1 + np.abs(true[:, own]))  # 0.111 - 0.07 < 0.041
         holds = (true > self.lowest[own] + slack) & (true < self.highest[own] - slack)
         return np.where(np.isnan(true).any(axis=1), np.nan, ~holds.all(axis=1))
-
-
-def element(model: pm.Model, label: str) -> tuple[str, tuple[int, ...]] | None:
-    """The variable that a label such as ``beta[age]`` or ``beta[0]`` names, and the position."""
-    for name in (x for x in model.named_vars if label.startswith(f"{x}[")):
-        shape = static_shape(model[name])
-        for at, own in zip(np.ndindex(*shape), element_labels(model, name, shape)):
-            if label == own:
-                return name, at
-        for at in np.ndindex(*shape):
-            if label == f"{name}[{', '.join(map(str, at))}]":
-                return name, at
-    return None
-
-
-def rule_variable(model: pm.Model, label: str) -> Variable:
-    """The one number of the model that a rule is about."""
-    known = [x.name for x in (*model.free_RVs, *model.deterministics)]
-    name, at = (label, None) if label in known else element(model, label) or (label, None)
-    if name not in known:
-        raise ValueError(f"a rule is about {label!r}, but the variables are {quoted(known)}.")
-    shape = static_shape(model[name])
-    if at is None and np.prod(shape) != 1:
-        raise ValueError(
-            f"a rule is about one number, and {name!r} has shape {shape}. Name an element, such "
-            f"as {element_labels(model, name, shape)[-1]!r}."
-        )
-    at = (0,) * len(shape) if at is None else at
-    return model[name][at] if at else model[name]
 
 
 def _listed(name: str, rules: Any) -> list[Success]:

@@ -15,6 +15,7 @@ import xarray as xr
 from pymc_lmeasure._compat import get_group, is_fit
 from pymc_lmeasure._graph import Program, evaluate
 from pymc_lmeasure._messages import naming, quoted
+from pymc_lmeasure.borrowing.parameters import element
 from pymc_lmeasure.borrowing.record import check_a0
 from pymc_lmeasure.data.labels import are_positions, with_labels_as_in
 from pymc_lmeasure.distributions.as_law import static_shape
@@ -23,7 +24,6 @@ from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.simulation.patients import Values
 from pymc_lmeasure.terms.history import POWER_A0
 from pymc_lmeasure.terms.model import Terms
-from pymc_lmeasure.trials.rules import element
 
 _DRAW_DIMS = ("chain", "draw", "sample")
 
@@ -36,6 +36,7 @@ class Scenario:
     drifts: dict[str, Values] = field(default_factory=dict)  # by history that is drawn anew
     shown: dict[str, float] = field(default_factory=dict)  # the columns that hold one number
     is_from_draws: bool = False
+    declared: Values = field(default_factory=dict)  # of the analysis, where another model generates
 
     @property
     def n_draws(self) -> int:
@@ -46,7 +47,9 @@ class Scenario:
         return {len(x) for own in (self.values, *self.drifts.values()) for x in own.values()}
 
 
-def read_scenarios(truth: Any, terms: Terms) -> tuple[list[Scenario], pd.Index]:
+def read_scenarios(
+    truth: Any, terms: Terms, source: Terms | None = None
+) -> tuple[list[Scenario], pd.Index]:
     if isinstance(truth, pd.Series):
         truth = truth.to_dict()
     if isinstance(truth, pd.DataFrame):
@@ -68,9 +71,41 @@ def read_scenarios(truth: Any, terms: Terms) -> tuple[list[Scenario], pd.Index]:
     scenarios = []
     for label, row in zip(index, rows):
         with naming(label, "Scenario"):
-            own = _read(label, _draws(row, terms.model) if _is_draws(row) else row, terms)
+            named = _draws(row, (source or terms).model) if _is_draws(row) else row
+            own = (
+                _read(label, named, terms)
+                if source is None
+                else _of_two(label, named, terms, source)
+            )
         scenarios.append(replace(own, is_from_draws=_is_draws(row)))
     return scenarios, index
+
+
+def _of_two(label: Any, row: Mapping[Any, Any], terms: Terms, source: Terms) -> Scenario:
+    """A column is the generating model's, unless it sets the analysis or only that has it."""
+
+    def has(model: pm.Model, column: Any) -> bool:
+        return str(column).partition("@")[0].partition("[")[0] in model.named_vars
+
+    settings = {x.name for x in terms.model.data_vars} | ({"a0"} - set(source.model.named_vars))
+    ours = [x for x in row if x in settings or (has(terms.model, x) and not has(source.model, x))]
+    theirs = [x for x in row if x not in ours or has(source.model, x)]
+    found, own = (
+        _read(label, {x: row[x] for x in y}, z) for y, z in ((theirs, source), (ours, terms))
+    )
+    if own.drifts or own.n_draws > 1:
+        raise ValueError("generate= lacks a variable that truth gives draws of, or marks with @.")
+    shown = {str(x): (found.shown | own.shown).get(str(x)) for x in row}
+    anew = {
+        x.name: Values() for x in source.observed if x.name in {y.name for y in terms.histories}
+    }
+    return replace(
+        found,
+        data=found.data | own.data,
+        drifts=anew | found.drifts,
+        shown={name: x for name, x in shown.items() if x is not None},
+        declared=own.values,
+    )
 
 
 def _is_draws(candidate: object) -> bool:

@@ -23,8 +23,9 @@ class Schedule:
     accrual : float or array-like, default 0
         Patients enter at uniformly random times over this period. An array lists the times of
         entry, one for each patient, in any order.
-    dropout : float, default 0
-        The hazard of being lost to follow-up. For 5% in 12 months, ``-np.log(0.95) / 12``.
+    dropout : float or array-like, default 0
+        The hazard of being lost to follow-up. For 5% in 12 months, ``-np.log(0.95) / 12``. An
+        array has one for each row, as in ``np.where(treated, 0.05, 0.02)``.
     events : int, optional
         The final analysis is at this event.
     duration : float, optional
@@ -44,7 +45,7 @@ class Schedule:
     """
 
     accrual: float | Sequence[float] = 0.0
-    dropout: float = 0.0
+    dropout: float | Sequence[float] = 0.0
     events: int | None = None
     duration: float | None = None
     follow_up: float | None = None
@@ -54,7 +55,7 @@ class Schedule:
         for name, nothing in (("accrual", 0.0), ("dropout", 0.0), ("looks", ())):
             value: Any = nothing if getattr(self, name) is None else getattr(self, name)
             values = tuple(np.ravel(value).tolist())
-            is_list = name == "looks" or (name == "accrual" and np.ndim(value) > 0)
+            is_list = name == "looks" or np.ndim(value) > 0
             if not all(is_number(x) and x >= 0 for x in (values if is_list else [value])):
                 raise ValueError(f"{name} must be finite and not negative, not {value!r}.")
             object.__setattr__(self, name, values if is_list else values[0])
@@ -73,7 +74,9 @@ class Schedule:
     def is_timed(self) -> bool:
         """Whether it says anything that only an event time can follow."""
         ends = self.events, self.duration, self.follow_up
-        return bool(np.any(self.accrual) or self.dropout or any(x is not None for x in ends))
+        return bool(
+            np.any(self.accrual) or np.any(self.dropout) or any(x is not None for x in ends)
+        )
 
     def counts(self, final: int, unit: str) -> list[int]:
         """The number of events or patients at each look, and at the end."""
@@ -86,6 +89,8 @@ class Schedule:
         given = {x.name: getattr(self, x.name) for x in fields(self) if getattr(self, x.name)}
         if np.ndim(self.accrual):
             given["accrual"] = f"[{np.size(self.accrual)} times to {np.max(self.accrual):g}]"
+        if np.ndim(self.dropout):
+            given["dropout"] = f"[by row, {np.min(self.dropout):g} to {np.max(self.dropout):g}]"
         return f"Schedule({', '.join(f'{name}={value}' for name, value in given.items())})"
 
 

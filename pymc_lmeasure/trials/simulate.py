@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
+import numpy as np
+
 from pymc_lmeasure._keywords import Simulating, with_keywords
-from pymc_lmeasure._messages import as_names, check_choice, check_count
+from pymc_lmeasure._messages import as_names, check_choice, check_count, naming
+from pymc_lmeasure.borrowing.parameters import one_number
 from pymc_lmeasure.simulation.patients import InterimData
 from pymc_lmeasure.simulation.runner import Runner
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.generator import Protocol
 from pymc_lmeasure.trials.report import announce, as_result
 from pymc_lmeasure.trials.result import Trials
-from pymc_lmeasure.trials.roles import analysis_terms
-from pymc_lmeasure.trials.rules import Rules, Success, rule_variable
+from pymc_lmeasure.trials.roles import analysis_terms, generating_terms
+from pymc_lmeasure.trials.rules import Rules, Success
 from pymc_lmeasure.trials.scenarios import read_scenarios
 from pymc_lmeasure.trials.schedule import Schedule
 from pymc_lmeasure.trials.study import TrialStudy
@@ -31,18 +34,21 @@ def simulate_trials(
     futility: Success | Sequence[Success] | None = None,
     schedule: Schedule | None = None,
     replicates: int = 10_000,
+    generate: Any = None,
+    resample: Any = False,
     **keywords: Unpack[Simulating],
 ) -> Trials:
     """How often a trial succeeds, and how well it estimates, under each of some truths.
 
-    Trials are drawn from the model's own likelihood at the true values, and the model, with its
-    priors and its history, is refitted to each. Trials near a threshold get more draws.
+    Trials are drawn at the true values, from the model's own likelihood or from ``generate``. The
+    model, with its priors and its history, is refitted to each. Trials near a threshold get more
+    draws.
 
     Parameters
     ----------
     model : pymc.Model
         The analysis model, with a row for each patient, or binomial rows for each arm. Its
-        observed values only give the shape. Covariates stay as they are.
+        observed values only give the shape.
     truth : pandas.DataFrame, dict, xarray.Dataset or fit
         A data frame has one scenario in each row; labels go in its index. A dict is one scenario.
         A Dataset, a fit, or a value with one more axis than its variable holds draws to average
@@ -62,6 +68,15 @@ def simulate_trials(
         Accrual, dropout and the analyses. With none, every event is seen.
     replicates : int, default 10000
         Trials in each scenario.
+    generate : pymc.Model, optional
+        A model of the same rows, from which the outcomes come. ``truth`` then names its variables,
+        and settings of the analysis. A rule's variable is true at the value of the one of its name
+        there, or else at any that ``truth`` gives it. An observed variable with the name of one of
+        the analysis's power priors draws that study anew.
+    resample : bool, str or array-like, default False
+        Draw each trial's patients from the rows, with replacement, and randomize them to arms of
+        the same sizes. Propensity weights are found again. The arm is the covariate that the first
+        rule's variable acts through; or give the name of its ``pm.Data``, or each row's arm.
     var_names : str or list of str, optional
         The observed variables that are the trial; by default all. The others stay as observed.
         Each row of each is a patient of its own.
@@ -92,7 +107,11 @@ def simulate_trials(
     (['type I error', 'type I error', 'power'], [0.0, 0.2, 0.9])
     """
     terms = analysis_terms(model, as_names(keywords["prior_potentials"]))
-    return run_trials(terms, truth, (success, futility, schedule), replicates, keywords, {})[0]
+    with naming(None if generate is None else "generate", "Argument"):
+        source = None if generate is None else generating_terms(generate)
+    arms = bool(resample) if resample is None or isinstance(resample, np.bool_) else resample
+    plan = success, futility, schedule
+    return run_trials(terms, truth, plan, replicates, keywords, {}, source, arms)[0]
 
 
 def run_trials(
@@ -102,6 +121,8 @@ def run_trials(
     replicates: int,
     keywords: Simulating,
     interim: Mapping[str, InterimData],
+    source: Terms | None = None,
+    resample: Any = False,
 ) -> tuple[Trials, TrialStudy]:
     (success, futility, schedule), method = plan, keywords["method"]
     runner = Runner.taken_from(keywords)
@@ -110,11 +131,12 @@ def run_trials(
         raise TypeError(f"schedule must be an lm.Schedule, not {type(schedule).__name__}.")
     check_choice("method", method, ("auto", "nuts"))
     rules = Rules(success, futility, len(schedule.looks) + 1)
-    judged = [rule_variable(terms.model, rule.var_name) for rule in rules.every]
-    scenarios, index = read_scenarios(truth, terms)
+    judged = [one_number(terms.model, rule.var_name) for rule in rules.every]
+    scenarios, index = read_scenarios(truth, terms, source)
     most = _MOST_ANALYSES // (len(scenarios) * len(rules.thresholds))
     replicates = check_count("replicates", replicates, least=2, most=most)
-    protocol = Protocol(schedule, judged, var_names, marginalize, interim)
+    labels = [rule.var_name for rule in rules.every]
+    protocol = Protocol(schedule, judged, var_names, marginalize, interim, labels, source, resample)
     study = TrialStudy(terms, scenarios, protocol, rules, method, replicates, runner.seed)
     trials = as_result(study, runner(study), index)
     announce(study, trials)
