@@ -69,8 +69,26 @@ from .trials.schedule import Schedule
 from .trials.simulate import simulate_trials
 
 __version__: str
+from .borrowing.propensity import PropensityWeights, propensity_weights
+from .borrowing.size import BorrowedSize, borrowed_size
+from .borrowing.vector_mixture import VectorMixturePrior
+from .data.reconstruct import reconstruct
+from .plots.balance import plot_balance
+from .plots.trials import plot_sample_size
+from .prediction.summarize import summarize
+from .trials.threshold import Threshold
 
 __all__ = [
+    "plot_sample_size",
+    "Threshold",
+    "VectorMixturePrior",
+    "BorrowedSize",
+    "borrowed_size",
+    "plot_balance",
+    "PropensityWeights",
+    "propensity_weights",
+    "reconstruct",
+    "summarize",
     "BivariateOrderedProbit",
     "CPO",
     "Calibration",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import pandas as pd
 from scipy import stats
 
 from pymc_lmeasure._messages import check_choice, quoted
-from pymc_lmeasure.plots.common import line_style, marker, side_legend, wrapped
+from pymc_lmeasure.plots.common import color, line_style, marker, side_legend, wrapped
 from pymc_lmeasure.trials.result import Trials
+from pymc_lmeasure.trials.sample_size import SampleSize
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,19 +25,21 @@ _MEANINGS = ("type I error", "power", "assurance", "success")
 
 
 def plot_trials(
-    trials: Trials,
+    trials: Trials | Mapping[Any, Trials],
     x: str | None = None,
     by: str | Sequence[str] | None = None,
     *,
     statistic: str = "success",
+    alpha: float | None = None,
+    power: float | None = None,
     ax: Sequence[Axes] | Axes | None = None,
 ) -> np.ndarray:
     """The type I error and the power, side by side, each with its 95% Monte Carlo interval.
 
     Parameters
     ----------
-    trials : Trials
-        The result of :func:`simulate_trials`.
+    trials : Trials or dict of Trials
+        The result of :func:`simulate_trials`, or several designs by name.
     x : str, optional
         A column of ``truth`` or a level of its index, such as the drift. By default the first
         that varies within a panel.
@@ -45,6 +48,8 @@ def plot_trials(
         the scenarios apart.
     statistic : str, default "success"
         A column of :meth:`Trials.summary`, from ``success`` to ``duration``.
+    alpha, power : float, optional
+        The targets, drawn as lines.
     ax : matplotlib.axes.Axes or list of them, optional
         One for each meaning in :attr:`Trials.scenarios`.
 
@@ -64,16 +69,17 @@ def plot_trials(
     """
     import matplotlib.pyplot as plt  # slow to import, and only plots need it
 
-    if not isinstance(trials, Trials):
-        raise TypeError("pass the result of lm.simulate_trials.")
+    designs = trials if isinstance(trials, Mapping) else {None: trials}
+    if not designs or not all(isinstance(own, Trials) for own in designs.values()):
+        raise TypeError("pass the result of lm.simulate_trials, or a dict of them.")
     check_choice("statistic", statistic, _STATISTICS)
-    table, meaning, summary = *_columns(trials), trials.summary()
-    x, lines = _roles(table, meaning, x, by)
-    values = summary[statistic].to_numpy()
-    if statistic == "success":
-        errors = _wilson_errors(values, trials.replicates.sizes["trial"])
-    else:
-        errors = 2 * summary[[f"mcse_{statistic}"] * 2].to_numpy().T
+    parts = [(*_columns(own), *_rates(own, statistic)) for own in designs.values()]
+    table = pd.concat(
+        [own[0].assign(design=str(name)) for name, own in zip(designs, parts)], ignore_index=True
+    )
+    meaning, values, errors = (np.hstack([own[i] for own in parts]) for i in (1, 2, 3))
+    x, lines = _roles(table, meaning, x, by, len(designs) > 1)
+    trials = next(iter(designs.values()))
     panels = [name for name in _MEANINGS if name in meaning]
     if ax is None:
         size = 3 + 3.2 * len(panels), 4
@@ -81,7 +87,10 @@ def plot_trials(
     if len(axes := np.atleast_1d(np.array(ax))) != len(panels):
         raise ValueError(f"ax must hold {len(panels)} axes, for {quoted(panels)}.")
     labels = np.array(
-        [", ".join(f"{n} = {_text(row[n])}" for n in lines) for _, row in table.iterrows()]
+        [
+            ", ".join(f"{n} = " * (n != "design") + _text(row[n]) for n in lines)
+            for _, row in table.iterrows()
+        ]
     )
     is_numeric, handles = pd.api.types.is_numeric_dtype(table[x]), {}
     earlier = max(len(own.containers) for own in axes)  # another design's curves
@@ -101,12 +110,83 @@ def plot_trials(
         is_rate = statistic == "success"
         title = panel if is_rate else f"scenarios of {panel}"
         own.set(title=title, xlabel=wrapped(x, 40), ylabel=_axis_label(trials, statistic))
+        if is_rate and (target := {"type I error": alpha, "power": power}.get(panel)) is not None:
+            _mark_target(own, target)
         own.autoscale(axis="y")
         own.set_ylim(0 if is_rate else None, 1.02 if is_rate and panel != _MEANINGS[0] else None)
     if lines:
         names = list(dict.fromkeys(labels))
         side_legend(axes[-1], handles=[handles[n] for n in names], labels=list(map(wrapped, names)))
     return axes
+
+
+def plot_sample_size(found: SampleSize, *, ax: Sequence[Axes] | None = None) -> np.ndarray:
+    """The highest type I error and the lowest power at each size, with the targets.
+
+    Parameters
+    ----------
+    found : SampleSize
+        The result of :func:`sample_size`.
+    ax : pair of matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> def build(n):
+    ...     with pm.Model() as model:
+    ...         pm.Binomial("y", n, pm.Beta("p", 1, 1), observed=0)
+    ...     return model
+    >>> truth, rule = {"null": {"p": 0.2}, "hoped": {"p": 0.5}}, lm.Success("p", above=0.2)
+    >>> found = lm.sample_size(build, [10], truth=truth, success=rule, progressbar=False)
+    >>> lm.plot_sample_size(found)[1].get_ylabel()
+    'lowest power'
+    """
+    import matplotlib.pyplot as plt
+
+    if not isinstance(found, SampleSize):
+        raise TypeError("pass the result of lm.sample_size.")
+    ax = plt.subplots(1, 2, figsize=(9.4, 4), layout="constrained")[1] if ax is None else ax
+    if len(axes := np.ravel(np.array(ax))) != 2:
+        raise ValueError("ax must hold two axes.")
+    panels = (
+        ("type_i_error", "highest type I error", found.alpha),
+        ("power", "lowest power", found.power),
+    )
+    for own, (name, label, target) in zip(axes, panels):
+        bars = found.table[name], 2 * found.table[f"mcse_{name}"]
+        own.errorbar(
+            found.table.index, *bars, marker="o", label="± 2 Monte Carlo errors", **line_style(0)
+        )
+        _mark_target(own, target)
+        if found.size is not None:
+            own.axvline(found.size, color=color(1), linestyle="--", label=f"size {found.size:g}")
+        own.set(xlabel="size", ylabel=label)
+    axes[0].set_ylim(0, 1.2 * axes[0].get_ylim()[1])
+    side_legend(axes[1])
+    return axes
+
+
+def _mark_target(ax: Axes, target: float) -> None:
+    ax.axhline(target, color="0.4", linewidth=1, linestyle=":", zorder=0)
+    place = {
+        "xycoords": ("axes fraction", "data"),
+        "textcoords": "offset points",
+        "xytext": (0, 2),
+    }
+    ax.annotate(
+        f"target {target:g}", (0.3, target), ha="center", fontsize="small", color="0.3", **place
+    )
+
+
+def _rates(trials: Trials, statistic: str) -> tuple[np.ndarray, np.ndarray]:
+    summary = trials.summary()
+    values = summary[statistic].to_numpy()
+    if statistic == "success":
+        return values, _wilson_errors(values, trials.replicates.sizes["trial"])
+    return values, 2 * summary[[f"mcse_{statistic}"] * 2].to_numpy().T
 
 
 def _wilson_errors(rates: np.ndarray, count: int) -> np.ndarray:
@@ -126,16 +206,22 @@ def _columns(trials: Trials) -> tuple[pd.DataFrame, np.ndarray]:
     return table, scenarios.iloc[:, -1].to_numpy()
 
 
-def _roles(table: pd.DataFrame, meaning: np.ndarray, x: Any, by: Any) -> tuple[str, list[str]]:
+def _roles(
+    table: pd.DataFrame, meaning: np.ndarray, x: Any, by: Any, are_several: bool
+) -> tuple[str, list[str]]:
     lines = [] if by is None else [by] if isinstance(by, str) else list(by)
     if unknown := [name for name in (x, *lines) if name is not None and name not in table]:
         raise ValueError(f"the scenarios have no {quoted(unknown)}, but {quoted(table.columns)}.")
+
+    lines = ["design"] * (are_several and "design" not in (x, *lines)) + lines
 
     def count(names: list[str]) -> int:
         return table.groupby([meaning, *names], dropna=False).ngroups
 
     if x is None:
-        varying = [name for name in table if name not in lines and count([name]) > count([])]
+        varying = [
+            name for name in table if name not in lines and count([*lines, name]) > count(lines)
+        ]
         x = min(varying or ["scenario"], key=lambda name: (name == "scenario", name == "a0"))
     for name in sorted(table, key=lambda name: name != "a0"):
         if count([x, *lines, name]) > count([x, *lines]):  # else a line would join unlike scenarios

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,6 +88,14 @@ class Posteriors:
             wanted = np.flatnonzero((distances < _CLEAR) & ~is_spent & (is_doubtful == 0))
         rows[:, COLUMNS.index("borderline")] = distances < 1
         return rows
+
+    def judging_at(self, threshold: float) -> Posteriors:
+        """With another threshold for success at the final analysis."""
+        other = copy(self)
+        other._rules = rules = copy(self._rules)
+        rules.thresholds = rules.thresholds.copy()
+        rules.thresholds[-1, : len(rules.success)] = threshold
+        return other
 
     def judged_at(self, points: np.ndarray) -> list[np.ndarray]:
         """Each rule's variable, at (point, parameter)."""

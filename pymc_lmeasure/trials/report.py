@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ def as_result(study: TrialStudy, results: np.ndarray, index: pd.Index) -> Trials
             "variable": study.rules.every[0].var_name,
         },
     )
-    return Trials._of(data)
+    return replace(Trials._of(data), _study=study)
 
 
 def _plain(label: Any) -> Any:
@@ -80,7 +81,9 @@ def _in_words(study: TrialStudy) -> str:
         words.append("There is no schedule, so every event is seen.")
     drawn = [x.name for generator in generators for x in generator.endpoints]
     drawn += [name for scenario in study.scenarios for name in scenario.drifts]
-    words.append(f"Drawn in each trial: {quoted(dict.fromkeys(drawn))}.")
+    source = ", from another model" * (study.protocol.source is not None)
+    words.append(f"Drawn in each trial{source}: {quoted(dict.fromkeys(drawn))}.")
+    words += [str(generators[0].resampler)] * (generators[0].resampler is not None)
     if kept := [name for x in study.setups for name in x.analysis.kept]:
         words.append(f"Kept as observed: {quoted(dict.fromkeys(kept))}.")
     return " ".join(words)
@@ -112,15 +115,17 @@ def announce(study: TrialStudy, trials: Trials) -> None:
         "Use weakly informative priors; .replicates['doubtful'] marks the trials.",
     )
     levels = study.rules.thresholds[study.rules.thresholds < 1]
+    is_discrete = any(x.analysis.is_discrete for x in study.setups)
     if len(strict := levels[np.minimum(levels, 1 - levels) < STRICT]):
+        # Where no data set repeats, errors to either side cancel until they are large.
         tell(
             summary["borderline"],
-            np.maximum(2 * count * summary["mcse"], 0.01 * count),
+            np.maximum(2 * count * summary["mcse"], (0.01 if is_discrete else 0.05) * count),
             f"the draws cannot tell on which side of the threshold {strict[0]:.10g} the posterior "
             "probability is, so the rate may be off by as many. Use a less extreme one, or a model "
             "that needs no NUTS.",
         )
-    elif any(x.analysis.is_discrete for x in study.setups):
+    elif is_discrete:
         tell(
             summary["borderline"],
             np.maximum(count * summary["mcse"], 0.002 * count),

@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from pymc_lmeasure._messages import check_count, is_number, some_labels, warn
 from pymc_lmeasure._printing import Parts
 from pymc_lmeasure.simulation.files import Simulated
+from pymc_lmeasure.trials.revisit import refined, rows_of
+from pymc_lmeasure.trials.study import TrialStudy
+from pymc_lmeasure.trials.threshold import Threshold, decided, is_rough, smallest_threshold
 
+_MOVED = " The final threshold was then set to "
 _COUNTS = ("no_events", "failed", "doubtful", "borderline")
 
 
@@ -39,6 +46,11 @@ class Trials(Simulated):
 
     _FORMAT = "trials", 1, "lm.simulate_trials", ("success", "probability", "estimate", "route")
     _FLOATS = "{:.3g}"
+    _study: TrialStudy | None = field(default=None, kw_only=True)  # a file has none
+    _refined: dict[float, xr.Dataset] = field(default_factory=dict, kw_only=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_study": None}
 
     @property
     def scenarios(self) -> pd.DataFrame:
@@ -57,8 +69,109 @@ class Trials(Simulated):
         table.insert(table.shape[1], "meaning", np.select(*kinds, "success"), allow_duplicates=True)
         return table
 
-    def summary(self) -> pd.DataFrame:
+    def threshold(self, alpha: float = 0.025, *, null: Any = None) -> Threshold:
+        """The smallest final threshold that holds the type I error in every null scenario.
+
+        The interim looks stay as they are. Trials near the threshold are refitted with more draws.
+
+        Parameters
+        ----------
+        alpha : float
+            The most type I error.
+        null : list, optional
+            The labels of the scenarios in which to hold it. By default, all whose meaning is
+            "type I error".
+        """
+        if not (is_number(alpha) and 0 < alpha < 1):
+            raise ValueError(f"alpha must be between 0 and 1, not {alpha!r}.")
+        meaning = self.scenarios.iloc[:, -1].to_numpy()
+        if null is None:
+            nulls = np.flatnonzero(meaning == "type I error")
+        else:
+            nulls = np.array(
+                [self._position(x) for x in (null if isinstance(null, list) else [null])]
+            )
+        if not len(nulls) or (meaning[nulls] == "power").any():
+            raise ValueError(
+                "a threshold needs scenarios in which success would be false, and no others. Add "
+                "one to truth, or name them in null=."
+            )
+        found = smallest_threshold(data := self.replicates, alpha, nulls)
+        for _ in range(1 if self._study is None else 2):
+            found = smallest_threshold(data := self._near(found), alpha, nulls)
+        self._refined[float(found)] = data
+        return found
+
+    def with_threshold(self, threshold: float) -> Trials:
+        """The same trials, had the final analysis asked for another posterior probability.
+
+        Parameters
+        ----------
+        threshold : float
+            For every rule of success.
+        """
+        if not (is_number(threshold) and 0 < threshold < 1):
+            raise ValueError(f"threshold must be between 0 and 1, not {threshold!r}.")
+        data = self._refined.get(threshold) or self._near(threshold)
+        success = data["success"].copy(data=decided(data, threshold))
+        words = data.attrs["design"].partition(_MOVED)[0] + f"{_MOVED}{threshold:.5g}."
+        return Trials(data.assign(success=success).assign_attrs(design=words), _study=self._study)
+
+    def data(self, scenario: Any, trial: int, *, look: int | None = None) -> pd.DataFrame:
+        """One trial's rows, drawn again from the seed.
+
+        Parameters
+        ----------
+        scenario
+            Its label in ``truth``.
+        trial : int
+            From 0.
+        look : int, optional
+            The analysis, from 0. By default the one that ended the trial.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The patients who had entered, then any history that is drawn or weighted anew: the
+            ``variable``, the model's ``row`` that each is or was drawn from, ``time`` and ``event``
+            or ``value``, any ``weight``, and each ``pm.Data`` that has a value by row.
+        """
+        if self._study is None:
+            raise ValueError(
+                "a saved result holds no rows. Run simulate_trials again with its seed, or with "
+                "its checkpoint, which refits nothing."
+            )
+        at, sizes = self._position(scenario), self.replicates.sizes
+        for name, x, count in ("trial", trial, sizes["trial"]), ("look", look or 0, self._n_looks):
+            if check_count(name, x, least=0) >= count:
+                raise ValueError(f"{name} runs from 0 to {count - 1}, not to {x}.")
+        look = int(self.replicates["look"][at, int(trial)]) if look is None else int(look)
+        return rows_of(self._study, at, int(trial), look)
+
+    def _position(self, label: Any) -> int:
+        labels = self.scenarios.index.tolist()
+        if labels.count(label) != 1:
+            raise ValueError(f"{label!r} is not the label of one scenario: {some_labels(labels)}.")
+        return labels.index(label)
+
+    def _near(self, threshold: float) -> xr.Dataset:
+        if self._study is not None:
+            return refined(self._study, self.replicates, float(threshold))
+        if is_rough(self.replicates, threshold).mean(axis=1).max() > 0.002:
+            warn(
+                "a saved result cannot refit the trials near a new threshold, so their noise stays "
+                "in the rates. Run simulate_trials again with its checkpoint, and use that result."
+            )
+        return self.replicates
+
+    def summary(self, threshold: float | None = None) -> pd.DataFrame:
         """Average over the trials of each scenario.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            Another one for the final analysis. If :meth:`threshold` gave it, its own error is part
+            of the ``mcse`` of a power.
 
         Returns
         -------
@@ -76,7 +189,16 @@ class Trials(Simulated):
               no estimate.
             - ``doubtful``: trials in which NUTS mixed poorly.
             - ``borderline``: trials within a refit's own error of a threshold.
+            - ``success_at_1``, ``futility_at_1`` and so on: with looks, the shares that stop at
+              each analysis, counted from 1.
         """
+        if threshold is not None:
+            moved, error = self.with_threshold(threshold), getattr(threshold, "mcse", 0.0)
+            low, high = (
+                decided(moved.replicates, threshold + x).mean(axis=1) for x in (error, -error)
+            )
+            is_null, table = self.scenarios.iloc[:, -1] == "type I error", moved.summary()
+            return table.assign(mcse=np.hypot(table["mcse"], np.where(is_null, 0, high - low) / 2))
         data = {str(name): x.to_numpy() for name, x in self.replicates.data_vars.items()}
         errors, is_early = data["estimate"] - data["true"], data["look"] < self._n_looks - 1
         is_covered = (data["lower"] <= data["true"]) & (data["true"] <= data["upper"])
@@ -101,6 +223,12 @@ class Trials(Simulated):
             **{f"mcse_{name}": error for name, (_, error) in found.items()},
             **{name: data[name].sum(axis=1) for name in _COUNTS},
         }
+        for look in range(self._n_looks if self._n_looks > 1 else 0):
+            ends = {"success": "success", "futility": "futile"}
+            for name in list(ends)[: 1 + (look < self._n_looks - 1)]:
+                columns[f"{name}_at_{look + 1}"] = (data[ends[name]] & (data["look"] == look)).mean(
+                    axis=1
+                )
         return pd.DataFrame(columns, self.scenarios.index)
 
     @property

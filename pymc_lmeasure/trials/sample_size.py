@@ -82,6 +82,7 @@ def sample_size(
     success: Success | Sequence[Success],
     power: float = 0.8,
     alpha: float = 0.025,
+    calibrate: bool = False,
     **options: Any,
 ) -> SampleSize:
     """The smallest of some sizes that meets a power and a type I error in every scenario.
@@ -105,6 +106,9 @@ def sample_size(
     alpha : float, default 0.025
         The most type I error. The estimate may exceed it by two Monte Carlo errors, or a design
         with exactly this error would fail half the time.
+    calibrate : bool
+        Give each size the final threshold that holds ``alpha``, from :meth:`Trials.threshold`. The
+        table then has it as ``threshold``.
     **options
         For :func:`simulate_trials`. A checkpoint becomes one file for each size.
 
@@ -136,17 +140,23 @@ def sample_size(
         with naming(size, "Size"):
             model, own = _design(build(size), size, options)
             trials[size] = simulate_trials(model, truth=truth, success=success, **own)
-        rows[size] = _worst(trials[size])
+            rows[size] = _worst(trials[size], None)
+            if calibrate:
+                level = trials[size].threshold(alpha)
+                rows[size] = _worst(trials[size], level) | {"threshold": float(level)}
+                trials[size] = trials[size].with_threshold(level)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("size")
     gaps = np.array([table["power"] - power, alpha - table["type_i_error"]])
     errors = 2 * table[["mcse_power", "mcse_type_i_error"]].to_numpy().T
+    errors[1] *= not calibrate  # which holds it by construction
+    gaps[1] += 1e-12 * calibrate
     table["meets"] = (gaps[0] >= 0) & (gaps[1] >= -errors[1])
     table["clear"] = (gaps >= errors).all(axis=0) | (gaps < -errors).any(axis=0)
     size = next(iter(table.index[table["meets"]].tolist()), None)
     if size is None and (gaps[0] >= 0).any():
         warn(
             f"every size with enough power has a type I error above {alpha:g}. More patients "
-            "seldom mend that: borrow less, or raise the rule's probability."
+            "seldom mend that: borrow less, or pass calibrate=True to raise the rule's probability."
         )
     return SampleSize(size, table, trials, power, alpha)
 
@@ -163,8 +173,8 @@ def _design(built: Any, size: Any, options: dict[str, Any]) -> tuple[Any, dict[s
     return built, own
 
 
-def _worst(trials: Trials) -> dict[str, float]:
-    summary, meaning = trials.summary(), trials.scenarios.iloc[:, -1].to_numpy()
+def _worst(trials: Trials, threshold: float | None) -> dict[str, float]:
+    summary, meaning = trials.summary(threshold), trials.scenarios.iloc[:, -1].to_numpy()
     null = summary[meaning == "type I error"]
     hoped = summary[np.isin(meaning, ("power", "assurance"))]
     if len(null) + len(hoped) < len(summary):

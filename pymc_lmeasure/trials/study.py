@@ -22,7 +22,7 @@ from pymc_lmeasure.trials.scenarios import Scenario, Support
 FACTS = ("size", "events", "duration", "no_events")
 _BLOCK_VALUES, _MOST_TRIALS = 2**18, 512  # simulated at once: 2 MB an array
 _MOST_KEPT = 4  # scenarios whose first block is not simulated again after the probe
-_BATCH_VALUES = 2**13  # of data in a batch, so that one of many rows takes about a second
+_BATCH_VALUES = 2**17  # of data in a batch, so that one of many rows takes about a second
 _RARE = 0.02  # with fewer twins than this, data sets are so many that the refits' errors cancel
 
 
@@ -47,7 +47,7 @@ class TrialStudy(Study):
         replicates: int,
         seed: int,
     ) -> None:
-        self.scenarios, self.protocol, self.rules = scenarios, protocol, rules
+        self.terms, self.scenarios, self.protocol, self.rules = terms, scenarios, protocol, rules
         self.method, self.replicates, self.seed = method, replicates, seed
         self.setups: list[Setup] = []
         self._setup_of: list[int] = []
@@ -55,7 +55,11 @@ class TrialStudy(Study):
         known = dict[Any, int]()
         for x in scenarios:
             names = [(name, *sorted(own)) for name, own in ({"": x.values} | x.drifts).items()]
-            key = (*names, *((name, value.tobytes()) for name, value in x.data.items()))
+            key = (
+                *names,
+                *x.declared,
+                *((name, value.tobytes()) for name, value in x.data.items()),
+            )
             with naming(x.label if len(scenarios) > 1 else None, "Scenario"):
                 if key not in known:
                     known[key] = len(self.setups)
@@ -65,10 +69,11 @@ class TrialStudy(Study):
             self._setup_of.append(known[key])
         generators = [self.setups[i].generator for i in self._setup_of]
         if not protocol.interim:
-            check_idle(terms, scenarios, generators)
+            check_idle(protocol.source or terms, scenarios, generators)
             for x, generator in zip(scenarios, generators):
-                for endpoint in generator.endpoints:
-                    check_balance(endpoint, x, protocol)
+                for own, source in zip(generator.endpoints, generator.sources):
+                    if generator.resampler is None:
+                        check_balance(own, source, x, protocol)
         count, (n_looks, n_rules) = len(scenarios) * replicates, rules.thresholds.shape
         self.settings, self.shape = self._identity(), (count, n_looks, len(COLUMNS) + n_rules)
         self.succeeds, self.is_futile = np.zeros((2, count), bool)
@@ -76,7 +81,7 @@ class TrialStudy(Study):
         self.true, self._twins = np.empty((count, n_rules)), np.arange(count)
 
     def _setup(self, terms: Terms, scenario: Scenario) -> Setup:
-        graph = terms.graph
+        graph = (self.protocol.source or terms).graph
         support = {"": Support(graph, list(scenario.values))}
         for name, drift in scenario.drifts.items():
             support[name] = Support(
@@ -116,8 +121,13 @@ class TrialStudy(Study):
             return hashlib.sha256(b"".join(values)).hexdigest()
 
         parts = [own for x in self.scenarios for own in (x.values, x.data, *x.drifts.values())]
+        parts += [x.declared for x in self.scenarios if x.declared]
         rules, protocol = self.rules, self.protocol
+        resampler, dropout = self.setups[0].generator.resampler, protocol.schedule.dropout
         return {
+            # None where unused, as in the checkpoints that lack them.
+            "dropout": digest(dropout) if np.ndim(dropout) else None,
+            "resample": resampler and digest(resampler.arms, resampler.pool),
             "task": "simulate_trials",
             "replicates": self.replicates,
             "method": self.method,
@@ -150,12 +160,24 @@ class TrialStudy(Study):
             logs = posteriors.density.log((start + 0.05 * steps)[None], data)[0]
             return np.diff(logs), np.array([np.broadcast_to(x, 5) for x in judged])
 
-    def _blocks(self, scenario: int) -> Iterator[tuple[np.ndarray, SimulatedTrials]]:
+    def generator_of(self, scenario: int) -> TrialGenerator:
+        return self.setups[self._setup_of[scenario]].generator
+
+    def block_of(self, scenario: int, trial: int) -> tuple[SimulatedTrials, int]:
+        """The trials that one was simulated with, and its place among them."""
+        numbers, block = next(self._blocks(scenario, np.arange(self.replicates) == trial))
+        return block, trial - numbers[0]
+
+    def _blocks(
+        self, scenario: int, wanted: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, SimulatedTrials]]:
         """Scenarios share their random numbers, so that their differences are less noisy."""
-        generator, own = self.setups[self._setup_of[scenario]].generator, self.scenarios[scenario]
+        generator, own = self.generator_of(scenario), self.scenarios[scenario]
         size = min(-(-_BLOCK_VALUES // generator.rows[-1].stop), _MOST_TRIALS)
         draws = self.draws(scenario)
         for first in range(0, self.replicates, size):
+            if wanted is not None and not wanted[first : first + size].any():
+                continue
             rng = np.random.default_rng((self.seed, 2, first))
             with naming(own.label if len(self.scenarios) > 1 else None, "Scenario"):
                 block = None if first else self._first_blocks.get(scenario)
@@ -163,21 +185,21 @@ class TrialStudy(Study):
             yield np.arange(first, min(first + size, self.replicates)), block
 
     def batches(self, look: int) -> Iterator[TrialBatch]:
-        """The refits that a look still needs. They depend on the settings and the seed only.
+        """The refits that a look still needs. They depend on the settings and the seed only."""
+        self._twins = np.arange(len(self._twins))
+        return self.batches_of(look, ~(self.succeeds | self.is_futile), self._twins)
 
-        On the way it notes each trial's facts, and the first trial with its data.
-        """
-        firsts, twins = dict[tuple[int, bytes], int](), np.arange(len(self._twins))
-        self._twins = twins
+    def batches_of(self, look: int, wanted: np.ndarray, twins: np.ndarray) -> Iterator[TrialBatch]:
+        """It notes each trial's facts, and in ``twins`` the first trial with its data."""
+        firsts = dict[tuple[int, bytes], int]()
         for scenario, index in enumerate(self._setup_of):
             generator, analysis, _ = self.setups[index]
             batch = partial(TrialBatch, index, look, start=analysis.start(self.scenarios[scenario]))
-            for numbers, block in self._blocks(scenario):
+            for numbers, block in self._blocks(scenario, wanted[scenario * self.replicates :]):
                 places = scenario * self.replicates + numbers
                 (seen, time, is_held) = block.looks[look]
                 self.true[places] = block.true[: len(places)]
-                has_ended = self.succeeds[places] | self.is_futile[places]
-                trials = np.flatnonzero(is_held[: len(places)] & ~has_ended)
+                trials = np.flatnonzero(is_held[: len(places)] & wanted[places])
                 places, seen = places[trials], seen.part(trials)
                 events, is_lacking = generator.events(seen)
                 facts = seen.patients.sum(axis=1), events, time[trials], is_lacking

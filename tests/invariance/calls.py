@@ -199,6 +199,27 @@ def _(study):
     )
 
 
+@asks("borrowed_size")
+def _(study):
+    size = on(study, lm.borrowed_size, "b[age]", name="borrowing", takes=())
+    return Noisy(size, size.mcse)
+
+
+@asks("propensity_weights")
+def _(study):
+    now, then = study.rows[study.rows["arm"] == 0], study.rows
+    found = lm.propensity_weights(study.table(now[["age"]]), study.table(then[["age"]]), ["age"])
+    return np.r_[np.sort(found.weights), found.effective_size]
+
+
+@asks("reconstruct")
+def _(study):
+    column, times = CONTAINERS[study.container], pd.Series(np.arange(1, 9) * study.unit)
+    curve = [column(x[:: 1 - 2 * study.is_shuffled]) for x in (times, 1 - times / times.max() / 2)]
+    rows = lm.reconstruct(*curve, at_risk_times=[0, 4 * study.unit], at_risk=[32, 22])
+    return np.r_[rows["time"] / study.unit, rows["event"]]
+
+
 @asks("power_weights")
 def _(study):
     return lm.power_weights(study.built("borrowing")[1], 0.6).weights
@@ -339,19 +360,23 @@ def _(study):
 TAKE_NO_STUDY = {
     "a result, or only reads one": """CPO Calibration LMeasure LMeasureWarning MarginalLikelihood
         ModelAverage PowerWeights SampleSize SelectionRates SubsetProbabilities TippingPoint Trials
-        average_predictive tipping_point plot_calibration plot_compare plot_contrast plot_cpo
+        average_predictive summarize
+        tipping_point plot_calibration plot_compare plot_contrast plot_cpo
         plot_inclusion plot_nu plot_pointwise plot_power_curve plot_prediction_error
-        plot_extrapolation plot_prequential plot_selection plot_trials""",
+        plot_extrapolation plot_prequential plot_selection plot_trials plot_sample_size
+        plot_balance BorrowedSize PropensityWeights Threshold""",
     "a distribution, which tests/laws puts through every call": """BivariateOrderedProbit
-        Gompertz GeneralizedGamma
+        ExcessHazard Gompertz GeneralizedGamma
         CompetingRisks CustomHazard LogLogistic LogNormalFrailty MSplineHazard MixtureCure
         PromotionTimeCure ProportionalHazards RoystonParmar StableFrailty""",
     "a table of a population": "LifeTable SurvivorCounts",
-    "a prior": """CommensuratePrior MixturePrior map_prior hazards.beta_process
+    "a prior": """CommensuratePrior MixturePrior VectorMixturePrior map_prior
+        hazards.beta_process
         hazards.correlated_gamma_process hazards.dirichlet_process hazards.gamma_chain
         hazards.gamma_process hazards.log_random_walk hazards.monotone hazards.spline_coefficients
         hazards.spline_weights hazards.tail_smoothing""",
     "a closed form, of no event times": """design.ErrorRates design.NormalBelief design.NormalTrial
+        design.boundaries
         design.false_positive_rate design.handicap design.interval_sample_size design.lee_zelen
         design.schoenfeld_events linear.ExactLaw linear.KnownVariance linear.PredictivePrior
         linear.Selection linear.compare_designs linear.compare_subsets linear.safe_nu

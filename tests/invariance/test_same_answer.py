@@ -14,9 +14,10 @@ pytestmark = pytest.mark.filterwarnings(
 QUESTIONS = {next(name for name in CALLS if CALLS[name] is x): x for x in CALLS.values()}
 TRIALS = "simulate_trials", "sample_size", "predictive_success"
 REFUSED = {(x, "Response"): "Potential 't' may be prior or likelihood" for x in TRIALS}
+REFUSED["borrowed_size", "Response"] = "as rows of observed variables"
 # The model that the question needs cannot be written in that form.
 UNWRITABLE = {
-    *((x, "Bambi") for x in ("power_curve", "power_conflict", "power_weights")),
+    *((x, "Bambi") for x in ("power_curve", "power_conflict", "power_weights", "borrowed_size")),
     *(
         (x, y)
         for x in ("posterior_frailty", "kendall_tau")
@@ -33,6 +34,7 @@ LONG = (
     "power_curve",
     "power_conflict",
     "power_weights",
+    "borrowed_size",
 )
 
 

@@ -117,6 +117,9 @@ def takers():
         ("hazards.dirichlet_survival", "times"): lambda t: lm.hazards.dirichlet_survival(
             t, pm.Exponential.dist(1), 1, time=TIME, event=EVENT
         ),
+        ("reconstruct", "times"): lambda t: lm.reconstruct(
+            t, np.linspace(1, 0.5, np.size(t)), at_risk_times=0, at_risk=10
+        ),
         ("ModelAverage.survival", "times"): lambda t: average.survival({"x": [0.0]}, t),
     }
 
