@@ -5,6 +5,7 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
+import pymc as pm
 
 import pymc_lmeasure as lm
 from benchmarks.calibration import ROUNDS, ROWS, median_round, nutpie_loop
@@ -39,6 +40,28 @@ def normalized():
     return model, model, design, 120
 
 
+def weighted(resample):
+    """Outcomes depend on a risk score, which the analysis knows only through the weights."""
+    rng, arm = np.random.default_rng(2), np.arange(160) % 2
+    now, then = ({"risk": rng.normal(mean, 1, n)} for mean, n in ((0, 160), (0.4, 150)))
+    times = [rng.weibull(1.3, len(x["risk"])) * np.exp(-0.5 * x["risk"]) for x in (now, then)]
+    seen, old = ({"time": x.clip(max=1.5), "event": x < 1.5} for x in times)
+    models = []
+    for is_true in False, True:
+        with pm.Model() as model:
+            shape, level = pm.LogNormal("shape", 0, 0.5), pm.Normal("level", 0, 2)
+            eta = level + pm.Normal("effect", 0, 2) * arm - (0.5 * now["risk"] if is_true else 0)
+            lm.TimeToEvent("t", pm.Weibull.dist(shape, pm.math.exp(eta)), **seen)
+            if not is_true:
+                weights = lm.propensity_weights({"risk": now["risk"][::2]}, then, ["risk"])
+                dist = pm.Weibull.dist(shape, pm.math.exp(level))
+                lm.PowerPrior("external", dist, a0=1, weights=weights, **old)
+        models.append(model)
+    design = {"truth": {"shape": 1.3, "level": 0, "effect": 0.3}, "generate": models[1]}
+    design |= {"success": lm.Success("effect", above=0), "schedule": lm.Schedule(follow_up=1.5)}
+    return models[0], models[0], design | {"resample": resample, "progressbar": False}, 50
+
+
 def lung(kind):
     """The truth is the posterior mean, and the rule is on the effect of treatment."""
     model = model_of(kind, ROWS)
@@ -50,6 +73,7 @@ def lung(kind):
 
 
 CASES = {"external controls": external, "melanoma": melanoma, "normalized": normalized}
+CASES |= {"weighted": partial(weighted, False), "resampled": partial(weighted, True)}
 CASES |= {kind: partial(lung, kind) for kind in OTHER_LAWS if kind != "interval-censored"}
 
 
