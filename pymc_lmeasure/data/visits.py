@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pandas as pd
 from pymc_lmeasure._messages import quoted, some_labels, some_rows
 from pymc_lmeasure.data.columns import read_finite, read_labels
 from pymc_lmeasure.data.labels import check_aligned
+from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.times import latest, tied
 
 
@@ -31,6 +33,35 @@ class Visits:
         by_time = pd.Series(values).groupby([self.subjects, tied(self.time)[0]])
         totals = by_time.sum().groupby(level=0).shift(fill_value=0.0).groupby(level=0).cumsum()
         return totals.to_numpy()[by_time.ngroup().to_numpy()]
+
+    def only(self, kept: np.ndarray) -> Visits:
+        return Visits(self.subjects[kept], self.time[kept], self.value[kept], self.labels)
+
+    def by_subject(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their positions as (subject, visit), and which of those places hold one."""
+        counts = np.bincount(self.subjects, minlength=len(self.labels))
+        is_visit = np.arange(counts.max()) < counts[:, None]
+        places = np.zeros(is_visit.shape, int)
+        places[is_visit] = np.argsort(self.subjects, kind="stable")
+        return places, is_visit
+
+    @property
+    def key(self) -> bytes:
+        """The same for the same measurements, in whatever order."""
+        table = np.array([self.value, self.time, self.subjects], "<f4")
+        return hashlib.sha256(table[:, np.lexsort(table)].tobytes()).digest()
+
+
+class Subjects(NamedTuple):
+    """All that one study saw of them."""
+
+    ends: np.ndarray
+    causes: np.ndarray  # from 0, and -1 for the censored
+    visits: Visits
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(self.ends, np.where(self.causes < 0, np.inf, self.ends))
 
 
 def read_subjects(subject: Any, count: int) -> np.ndarray:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,47 +14,44 @@ from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_lmeasure._compat import extend_constant_data
-from pymc_lmeasure._messages import check_count, naming, warn
-from pymc_lmeasure.data.columns import check_no_tensor
-from pymc_lmeasure.data.labels import check_aligned
-from pymc_lmeasure.data.outcomes import NO_EVENTS, Outcome
-from pymc_lmeasure.data.visits import Visits, check_in_follow_up, read_subjects, read_visits
-from pymc_lmeasure.distributions.as_law import static_shape
-from pymc_lmeasure.distributions.random_variable import (
-    LawRV,
-    check_fixed,
-    checked,
-    draw_times,
-    inner_law,
-)
-from pymc_lmeasure.distributions.time_to_event import outcome_for
+from pymc_lmeasure._graph import Mark
+from pymc_lmeasure._messages import naming
+from pymc_lmeasure.data.visits import Subjects, Visits
+from pymc_lmeasure.distributions.joint_arguments import FollowUp, read_joint
+from pymc_lmeasure.distributions.random_variable import LawRV, checked
 from pymc_lmeasure.laws.backend import Array, as_float, random_node
+from pymc_lmeasure.laws.combinations import Truncated
 from pymc_lmeasure.laws.joint import Joint
-from pymc_lmeasure.laws.joint_likelihood import event_terms, marker_terms
+from pymc_lmeasure.laws.joint_likelihood import event_terms, followed, marker_terms
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.laws.marker import Trajectory, VisitSums, at_rows, by_subject, polynomial
+from pymc_lmeasure.laws.marker import Effects, Trajectory, VisitSums, at_rows, by_subject
 
 VISIT_SUBJECT = "_visit_subject"  # the ending of a name in constant_data
 _AS_BUILT = CheckAndRaise(ValueError, "a JointModel has a density only at its own times.")
 
 
-class FollowUp(NamedTuple):
-    """What both variables know of the data."""
+def visit_sums(
+    marker: Trajectory, visits: Visits, value: Array = None, used: Any = 1.0
+) -> VisitSums:
+    """By subject, over the visits that are ``used``, and by default of their own values."""
 
-    event_name: str
-    marker_name: str  # its column in the visits; a nested model prefixes the variables' names
-    outcome: Outcome
-    visits: Visits
+    def add_up(x: Array) -> Array:
+        return by_subject(x * used, visits.subjects, len(visits.labels))
+
+    return marker.sums(visits.time, visits.value if value is None else value, add_up)
 
 
-def visit_sums(marker: Trajectory, visits: Visits, value: Array, used: Any = 1.0) -> VisitSums:
-    """By subject, over the visits that are ``used``."""
-    add_up = partial(by_subject, subjects=visits.subjects, count=len(visits.labels))
-    return marker.sums(visits.time, value, lambda x: add_up(x * used))
+def terms_of_events(law: Joint, subjects: Subjects, value: Array = None) -> Variable:
+    sums = visit_sums(law.marker, subjects.visits, value).table
+    return event_terms(law, sums, followed(law, subjects.ends, subjects.causes), len(subjects.ends))
+
+
+def terms_of_markers(marker: Trajectory, visits: Visits, value: Array = None) -> Variable:
+    return marker_terms(marker, visit_sums(marker, visits, value).table, len(visits.labels))
 
 
 class MarkerRV(LawRV):
-    """A value for each visit, and a log density for each subject."""
+    """A value for each visit, or NaN after the drawn event, and a log density for each subject."""
 
     details: FollowUp
 
@@ -63,13 +59,17 @@ class MarkerRV(LawRV):
     def draw(
         cls, law: Any, data: list[Variable], details: FollowUp, shape: Any, rng: Any
     ) -> tuple[Any, Variable]:
-        visits = details.visits
-        count, law = len(visits.labels), at_rows(law, visits.subjects, len(visits.labels))
-        rng, effects = random_node(pt.random.normal, 0.0, 1.0, size=(count, 2), rng=rng)
-        (own, shared, slope_sd) = law.factor()
-        (z, x) = (effects[visits.subjects, k] for k in (0, 1))
-        path = polynomial(law.mean, visits.time) + own * z + (shared + slope_sd * visits.time) * x
-        return random_node(pt.random.normal, path, law.sigma, size=shape, rng=rng)
+        visits, marker = details.subjects.visits, law.marker
+        count, who = len(visits.labels), visits.subjects
+        rng, scores = random_node(pt.random.normal, 0.0, 1.0, size=(2, count), rng=rng)
+        rng, levels = random_node(pt.random.exponential, 1.0, size=(count,), rng=rng)
+        u = Effects(0.0, 0.0, *marker.factor()).at(scores[0], scores[1])
+        own = u._replace(intercept=u.intercept[who], slope=u.slope[who])
+        marker = at_rows(marker, who, count)
+        path = marker.true_value(visits.time, own)
+        rng, values = random_node(pt.random.normal, path, marker.sigma, size=shape, rng=rng)
+        is_made = law.with_effects(u).inverse(levels)[who] >= visits.time
+        return rng, pt.where(is_made, values, np.nan).astype(values.dtype)
 
 
 class JointEventRV(LawRV):
@@ -81,8 +81,20 @@ class JointEventRV(LawRV):
     def draw(
         cls, law: Any, data: list[Variable], details: FollowUp, shape: Any, rng: Any
     ) -> tuple[Any, Variable]:
-        seen = visit_sums(law.marker, details.visits, data[0])
-        return draw_times(law.given(seen), None, shape, rng)
+        """It lies between the last visit that was made and the first that was not."""
+        visits, is_made = details.subjects.visits, ~pt.isnan(data[0])
+        seen = visit_sums(law.marker, visits, pt.where(is_made, data[0], 0.0), is_made)
+        places, is_visit = visits.by_subject()
+        made, times = is_made[places], visits.time[places]
+        low = pt.where(made & is_visit & (times > 0), times, 0.0).max(axis=1)
+        high = pt.where(~made & is_visit, times, np.inf).min(axis=1)
+        rng, levels = random_node(pt.random.exponential, 1.0, size=shape, rng=rng)
+        drawn = Law.inverse(Truncated(law.given(seen), low, high), levels)
+        return rng, drawn.clip(low, high).astype(data[0].dtype)
+
+
+class JointHistory(Mark):
+    """On a history's terms, with how far twice the nodes would move them."""
 
 
 @_logprob.register(MarkerRV)
@@ -90,16 +102,15 @@ def _marker_logp(
     op: MarkerRV, values: Any, rng: Any, size: Any, *inputs: Any, **_: Any
 ) -> Variable:
     law: Any = op.skeleton.with_parameters(inputs)
-    seen = visit_sums(law, op.details.visits, as_float(values[0]))
-    return checked(law, marker_terms(law, seen, len(op.details.visits.labels)))
+    visits = op.details.subjects.visits
+    return checked(law.marker, terms_of_markers(law.marker, visits, as_float(values[0])))
 
 
 @_logprob.register(JointEventRV)
 def _event_logp(op: JointEventRV, values: Any, *inputs: Any, **_: Any) -> Variable:
     law: Any = op.skeleton.with_parameters(inputs[2:])
-    is_as_built = pt.allclose(values[0], op.details.outcome.left)
-    seen = visit_sums(law.marker, op.details.visits, op.data(inputs)[0])
-    terms = event_terms(law, seen, op.details.outcome, law.refine)
+    is_as_built = pt.allclose(values[0], op.details.subjects.ends)
+    terms = terms_of_events(law, op.details.subjects, op.data(inputs)[0])
     return checked(law, terms + _AS_BUILT(as_float(0), is_as_built))
 
 
@@ -117,8 +128,9 @@ class JointModel:
     ----------
     name : str
         Name of the event's variable.
-    dist : TensorVariable
-        The baseline, made with ``.dist()``. For covariates use :class:`ProportionalHazards`.
+    dist : TensorVariable or dict
+        The baseline, made with ``.dist()``. For covariates use :class:`ProportionalHazards`. For
+        causes that compete, give a dict by cause here, in ``event`` and in the log hazard ratios.
     time, event, subject : array-like
         One row per subject: follow-up time, 1 for an event and 0 for right censoring, and a label.
     marker : str
@@ -161,7 +173,7 @@ class JointModel:
     def __new__(
         cls,
         name: str,
-        dist: Variable,
+        dist: Any,
         *,
         time: Any,
         event: Any,
@@ -179,30 +191,61 @@ class JointModel:
         model = pm.modelcontext(None)
         with naming(name, "JointModel"):
             _check_place(model, name, marker)
-            base, refine = _baseline(dist), check_count("refine", refine, most=8)
-            data = _follow_up(name, base, dist, time, event, subject, marker, visits)
-            count, last = len(data.outcome), data.outcome.last_follow_up
-            path = _trajectory(mean, sd, corr, sigma, count)
-            by_value = _by_subject(current_value, "current_value", count)
-            by_slope = _by_subject(current_slope, "current_slope", count)
-            law = Joint(base, path, by_value, by_slope, last, refine)
-        if data.outcome.right_censored.all():
-            warn(f"in {name!r}, {NO_EVENTS}")
-        model.add_coord(dim := f"{name}_subject", data.visits.labels.tolist())
-        values = MarkerRV.build("Marker", path, (), data, size=data.visits.time.shape)
-        values = model.register_rv(values, marker, observed=data.visits.value)
-        rv = JointEventRV.build("JointModel", law, (values,), data, size=(count,))
-        return model.register_rv(rv, name, observed=data.outcome.left, dims=(dim,))
+            rows = {"time": time, "event": event, "subject": subject, "visits": visits}
+            path = {"mean": mean, "sd": sd, "sigma": sigma, "corr": corr}
+            links = {"current_value": current_value, "current_slope": current_slope}
+            law, data = read_joint(
+                name, dist, marker=marker, refine=refine, **rows, **path, **links
+            )
+        ends, _, seen = data.subjects
+        model.add_coord(dim := f"{name}_subject", seen.labels.tolist())
+        values = MarkerRV.build("Marker", law, (), data, size=seen.time.shape)
+        values = model.register_rv(values, marker, observed=seen.value)
+        rv = JointEventRV.build("JointModel", law, (values,), data, size=ends.shape)
+        return model.register_rv(rv, name, observed=ends, dims=(dim,))
+
+    @staticmethod
+    def log_likelihood(dist: Any, **arguments: Any) -> Variable:
+        """Of each subject's visits and event, to be a :class:`PowerPrior`'s history.
+
+        Parameters
+        ----------
+        dist, **arguments
+            As for :class:`JointModel`, with the earlier study's data.
+
+        Returns
+        -------
+        TensorVariable
+
+        Examples
+        --------
+        >>> visits = {"subject": ["a", "a", "b"], "time": [0, 1, 0], "level": [0.2, 0.9, -0.4]}
+        >>> with pm.Model():
+        ...     terms = lm.JointModel.log_likelihood(
+        ...         pm.Exponential.dist(pm.LogNormal("rate")),
+        ...         time=[1.5, 4.0], event=[1, 0], subject=["a", "b"], marker="level",
+        ...         visits=visits, mean=[0.0], sd=[1.0], sigma=0.5, current_value=pm.Normal("a"),
+        ...     )
+        ...     lm.PowerPrior("earlier", log_likelihood=terms, a0=0.5)
+        PowerPrior('earlier')
+        """
+        with naming("log_likelihood", "JointModel"):
+            law, data = read_joint("the history", dist, **arguments)
+        usual, finer = (
+            terms_of_events(x, data.subjects) for x in (law, replace(law, refine=2 * law.refine))
+        )
+        terms = checked(law, usual + terms_of_markers(law.marker, data.subjects.visits))
+        return JointHistory()(terms, usual - finer)
 
 
 @extend_constant_data
 def follow_up_data(model: pm.Model) -> dict[str, np.ndarray]:
-    """The event flag, as for a ``TimeToEvent``, and whose each visit is and when."""
+    """The event flag or the cause from 1, and whose each visit is and when."""
     with suppress(StopIteration):
         rv = next(x for x in model.observed_RVs if isinstance(x.owner.op, JointEventRV))
-        visits, flags = rv.owner.op.details.visits, rv.owner.op.details.outcome.exact
+        _, causes, visits = rv.owner.op.details.subjects
         return {
-            rv.name: flags.astype("int64"),
+            rv.name: (causes + 1).astype("int64"),
             f"{rv.name}_visit_time": visits.time,
             rv.name + VISIT_SUBJECT: visits.subjects,
         }
@@ -210,83 +253,10 @@ def follow_up_data(model: pm.Model) -> dict[str, np.ndarray]:
 
 
 def _check_place(model: pm.Model, name: str, marker: Any) -> None:
-    if not isinstance(marker, str):
-        raise TypeError("marker is the name of a column of visits, and not its values.")
-    if marker in (name, "subject", "time") or any(
-        model.name_for(x) in model.named_vars for x in (name, marker)
+    if isinstance(marker, str) and (
+        marker in (name, "subject", "time")
+        or any(model.name_for(x) in model.named_vars for x in (name, marker))
     ):
         raise ValueError(f"{name!r} and {marker!r} each need a name that nothing else has.")
     if follow_up_data(model.root):
-        raise ValueError("a model takes one JointModel, with one marker and one event.")
-
-
-def _baseline(dist: Variable) -> Law:
-    base = inner_law(dist, "JointModel")
-    if base.positive is False:
-        raise ValueError("the baseline must be a distribution of positive times.")
-    if any(core < 0 for _, core in base.parameters_with_cores()):
-        raise ValueError("the baseline's logp mixes its rows. Write it with lm.CustomHazard.")
-    return base
-
-
-def _follow_up(
-    name: str,
-    base: Law,
-    dist: Variable,
-    time: Any,
-    event: Any,
-    subject: Any,
-    marker: str,
-    table: Any,
-) -> FollowUp:
-    check_no_tensor(time, "time")
-    check_no_tensor(event, "event")
-    check_aligned(time=time, subject=subject)
-    outcome = outcome_for(base, dist, time=time, event=event)[0].on_positive_times()
-    if outcome.last_follow_up == 0:
-        raise ValueError("every time is 0, so nobody was followed.")
-    visits = read_visits(table, marker, read_subjects(subject, len(outcome)))
-    check_in_follow_up(visits, outcome.left)
-    return FollowUp(name, marker, outcome, visits)
-
-
-def _trajectory(mean: Any, sd: Any, corr: Any, sigma: Any, count: int) -> Trajectory:
-    coefficients, sds = _terms(mean, "mean", count), _terms(sd, "sd", count)
-    if len(coefficients) > 5:
-        raise ValueError(
-            f"mean has {len(coefficients)} coefficients, and takes those of 1, t, ... up to t^4. "
-            "For a value by subject, put it in a list: mean=[b0 + b2 * x, b1]."
-        )
-    if len(sds) > 2:
-        raise ValueError(f"sd has {len(sds)} values, but only the intercept and slope are random.")
-    if len(sds) == 1 and (isinstance(corr, Variable) or np.any(corr)):
-        raise ValueError("corr needs a random slope. Give two values in sd, or leave corr out.")
-    for value in sds:
-        check_fixed(value, lambda x: x >= 0, "sd must not be negative")
-    corr, sigma = _by_subject(corr, "corr", count), _by_subject(sigma, "sigma", count)
-    check_fixed(corr, lambda x: abs(x) < 1, "corr must be between -1 and 1")
-    check_fixed(sigma, lambda x: x > 0, "sigma must be positive")
-    coefficients, sds = ([*x, *[as_float(0)] * (len(x) == 1)] for x in (coefficients, sds))
-    return Trajectory(tuple(coefficients), sds[0], sds[1], corr, sigma)
-
-
-def _terms(values: Any, name: str, count: int) -> list[Variable]:
-    """From a list, a vector or one number."""
-    if not isinstance(values, Sequence):
-        vector = pt.atleast_1d(as_float(values))
-        if vector.ndim > 1:
-            raise ValueError(f"{name} is a matrix. Give a list, with an item for each term.")
-        values = [vector[i] for i in range(static_shape(vector)[0])]
-    if not values:
-        raise ValueError(f"{name} is empty.")
-    return [_by_subject(x, f"{name}[{i}]", count) for i, x in enumerate(values)]
-
-
-def _by_subject(value: Any, name: str, count: int) -> Variable:
-    value = as_float(value)
-    if (shape := static_shape(value)) not in ((), (1,), (count,)):
-        raise ValueError(
-            f"{name} has shape {shape}. Give one number, or one for each of the {count} subjects "
-            "in the order of time=."
-        )
-    return check_fixed(value, np.isfinite, f"{name} must be finite")
+        raise ValueError("a model takes one JointModel, with one marker.")

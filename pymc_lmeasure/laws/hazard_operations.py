@@ -51,6 +51,9 @@ class Earliest(Law):
     def log_hazard(self, t: Array) -> Array:
         return reduce(self.xp.logaddexp, [cause.log_hazard(t) for cause in self.causes])
 
+    def log_hazard_of(self, cause: int, t: Array) -> Array:
+        return self.causes[cause].log_hazard(t)
+
     def log_cumhaz(self, t: Array) -> Array:
         return reduce(self.xp.logaddexp, [cause.log_cumhaz(t) for cause in self.causes])
 

@@ -1,11 +1,12 @@
 """Compiled integrals of survival over a subject's random intercept and slope.
 
-Given standard normal x and z, the log hazard ratio at time t is
+Given standard normal x and z, a cause's log hazard ratio at time t is
 
     polynomial(t) + spread * z + (level + tilt * t) * x.
 
-A ``link`` holds spread, level, tilt and then the polynomial, lowest power first. As z
-does not meet t, time is integrated once for each x. The number of nodes follows the spreads.
+A ``link`` holds spread, level, tilt and then the polynomial, lowest power first, and ``links`` one
+for each cause. As z does not meet t, time is integrated once for each x. The number of nodes
+follows the spreads.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from pymc_lmeasure._graph.jit import compiled, inlined, step, summing
 MOST_NODES = 96  # for each effect; enough for a log hazard ratio with an sd of 8
 _MOST_HERMITE = 12  # beyond this the integrand has an edge, which even steps resolve better
 _REACH = 5.2  # in sds from the mode
+Work = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 _CEILING = 300.0  # of a log, so that products of two stay finite
 
 
@@ -114,15 +116,19 @@ def _exposure(
 
 @inlined
 def _mode(
-    weights: np.ndarray, means: np.ndarray, slopes: np.ndarray, spread: float, ratios: np.ndarray
-) -> tuple[float, float]:
-    """Roughly x and the cumulative hazard where the integrand peaks, by Lambert's function."""
-    x = load = 0.0
+    weights: np.ndarray, low: int, high: int, links: np.ndarray, by_time: np.ndarray
+) -> tuple[float, float, float]:
+    """Roughly x, z and the cumulative hazard where the integrand peaks, by Lambert's function."""
+    x = load = spread = 0.0
     for attempt in range(8):
-        total, slope = _exposure(weights, means, slopes, x, ratios) + 1e-300, 0.0
-        for g in range(len(weights)):
-            slope += weights[g] * ratios[g] * slopes[g]
-        slope /= total
+        total, slope, spread = 1e-300, 0.0, 0.0
+        for c in range(len(links)):
+            own, slopes, ratios = weights[c, low:high], by_time[c, 1], by_time[c, 3]
+            part = _exposure(own, by_time[c, 0], slopes, x, ratios) + 1e-300
+            total, spread = total + part, spread + part * links[c, 0]
+            for g in range(len(own)):
+                slope += own[g] * ratios[g] * slopes[g]
+        slope, spread = slope / total, spread / total
         variance = slope**2 + spread**2
         total *= _bounded_exp(-slope * x) if attempt else 1.0
         load = total / (1 + variance * total)
@@ -131,52 +137,82 @@ def _mode(
             load = size * (1 - math.log1p(size) / (2 + size)) / variance
         move = -slope * load - x
         if abs(move) < 0.7:
-            return x + move, load
+            return x + move, -spread * load, load
         x += 0.7 * move
-    return x, load
+    return x, -spread * load, load
 
 
 @inlined
 def log_survival(
     t: np.ndarray,
     weights: np.ndarray,
-    link: np.ndarray,
+    low: int,
+    links: np.ndarray,
+    width: int,
     effort: float,
-    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+    work: Work,
+    by_weight: np.ndarray,
+    by_links: np.ndarray,
+) -> float:
+    """Of one subject, with its derivatives. A link takes up ``width`` places of its row.
+
+    ``weights`` are, from ``low`` on, each baseline's cumulative hazard that the times stand for.
+    """
+    by_node, by_cause, by_time, mass = work
+    x, log_x, z, log_z = by_node[0], by_node[1], by_node[2], by_node[3]
+    n_t, high, of_x, of_z = len(t), low + len(t), 0.0, 0.0
+    for c in range(len(links)):
+        link, means, slopes = links[c, :width], by_time[c, 0], by_time[c, 1]
+        for j in range(width):
+            by_links[c, j] = 0.0
+        level, tilt, constant, linear = link[1], link[2], link[3], link[4]
+        for g in range(n_t):
+            means[g], slopes[g] = constant + linear * t[g], level + tilt * t[g]
+        for g in range(n_t if width > 5 else 0):
+            means[g] = polynomial_at(link, t[g])
+        if n_t:
+            of_x, of_z = max(of_x, abs(level), abs(slopes[n_t - 1])), max(of_z, abs(link[0]))
+    if n_t == 0:
+        return 0.0
+    at_x, at_z, load = _mode(weights, low, high, links, by_time)
+    n_x = _place(of_x, load, at_x, effort, x, log_x)
+    n_z = _place(of_z, load, at_z, effort, z, log_z)
+    top = -np.inf
+    for c in range(len(links)):
+        frailty, own, count = by_cause[c, 0], weights[c, low:high], np.uint64(0)
+        _grow(frailty, links[c, 0], z, _padded(n_z))
+        top = -np.inf
+        for k in range(n_x):
+            exposure = _exposure(own, by_time[c, 0], by_time[c, 1], x[k], by_time[c, 3 + k])
+            by_cause[c, 1, k] = exposure
+            for j in range(n_z):
+                before = mass[count] if c else log_x[k] + log_z[j]
+                mass[count] = value = before - exposure * frailty[j]
+                top, count = max(top, value), count + np.uint64(1)
+    _exponentiate(mass, _padded(n_x * n_z), top)
+    whole = 0.0
+    for c in range(len(links)):
+        own, by_own = weights[c, low:high], by_weight[c, low:high]
+        whole = _pull(t, own, n_x, n_z, work, c, by_own, by_links[c, :width])
+    return top + math.log(whole)
+
+
+@inlined
+def _pull(
+    t: np.ndarray,
+    weights: np.ndarray,
+    n_x: int,
+    n_z: int,
+    work: Work,
+    cause: int,
     by_weight: np.ndarray,
     by_link: np.ndarray,
 ) -> float:
-    """Of one subject, with its derivatives.
-
-    ``weights`` are the baseline's cumulative hazard that each of the times stands for.
-    """
-    by_node, by_time, mass = work
-    x, log_x, z, log_z = by_node[0], by_node[1], by_node[2], by_node[3]
-    frailty, exposure, n_t = by_node[4], by_node[5], len(t)
-    means, slopes, by_slope, ratios = by_time[0], by_time[1], by_time[2], by_time[3:]
-    for j in range(len(by_link)):
-        by_link[j] = 0.0
-    if n_t == 0:
-        return 0.0
-    level, tilt, constant, linear = link[1], link[2], link[3], link[4]
-    for g in range(n_t):
-        means[g], slopes[g] = constant + linear * t[g], level + tilt * t[g]
+    """One cause's derivatives from the masses of the nodes, and their sum."""
+    x, z, mass = work[0][0], work[0][2], work[3]
+    frailty, exposure, by_slope = work[1][cause, 0], work[1][cause, 1], work[2][cause, 2]
+    for g in range(len(t)):
         by_weight[g] = by_slope[g] = 0.0
-    for g in range(n_t if len(link) > 5 else 0):
-        means[g] = polynomial_at(link, t[g])
-    mode, load = _mode(weights, means, slopes, link[0], ratios[0])
-    n_x = _place(max(abs(link[1]), abs(slopes[n_t - 1])), load, mode, effort, x, log_x)
-    n_z = _place(abs(link[0]), load, -link[0] * load, effort, z, log_z)
-    _grow(frailty, link[0], z, _padded(n_z))
-    for k in range(n_x):
-        exposure[k] = _exposure(weights, means, slopes, x[k], ratios[k])
-    top, count = -np.inf, np.uint64(0)
-    for k in range(n_x):
-        for j in range(n_z):
-            mass[count] = value = log_x[k] + log_z[j] - exposure[k] * frailty[j]
-            top, count = max(top, value), count + np.uint64(1)
-    _exponentiate(mass, _padded(n_x * n_z), top)
-
     whole, by_spread, count = 0.0, 0.0, np.uint64(0)
     for k in range(n_x):
         own = share = tilted = 0.0
@@ -186,22 +222,22 @@ def log_survival(
             tilted += mass[count] * frailty[j] * z[j]
             count += np.uint64(1)
         whole, by_spread, moment = whole + own, by_spread + tilted * exposure[k], share * x[k]
-        row = ratios[k]
-        for g in range(n_t):
+        row = work[2][cause, 3 + k]
+        for g in range(len(t)):
             by_weight[g] += share * row[g]
             by_slope[g] += moment * row[g]
     scale, by_level, by_tilt, by_constant, by_linear = -1 / whole, 0.0, 0.0, 0.0, 0.0
-    for g in range(n_t):
+    for g in range(len(t)):
         by_weight[g] = plain = scale * by_weight[g]
         plain, tilted = plain * weights[g], scale * by_slope[g] * weights[g]
         by_level, by_tilt = by_level + tilted, by_tilt + tilted * t[g]
         by_constant, by_linear = by_constant + plain, by_linear + plain * t[g]
     by_link[0], by_link[1], by_link[2] = scale * by_spread, by_level, by_tilt
     by_link[3], by_link[4] = by_constant, by_linear
-    for j in range(5, len(link)):
-        for g in range(n_t):
+    for j in range(5, len(by_link)):
+        for g in range(len(t)):
             by_link[j] += by_weight[g] * weights[g] * t[g] ** (j - 3)
-    return top + math.log(whole)
+    return whole
 
 
 @inlined
@@ -240,21 +276,28 @@ def _moments(values: np.ndarray, weights: np.ndarray, count: int) -> tuple[float
     return first, second, third, fourth, fifth
 
 
+@inlined
+def _spent(by_cause: np.ndarray, j: int, count: int, result: np.ndarray) -> None:
+    """The cumulative hazard of all causes at one z, by x."""
+    for c in range(len(by_cause)):
+        frailty, exposure = by_cause[c, 0, j], by_cause[c, 1]
+        for k in range(count):
+            result[k] = frailty * exposure[k] + (result[k] if c else 0.0)
+
+
 @summing
-def _lost(exposure: np.ndarray, weights: np.ndarray, count: int, frailty: float) -> float:
+def _lost(spent: np.ndarray, weights: np.ndarray, count: int) -> float:
     total = 0.0
     for k in range(count):
-        total -= weights[k] * expm1(-frailty * exposure[k])
+        total -= weights[k] * expm1(-spent[k])
     return total
 
 
 @summing
-def _kept(
-    exposure: np.ndarray, weights: np.ndarray, count: int, frailty: float, least: float
-) -> float:
+def _kept(spent: np.ndarray, weights: np.ndarray, count: int, least: float) -> float:
     total = 0.0
     for k in range(count):
-        total += weights[k] * exp(min(least - frailty * exposure[k], 0.0))
+        total += weights[k] * exp(min(least - spent[k], 0.0))
     return total
 
 
@@ -266,68 +309,78 @@ def curves(
     is_wanted: np.ndarray,
     lanes: np.ndarray,
     links: np.ndarray,
+    loads: np.ndarray,
     last: float,
     effort: float,
-    is_hazard: bool,
-    work: np.ndarray,
+    cause: int,
+    work: tuple[np.ndarray, np.ndarray],
     result: np.ndarray,
 ) -> None:
-    """The cumulative hazard, or the log hazard ratio to the baseline, at the wanted edges.
+    """At the wanted edges, a cause's log hazard ratio, or for -1 the cumulative hazard of all.
 
-    ``times`` and ``weights`` are (kind, edge, node), for the panel before each edge. A row of
-    ``lanes`` says which kind of each a row of ``links`` has. That row ends in a load.
+    ``times`` are (kind, edge, node) and ``weights`` (kind, cause, edge, node), for the panel before
+    each edge. A row of ``lanes`` says which kind of each a lane's ``links`` have.
     """
-    x, by_x, z, by_z, exposure, tilted = work[0], work[1], work[2], work[3], work[4], work[5]
+    by_node, by_cause = work
+    x, by_x, z, by_z = by_node[0], by_node[1], by_node[2], by_node[3]
+    spent, tilted, n_causes = by_node[4], by_node[5], links.shape[1]
     for i in range(len(links)):
-        link, load, grid, own = links[i, :-1], links[i, -1], lanes[i, 0], lanes[i, 1]
+        load, grid, own, widest, spread = loads[i], lanes[i, 0], lanes[i, 1], 0.0, 0.0
+        for link in links[i]:
+            widest = max(widest, abs(link[1]), abs(link[1] + link[2] * last))
+            spread = max(spread, abs(link[0]))
         # An integral up to a time spreads less than its end, and even steps forgive more.
-        widest = max(abs(link[1]), abs(link[1] + link[2] * last))
         if widest * (1 + load) > 1:
             reach = math.sqrt(_REACH**2 * effort + 2 * load)
             n_x = _evenly(0.45 * widest, load, 0.0, reach, effort, x, by_x)
         else:
             n_x = _place(widest, load, 0.0, effort, x, by_x)
-        n_z = _place(abs(link[0]), load, 0.0, effort, z, by_z)
+        n_z = _place(spread, load, 0.0, effort, z, by_z)
         _exponentiate(by_x, n_x, 0.0)
         _exponentiate(by_z, n_z, 0.0)
-        for j in range(n_z):
-            z[j] = _bounded_exp(link[0] * z[j])
-        for k in range(n_x):
-            exposure[k] = 0.0
-        whole = _kept(exposure, by_x, n_x, 0.0, 0.0) * _kept(z, by_z, n_z, 0.0, 0.0)
-        of_z, lost, is_early = _moments(z, by_z, n_z), 0.0, not is_hazard
+        for c in range(n_causes):
+            _grow(by_cause[c, 0], links[i, c, 0], z, n_z)
+            for k in range(n_x):
+                by_cause[c, 1, k] = 0.0
+        whole = by_x[:n_x].sum() * by_z[:n_z].sum()
+        of_z, lost, is_early = _moments(by_cause[0, 0], by_z, n_z), 0.0, cause < 0 and n_causes == 1
         for e in range(edges.shape[1]):
             nodes = (times[grid, e, 0], times[grid, e, 1])
-            masses = (weights[own, e, 0], weights[own, e, 1])
-            _advance(exposure, x, n_x, link, nodes, masses, effort)
+            for c in range(n_causes):
+                masses = (weights[own, c, e, 0], weights[own, c, e, 1])
+                _advance(by_cause[c, 1], x, n_x, links[i, c], nodes, masses, effort)
             if not is_wanted[grid, e]:
                 continue
             if is_early:  # a power series takes no exponentials
-                of_x, series = _moments(exposure, by_x, n_x), 0.0
+                of_x, series = _moments(by_cause[0, 1], by_x, n_x), 0.0
                 for power in range(3, -1, -1):
                     series = (of_x[power] * of_z[power] - series) / (power + 1)
                 is_early = of_x[4] * of_z[4] <= 1e-4 * series < 1e-4
                 if is_early:
                     result[i, e] = -math.log1p(-series / whole)
                     continue
-            if lost < 0.99 and not is_hazard:
+            if lost < 0.99 and cause < 0:
                 lost = 0.0
                 for j in range(n_z):
-                    lost += by_z[j] * _lost(exposure, by_x, n_x, z[j]) / whole
+                    _spent(by_cause, j, n_x, spent)
+                    lost += by_z[j] * _lost(spent, by_x, n_x) / whole
                 if lost < 0.99:
                     result[i, e] = -math.log1p(-lost)
                     continue
             least, kept, rate = np.inf, 0.0, 0.0
-            for k in range(n_x):
-                least = min(least, exposure[k] * min(z[0], z[n_z - 1]))
-            for j in range(n_z):
-                kept += by_z[j] * _kept(exposure, by_x, n_x, z[j], least)
-            if not is_hazard:
-                result[i, e] = least - math.log(kept / whole)
-                continue
-            t = edges[grid, e]
-            for k in range(n_x):
+            for j in range(0, n_z, max(n_z - 1, 1) if n_causes == 1 else 1):
+                _spent(by_cause, j, n_x, spent)
+                for k in range(n_x):
+                    least = min(least, spent[k])
+            link, t = links[i, max(cause, 0)], edges[grid, e]
+            for k in range(0 if cause < 0 else n_x):
                 tilted[k] = by_x[k] * _bounded_exp((link[1] + link[2] * t) * x[k])
             for j in range(n_z):
-                rate += by_z[j] * z[j] * _kept(exposure, tilted, n_x, z[j], least)
-            result[i, e] = polynomial_at(link, t) + math.log(rate / kept)
+                _spent(by_cause, j, n_x, spent)
+                kept += by_z[j] * _kept(spent, by_x, n_x, least)
+                if cause >= 0:
+                    rate += by_z[j] * by_cause[cause, 0, j] * _kept(spent, tilted, n_x, least)
+            if cause < 0:
+                result[i, e] = least - math.log(kept / whole)
+            else:
+                result[i, e] = polynomial_at(link, t) + math.log(rate / kept)

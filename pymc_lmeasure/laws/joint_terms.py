@@ -3,7 +3,7 @@
 As a PyTensor graph this algebra took longer than the integrals, and most of a minute to compile.
 A row of ``rows`` holds the three entries of ``Trajectory.factor``, the precision of a measurement,
 the log hazard ratios of value and slope, that of the covariates, and then the mean's coefficients.
-A row of ``sums`` holds the fields of ``VisitSums``, end to end.
+A subject has one for each cause. A row of ``sums`` holds the fields of ``VisitSums``, end to end.
 """
 
 from __future__ import annotations
@@ -14,11 +14,10 @@ import numpy as np
 
 from pymc_lmeasure._graph.jit import compiled, digest_of, inlined, step
 from pymc_lmeasure.laws import joint_passes, marker
-from pymc_lmeasure.laws.joint_passes import MOST_NODES, log_survival, polynomial_at
+from pymc_lmeasure.laws.joint_passes import MOST_NODES, Work, log_survival, polynomial_at
 from pymc_lmeasure.laws.marker import standardized
 
 MEAN = 7  # where its coefficients begin
-Work = tuple[np.ndarray, np.ndarray, np.ndarray]
 _standardized = inlined(standardized)
 
 
@@ -87,75 +86,91 @@ def _marker_term(row: np.ndarray, sums: np.ndarray, by_row: np.ndarray) -> float
 
 @inlined
 def _event_term(
-    row: np.ndarray,
+    rows: np.ndarray,
     sums: np.ndarray,
-    event_time: float,
-    t: np.ndarray,
+    outcome: np.ndarray,
+    times: np.ndarray,
     weights: np.ndarray,
     effort: float,
     work: Work,
     by_weight: np.ndarray,
-    by_row: np.ndarray,
+    by_rows: np.ndarray,
 ) -> float:
     """Less the baseline's log hazard. It follows ``Trajectory.effects`` and ``Joint.given``."""
-    solved, size, of_value, of_slope = _solved(row, sums), len(row) - MEAN, row[4], row[5]
+    first, event_time, cause, low = rows[0], outcome[0], int(outcome[1]), int(outcome[2])
+    solved, size = _solved(first, sums), len(first) - MEAN
     of_z, across, of_x, z, x, _, _ = solved
-    own, slope_sd = row[0] / of_z, row[2] / of_x
-    shared = (row[1] - own * across) / of_x
-    link, by_link, path = work[0][6, : size + 3], work[0][7, : size + 3], work[0][8]
+    own, slope_sd = first[0] / of_z, first[2] / of_x
+    shared = (first[1] - own * across) / of_x
+    path, links, by_links = work[0][4], work[0][5 : 5 + len(rows)], work[0][5 + len(rows) :]
     for j in range(size):
-        path[j] = row[MEAN + j]
+        path[j] = first[MEAN + j]
     path[0], path[1], path[size] = path[0] + own * z + shared * x, path[1] + slope_sd * x, 0.0
-    spread = of_value * own
-    level = of_value * shared + of_slope * slope_sd
-    tilt = of_value * slope_sd
-    link[0], link[1], link[2] = spread, level, tilt
-    for j in range(size):
-        link[3 + j] = of_value * path[j] + of_slope * (j + 1) * path[j + 1]
-    link[3] += row[6]
+    for c in range(len(rows)):
+        link, of_value, of_slope = links[c], rows[c, 4], rows[c, 5]
+        link[0], link[2] = of_value * own, of_value * slope_sd
+        link[1] = of_value * shared + of_slope * slope_sd
+        for j in range(size):
+            link[3 + j] = of_value * path[j] + of_slope * (j + 1) * path[j + 1]
+        link[3] += rows[c, 6]
 
     # An event's hazard is exponential in the effects, so it only shifts their normal law.
-    value, shift = 0.0, level + tilt * event_time
-    if event_time >= 0:
-        value = polynomial_at(link, event_time) + (spread**2 + shift**2) / 2
-        link[3] += spread**2 + shift * level
-        link[4] += shift * tilt
-    value += log_survival(t, weights, link, effort, work, by_weight, by_link)
-    by_spread, by_level, by_tilt = by_link[0], by_link[1], by_link[2]
-    if event_time >= 0:
-        by_shift, power = shift + by_link[3] * level + by_link[4] * tilt, 1.0
-        by_spread += spread * (1 + 2 * by_link[3])
-        by_level += by_shift + by_link[3] * shift
-        by_tilt += by_shift * event_time + by_link[4] * shift
+    value = along_z = along_x = 0.0
+    if cause >= 0:
+        along_z, along_x = links[cause, 0], links[cause, 1] + links[cause, 2] * event_time
+        value = polynomial_at(links[cause, : size + 3], event_time) + (along_z**2 + along_x**2) / 2
+        for link in links:
+            link[3] += along_z * link[0] + along_x * link[1]
+            link[4] += along_x * link[2]
+    t = times[low : int(outcome[3])]
+    value += log_survival(t, weights, low, links, size + 3, effort, work, by_weight, by_links)
+    if cause >= 0:
+        by_z, by_x, power = along_z, along_x, 1.0
+        for c in range(len(rows)):
+            link, by_link = links[c], by_links[c]
+            by_z += by_link[3] * link[0]
+            by_x += by_link[3] * link[1] + by_link[4] * link[2]
+            by_link[0] += by_link[3] * along_z
+            by_link[1] += by_link[3] * along_x
+            by_link[2] += by_link[4] * along_x
+        by_link = by_links[cause]
+        by_link[0], by_link[1] = by_link[0] + by_z, by_link[1] + by_x
+        by_link[2] += by_x * event_time
         for j in range(size):
             by_link[3 + j], power = by_link[3 + j] + power, power * event_time
 
-    by_intercept, by_slope = of_value * by_link[3], of_value * by_link[4] + of_slope * by_link[3]
-    by_shared = (of_value * by_level + by_intercept * x) / of_x
-    by_own = (of_value * by_spread + by_intercept * z - by_shared * across) / of_z
-    by_sd = (of_slope * by_level + of_value * by_tilt + by_slope * x) / of_x
-    by_factor = -by_own * own, -by_shared * own, -by_shared * shared - by_sd * slope_sd
-    by_scores = by_intercept * own, by_intercept * shared + by_slope * slope_sd
-    _pull_back(row, sums, solved, by_factor + by_scores, by_row)
-    by_row[0], by_row[1], by_row[2] = by_row[0] + by_own, by_row[1] + by_shared, by_row[2] + by_sd
-    by_row[4] = by_spread * own + by_level * shared + by_tilt * slope_sd
-    by_row[5], by_row[6] = by_level * slope_sd, by_link[3]
-    for j in range(size):
-        by_row[4] += by_link[3 + j] * path[j]
-        by_row[5] += by_link[3 + j] * (j + 1) * path[j + 1]
-        by_row[MEAN + j] += of_value * by_link[3 + j] + of_slope * j * by_link[2 + j]
+    for c in range(len(rows)):
+        row, by_row, by_link = rows[c], by_rows[c], by_links[c]
+        of_value, of_slope = row[4], row[5]
+        by_spread, by_level, by_tilt = by_link[0], by_link[1], by_link[2]
+        by_start, by_slope = of_value * by_link[3], of_value * by_link[4] + of_slope * by_link[3]
+        by_shared = (of_value * by_level + by_start * x) / of_x
+        by_own = (of_value * by_spread + by_start * z - by_shared * across) / of_z
+        by_sd = (of_slope * by_level + of_value * by_tilt + by_slope * x) / of_x
+        by_factor = -by_own * own, -by_shared * own, -by_shared * shared - by_sd * slope_sd
+        by_scores = by_start * own, by_start * shared + by_slope * slope_sd
+        _pull_back(row, sums, solved, by_factor + by_scores, by_row)
+        by_row[0], by_row[1] = by_row[0] + by_own, by_row[1] + by_shared
+        by_row[2] += by_sd
+        by_row[4] = by_spread * own + by_level * shared + by_tilt * slope_sd
+        by_row[5], by_row[6] = by_level * slope_sd, by_link[3]
+        for j in range(size):
+            by_row[4] += by_link[3 + j] * path[j]
+            by_row[5] += by_link[3 + j] * (j + 1) * path[j + 1]
+            by_row[MEAN + j] += of_value * by_link[3 + j] + of_slope * j * by_link[2 + j]
     return value
 
 
-def work_space(longest: int, effort: float) -> Work:
-    """For subjects with up to so many nodes in time. Numba can compile it."""
-    most = int(MOST_NODES * effort) + 16
-    return np.zeros((9, most)), np.empty((most + 3, longest)), np.empty(most * most)
+def work_space(outcomes: np.ndarray, n_causes: int, effort: float) -> Work:
+    """Numba can compile it."""
+    most, longest = int(MOST_NODES * effort) + 16, int((outcomes[..., 3] - outcomes[..., 2]).max())
+    by_node, by_cause = np.zeros((5 + 2 * n_causes, most)), np.zeros((n_causes, 2, most))
+    return by_node, by_cause, np.empty((n_causes, most + 3, longest)), np.empty(most * most)
 
 
 def of_events(
-    event_times: np.ndarray,
-    starts: np.ndarray,
+    studies: np.ndarray,
+    outcomes: np.ndarray,
     times: np.ndarray,
     sums: np.ndarray,
     weights: np.ndarray,
@@ -166,29 +181,28 @@ def of_events(
     by_weight: np.ndarray,
     by_row: np.ndarray,
 ) -> None:
-    """From ``sums`` on, the arrays run over draws first.
+    """From ``weights`` on, the arrays run over draws first, and before it over the draws' studies.
 
-    A censored subject's event time is -1. Its nodes in time begin at its entry in ``starts``.
+    An outcome holds the time, the cause or -1, and where the subject's nodes in time begin and end.
     """
-    for d in range(len(rows)):
+    for d, s in enumerate(studies):
         for i in range(rows.shape[1]):
-            low, high = starts[i], starts[i + 1]
             values[d, i] = _event_term(
                 rows[d, i],
-                sums[d, i],
-                event_times[i],
-                times[low:high],
-                weights[d, low:high],
+                sums[s, i],
+                outcomes[s, i],
+                times[s],
+                weights[d],
                 effort,
                 work,
-                by_weight[d, low:high],
+                by_weight[d],
                 by_row[d, i],
             )
 
 
 def of_markers(
-    event_times: np.ndarray,
-    starts: np.ndarray,
+    studies: np.ndarray,
+    outcomes: np.ndarray,
     times: np.ndarray,
     sums: np.ndarray,
     weights: np.ndarray,
@@ -200,9 +214,9 @@ def of_markers(
     by_row: np.ndarray,
 ) -> None:
     """Called like ``of_events``, but apart from it, or a sampler would compile that twice."""
-    for d in range(len(rows)):
+    for d, s in enumerate(studies):
         for i in range(rows.shape[1]):
-            values[d, i] = _marker_term(rows[d, i], sums[d, i], by_row[d, i])
+            values[d, i] = _marker_term(rows[d, i, 0], sums[s, i], by_row[d, i, 0])
 
 
 for _loop in of_events, of_markers:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_lmeasure.laws.backend import Array, backend
+from pymc_lmeasure.laws.backend import Array, as_float, backend
 from pymc_lmeasure.laws.families import LocationScale
 from pymc_lmeasure.laws.law import Law
 
@@ -22,6 +22,14 @@ class VisitSums(NamedTuple):
     powers: list[Array]  # of time, from the 0th
     products: list[Array]  # of the value with each power
     squares: Array  # of the value
+
+    @property
+    def table(self) -> Array:
+        """With the fields end to end, along a last axis."""
+        columns = (*self.powers, *self.products, self.squares)
+        if backend(*columns) is backend():
+            return np.stack(np.broadcast_arrays(*columns), axis=-1)
+        return pt.stack([as_float(x) for x in columns], axis=-1)
 
 
 class Effects(NamedTuple):
@@ -36,6 +44,11 @@ class Effects(NamedTuple):
     own: Array
     shared: Array
     slope_sd: Array
+
+    def at(self, z: Array, x: Array) -> Effects:
+        """With nothing left unknown."""
+        intercept = self.intercept + self.shared * x + self.own * z
+        return Effects(intercept, self.slope + self.slope_sd * x, *[0 * self.own] * 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +93,13 @@ class Trajectory(Law):
         shared = (shared - own * across) / of_x
         return Effects(own * z + shared * x, slope_sd * x, own, shared, slope_sd)
 
+    def true_value(self, time: Array, u: Effects) -> Array:
+        """Of effects that are known."""
+        return polynomial(self.mean, time) + u.intercept + u.slope * time
+
     def next_visit(self, time: np.ndarray, seen: VisitSums) -> LocationScale:
         u = self.effects(seen)
-        mean = polynomial(self.mean, time) + u.intercept + u.slope * time
+        mean = self.true_value(time, u)
         variance = self.sigma**2 + u.own**2 + (u.shared + u.slope_sd * time) ** 2
         return LocationScale(mean, self.xp.sqrt(variance), "normal", False)
 

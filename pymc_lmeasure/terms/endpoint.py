@@ -52,6 +52,9 @@ class Endpoint:
     companions: ClassVar[Sequence[Endpoint]] = ()  # the other parts
     dependents: ClassVar[Sequence[Endpoint]] = ()  # those of them that are given its values
     visits: ClassVar[Visits | None] = None  # which a prediction may be given
+    event: ClassVar[Any] = None  # the part that ends the visits, with the law of the ``whole``
+    causes: ClassVar[Sequence[str]] = ()  # that compete within it
+    cause_of_row: ClassVar[np.ndarray | None] = None
 
     @property
     def clusters(self) -> np.ndarray | None:
@@ -130,8 +133,15 @@ class Endpoint:
         """About its likelihood at these draws."""
         return []
 
-    def check_stands_alone(self) -> None:
-        """Refuse, if its rows cannot be reweighted, replaced or left out by themselves."""
+
+def with_companions(endpoints: Sequence[Endpoint]) -> list[Endpoint]:
+    """A subject is drawn anew, or left out, with all its parts."""
+    return list({y.name: y for x in endpoints for y in (*x.companions, x)}.values())
+
+
+def event_among(endpoints: Sequence[Endpoint]) -> Any:
+    """The event of the subjects that some of these are parts of, or None."""
+    return next((x.event for x in endpoints if x.event is not None), None)
 
 
 def _is_ours(law: Law | None) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
 
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._graph import Program
@@ -16,19 +17,22 @@ from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.visits import Visits
 from pymc_lmeasure.distributions.joint import (
     VISIT_SUBJECT,
-    FollowUp,
     JointEventRV,
+    JointHistory,
     MarkerRV,
+    terms_of_events,
+    terms_of_markers,
     visit_sums,
 )
+from pymc_lmeasure.distributions.joint_arguments import FollowUp
 from pymc_lmeasure.laws.joint import Joint, Linked
-from pymc_lmeasure.laws.joint_likelihood import event_terms, marker_terms
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.laws.marker import VisitSums, at_rows
+from pymc_lmeasure.laws.marker import at_rows
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.posterior import Posterior
 from pymc_lmeasure.terms.custom_hazards import LIKELIHOOD_ERROR
 from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.history import History
 from pymc_lmeasure.terms.term import Observed, kind_of
 
 CURVE_ERROR = 1e-3  # in any one probability
@@ -44,15 +48,15 @@ class _Part(Endpoint):
 
     @property
     def visits(self) -> Visits:  # type: ignore[override]
-        return self.follow_up.visits
+        return self.follow_up.subjects.visits
 
     @cached_property
     def companions(self) -> list[Endpoint]:  # type: ignore[override]
         return [x for x in _read_both(self.graph) if x.part != self.part]
 
-    @cached_property
-    def sums(self) -> VisitSums:
-        return visit_sums(self.whole.marker, self.visits, self.visits.value)
+    @property
+    def event(self) -> Endpoint:  # type: ignore[override]
+        return self.dependents[0] if self.dependents else self
 
     def observed_log_likelihood(self, summed: bool = False) -> Variable:
         """As for any clusters, the terms end with the last subject who has a row."""
@@ -62,17 +66,6 @@ class _Part(Endpoint):
     def model_logp(self) -> Variable:
         return super().model_logp()[: self.subject_of_row.max() + 1]  # type: ignore[union-attr]
 
-    def log_likelihood(self, *_: Any, **__: Any) -> Variable:
-        self.check_stands_alone()
-
-    def check_stands_alone(self) -> None:
-        raise ValueError(
-            f"variable {self.name!r}: it is part of a JointModel, whose subjects cannot be "
-            "simulated or reweighted here, since their visits end with their events. It serves "
-            "compare (judge by dse and lpml_dse), l_measure, cpo, model_probabilities, predict, "
-            "contrast, residuals and plot_survival."
-        )
-
     def doubts(self, posterior: Posterior, marginalize: Sequence[str]) -> list[str]:
         """Set the integrals beside those with twice the nodes, at a few draws."""
         if marginalize:
@@ -80,9 +73,11 @@ class _Part(Endpoint):
                 "a JointModel's own effects are integrated out already, and others cannot be "
                 "drawn anew. Leave out marginalize=."
             )
-        whole, seen = self.whole, self.follow_up.outcome
-        usual, finer = (event_terms(whole, self.sums, seen, k * whole.refine) for k in (1, 2))
-        law: Any = _from_the_start(whole, self.visits)
+        whole, seen = self.whole, self.follow_up.subjects
+        usual, finer = (
+            terms_of_events(replace(whole, refine=k * whole.refine), seen) for k in (1, 2)
+        )
+        law: Any = EventRows.law_given(whole, self.visits)
         names, worst = self.graph.used_by([usual]), np.zeros(2)
         program = Program([self.graph.inputs[x] for x in names], [usual - finer, *law.parameters])
         times = whole.last * np.array([0, 0.1, 0.4, 1])[:, None]
@@ -108,9 +103,17 @@ class MarkerRows(_Part):
     clusters = subject_of_row = property(lambda self: self.visits.subjects)  # type: ignore[assignment]
     dependents = property(lambda self: self.companions)  # type: ignore[assignment]
 
+    @staticmethod
+    def law_given(whole: Joint, visits: Visits) -> Law:
+        """Each visit's, given the earlier ones. ``whole`` is numeric."""
+        path = whole.marker.take(slice(None), visits.subjects)
+        return path.next_visit(
+            visits.time, path.sums(visits.time, visits.value, visits.before_each)
+        )
+
     @cached_property
     def subject_terms(self) -> Variable:  # type: ignore[override]
-        return marker_terms(self.whole.marker, self.sums, len(self.follow_up.outcome))
+        return terms_of_markers(self.whole.marker, self.visits)
 
 
 class EventRows(_Part):
@@ -121,16 +124,53 @@ class EventRows(_Part):
     )
     needs_horizon = True  # nobody saw the marker after follow-up
     subject_of_row = property(lambda self: np.arange(len(self.outcome)))  # type: ignore[assignment]
+    causes = property(lambda self: self.follow_up.causes)  # type: ignore[assignment]
+
+    @property
+    def unseen(self) -> EventRows:
+        """With the law of the whole model."""
+        return replace(self, law=self.whole)
+
+    @property
+    def cause_of_row(self) -> np.ndarray | None:  # type: ignore[override]
+        """The first subject who had the same cause, so that their names and order do not count."""
+        _, firsts, codes = np.unique(self.follow_up.subjects.causes, True, True)
+        return firsts[codes] if self.causes else None
+
+    @staticmethod
+    def law_given(whole: Joint, visits: Visits) -> Law:
+        """Given those up to time 0."""
+        return whole.given(visit_sums(whole.marker, visits, used=visits.up_to(0.0)))
 
     @cached_property
     def subject_terms(self) -> Variable:  # type: ignore[override]
-        return event_terms(self.whole, self.sums, self.outcome, self.whole.refine)
+        return terms_of_events(self.whole, self.follow_up.subjects)
 
 
+@dataclass(frozen=True, eq=False)
 class JointTerm(Observed):
+    is_at_start: bool = False  # of the marker: only the visits up to time 0
+
     @cached_property
     def endpoint(self) -> Endpoint:
         return next(x for x in _read_both(self.graph) if x.source is self.variable)
+
+    @property
+    def at_start(self) -> JointTerm:
+        return replace(self, is_at_start=True)
+
+    @property
+    def parents(self) -> list[Variable]:
+        node: Any = self.variable.owner
+        law = node.op.law(node)
+        return law.marker.parameters if isinstance(node.op, MarkerRV) else node.inputs
+
+    @cached_property
+    def log_density(self) -> Variable:
+        if not self.is_at_start:
+            return self.graph.observed_log_density(self.variable)
+        part: Any = self.endpoint
+        return terms_of_markers(part.whole.marker, part.visits.only(part.visits.up_to(0.0)))
 
 
 kind_of.register(MarkerRV | JointEventRV, lambda _: JointTerm)
@@ -140,8 +180,8 @@ def _read_both(graph: ModelGraph) -> list[_Part]:
     kinds = MarkerRV, JointEventRV
     both = [x for kind in kinds for x in graph.observed if isinstance(x.owner.op, kind)]
     data = both[0].owner.op.details
-    visits, values = data.visits, [graph.data_of(x) for x in both]
-    pairs = zip(values, (visits.value, data.outcome.left))
+    visits, values = data.subjects.visits, [graph.data_of(x) for x in both]
+    pairs = zip(values, (visits.value, data.subjects.ends))
     if len(both) != 2 or not all(np.array_equal(x.data, y.astype(x.dtype)) for x, y in pairs):
         raise ValueError("a JointModel's data were changed after it was built. Build it anew.")
     law = both[1].owner.op.law(both[1].owner)
@@ -150,7 +190,7 @@ def _read_both(graph: ModelGraph) -> list[_Part]:
     path = at_rows(whole.marker, visits.subjects, len(visits.labels))
     parts = (
         (MarkerRows, Outcome(visits.value, visits.value), path.next_visit(visits.time, earlier)),
-        (EventRows, data.outcome, _from_the_start(whole, visits)),
+        (EventRows, data.subjects.outcome, EventRows.law_given(whole, visits)),
     )
     return [
         kind(
@@ -163,9 +203,20 @@ def _read_both(graph: ModelGraph) -> list[_Part]:
     ]
 
 
-def _from_the_start(whole: Joint, visits: Visits) -> Law:
-    """The event's law, given the visits up to time 0."""
-    return whole.given(visit_sums(whole.marker, visits, visits.value, visits.up_to(0.0)))
+def history_doubts(posterior: Posterior, histories: Sequence[History]) -> list[str]:
+    """The same check of the integrals, for an earlier study's."""
+    doubts, picks = [], posterior.spread_out(CURVE_DRAWS)
+    for history in histories:
+        nodes = (x for x in toposort([history.total]) if isinstance(x.op, JointHistory))
+        for gaps in (history.graph.detach([x.inputs[1]]) for x in nodes):
+            if (
+                worst := np.abs(posterior.evaluate(gaps, picks)[0]).sum(1).max()
+            ) > LIKELIHOOD_ERROR:
+                doubts.append(
+                    f"the integrals of the history {history.name!r} are off by {worst:.1g} in the "
+                    "log-likelihood. Build it with a higher refine=, and sample again."
+                )
+    return doubts
 
 
 def curve_error(law: Linked, times: np.ndarray) -> float:

@@ -15,7 +15,7 @@ from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.laws.combinations import Truncated
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.priors import imputed_censored
-from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.endpoint import Endpoint, with_companions
 from pymc_lmeasure.terms.history import History, Normalizer
 from pymc_lmeasure.terms.response import Response, described_rows
 from pymc_lmeasure.terms.term import DATA, HISTORY, PRIOR, Observed, Term, behind, kind_of
@@ -111,6 +111,12 @@ class Terms:
         own = self.standing_for(endpoints)
         return [x for x in self.all if x not in own]
 
+    def prior_of_replicates(self, endpoints: Sequence[Endpoint]) -> list[Term]:
+        """Of a marker that is not scored, the visits up to time 0 stay, as covariates do."""
+        names = {x.name for x in with_companions(endpoints)} - {x.name for x in endpoints}
+        kept: list[Any] = [x for x in self.observed if x.name in names and x.endpoint.dependents]
+        return [*self.besides(with_companions(endpoints)), *(x.at_start for x in kept)]
+
     def check_replaceable(self, endpoints: Sequence[Endpoint], advice: str) -> None:
         """Refuse what would not follow simulated data. ``advice`` is for data in a Potential."""
         if latent := imputed_censored(self.model):
@@ -118,16 +124,15 @@ class Terms:
                 f"the variable {quoted(rv.name for rv in latent)} imputes this study's censored "
                 "values, and cannot follow a replicate's. Write the outcome with lm.TimeToEvent."
             )
-        replaced = self.standing_for(endpoints) if endpoints else []
+        replaced = self.standing_for(with_companions(endpoints)) if endpoints else []
         if unknown := [x.name for x in self.potentials if x not in replaced]:
             raise ValueError(
                 f"the Potential {quoted(unknown)} may be prior or likelihood, and a replicate must "
                 "keep the one and replace the other. If it is a prior, or history that stays as "
                 f"it is, name it in prior_potentials=; if it holds data, {advice}."
             )
-        for endpoint in endpoints:
-            endpoint.check_stands_alone()
-        users = [x for rv in self.model.basic_RVs for x in rv.owner.inputs]
+        parts = {x.source for x in with_companions(endpoints) if x.part}
+        users = [x for rv in self.model.basic_RVs for x in rv.owner.inputs if not {rv, x} <= parts]
         used = set(
             ancestors([*users, *(y for x in self.all if x not in replaced for y in x.parents)])
         )

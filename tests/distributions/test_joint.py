@@ -104,12 +104,17 @@ def test_random_draws_follow_the_joint_law():
     y, t = pm.draw(model.observed_RVs, random_seed=rng)
     truth, y = Subject(POINT, "e", x=0), y.reshape(count, 2)
     paths = [truth.mean(s) + truth.u0 + truth.u1 * s for s in (0, 2)]
+    np.testing.assert_array_equal(np.isnan(y), t[:, None] < [0, 2])
+    y = np.nan_to_num(y)
     expected = [
+        truth.survival(1),
         truth.survival(3),
         (truth._alive(3) * paths[1]).sum(),
-        (truth.weights * paths[0] * paths[1]).sum(),
+        (truth._alive(1) * paths[0]).sum(),
+        (truth._alive(2) * paths[0] * paths[1]).sum(),
     ]
-    for values, mean in zip([t > 3, (t > 3) * y[:, 1], y[:, 0] * y[:, 1]], expected):
+    found = t > 1, t > 3, (t > 3) * y[:, 1], (t > 1) * y[:, 0], y[:, 0] * y[:, 1]
+    for values, mean in zip(found, expected):
         assert abs(values.mean() - mean) < 4 * values.std() / count**0.5
 
 

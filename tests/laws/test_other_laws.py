@@ -196,7 +196,7 @@ def test_an_effect_that_ends():
     np.testing.assert_allclose(found["treated"], np.e + (np.e - 1) + 1)
 
 
-@makes("Joint", "Linked", "Trajectory")
+@makes("Joint", "Association", "Link", "Linked", "Trajectory")
 def test_joint_model():
     """Its L and CPO are checked against the same brute force in tests/criteria."""
     model, fit = joint_study.shared_model(), fit_from(b=np.tile(joint_study.POINT, (2, 1)))
@@ -204,14 +204,3 @@ def test_joint_model():
     for label, ours in zip(joint_study.PEOPLE.index, found):
         one = joint_study.Subject(joint_study.POINT, label, until=0)
         np.testing.assert_allclose(ours, [one.survival(1.0), one.survival(4.0)], rtol=1e-3)
-    fits, models, calls = {"a": fit, "b": fit}, {"a": model, "b": model}, lifetime_calls(fit, model)
-    design = {"truth": {"b": joint_study.POINT}, "success": lm.Success("b[0]", above=0)}
-    for call in (
-        calls["prequential"],
-        calls["prediction_error"],
-        lambda: lm.calibrate(fits, models=models, reference="a", **QUIET),
-        lambda: lm.selection_rates(fits, models=models, **QUIET),
-        lambda: lm.simulate_trials(model, **design, **QUIET),
-    ):
-        with pytest.raises(ValueError, match="part of a JointModel, whose subjects cannot be"):
-            call()
