@@ -13,6 +13,7 @@ from scipy.special import softmax
 from pymc_lmeasure._compat import Fit, get_group, make_fit, some_draws
 from pymc_lmeasure._messages import naming, warn
 from pymc_lmeasure.averaging.marginal import Evidence
+from pymc_lmeasure.criteria.agreement import OTHER_CAUSES, same_causes
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.reading.posterior import check_names
 from pymc_lmeasure.summary.predictive import seed_from
@@ -180,6 +181,10 @@ def _check_same_data(evidence: Mapping[Any, Evidence], use_history: bool) -> Non
                 f"Models {first!r} and {name!r} have a partial and a full likelihood, which do "
                 "not compare. Give both a baseline hazard, or neither."
             )
+        if not same_causes(
+            *([x.endpoint for x in evidence[y].terms.observed] for y in (first, name))
+        ):
+            raise ValueError(f"Models {first!r} and {name!r} {OTHER_CAUSES}")
         if use_history and evidence[name].historical_rows != evidence[first].historical_rows:
             raise ValueError(f"Models {first!r} and {name!r} have different histories.")
         if rows.shape == reference.shape and np.allclose(rows, reference, 1e-6, 0):

@@ -21,9 +21,15 @@ _NARROW, _ALWAYS = 0.3, 8  # a standard deviation of the log-likelihood; the wid
 
 class Lpml:
     def __init__(
-        self, analysis: Analysis, inputs: Sequence[Variable], terms: Sequence[Variable]
+        self,
+        analysis: Analysis,
+        inputs: Sequence[Variable],
+        terms: Sequence[Variable],
+        less: Sequence[Variable],
     ) -> None:
-        graph = analysis.posterior.graph
+        """The LPML of the terms in ``less`` is taken off."""
+        graph, self._signs = analysis.posterior.graph, [1.0] * len(terms) + [-1.0] * len(less)
+        terms = [*terms, *less]
         self._names = graph.used_by(terms)
         shapes = [(None,)] * len(self._names) + [(1,)] * len(inputs)
         self._terms = Batched([*(graph.inputs[x] for x in self._names), *inputs], terms, shapes)  # type: ignore[arg-type]
@@ -51,4 +57,6 @@ class Lpml:
             left_out = leave_out(terms[is_wide], log_weights[used])
             plain = (means - np.log(NUMPY.exp(gaps) @ softmax(log_weights[used])))[~is_wide]
         slopes = (x.log_jacobian(y).sum() for x, y in zip(self._scales, outcomes) if x is not None)
-        return left_out.psis.sum() + plain.sum() - sum(slopes), left_out.pareto_k.max()
+        signs = np.repeat(self._signs, [x.shape[1] for x in found])
+        total = signs[is_wide] @ left_out.psis + signs[~is_wide] @ plain
+        return total - sum(slopes), left_out.pareto_k.max()

@@ -13,6 +13,7 @@ import pandas as pd
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import check_choice, check_count, check_nu, naming, warn
 from pymc_lmeasure.calibration.job import Replication, TrueValues
+from pymc_lmeasure.calibration.markers import Markers
 from pymc_lmeasure.calibration.pilot import BASE_EFFORT, PILOT, needed_effort
 from pymc_lmeasure.calibration.refitter import COLUMNS, Effort, Refitter
 from pymc_lmeasure.calibration.replicates import Replicator
@@ -89,8 +90,9 @@ class CalibrationStudy(Study):
 
     def _with_truth(self, truth: Any, comparable: Comparable) -> tuple[Replicator, list[Refitter]]:
         source, design, refitters = self._analyses[truth], self.design, []
+        markers = Markers(self._analyses, truth)
         with naming(truth):
-            replicator = Replicator(source, comparable.horizons[truth], design.censoring)
+            replicator = Replicator(source, comparable.horizons[truth], design.censoring, markers)
         form = [  # of the replicates. True models that share it share the refitters.
             (rows.kinds, x.law.discrete, x.endpoint.outcome.right.tobytes())
             for rows, x in zip(replicator.sources, source.scaled_endpoints)
@@ -176,7 +178,7 @@ class CalibrationStudy(Study):
             made = {i: x for i, x in enumerate(job.replicates(pilot)) if x is not None}
             refitter, starts = job.refitters[model], job.starts_of(model, pilot, list(made))
             draws = refitter.density.constrain(starts + np.zeros((len(made), 1)))
-            by_variable = zip(*refitter.outcomes_in(list(made.values())))
+            by_variable = zip(*(x.outcomes for x in refitter.seen_in(list(made.values()))))
             with naming(name):
                 for endpoint, outcomes in zip(analysis.endpoints, by_variable):
                     check_simulated(endpoint, draws, outcomes)

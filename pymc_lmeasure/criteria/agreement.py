@@ -11,6 +11,19 @@ import numpy as np
 from pymc_lmeasure.criteria.l_measure import horizons_of
 from pymc_lmeasure.summary.stored import EndpointSummary, Summary
 
+OTHER_CAUSES = (
+    "do not tell the same causes of the event apart, so their likelihoods are of different data. "
+    "Give both the same causes, or judge the time to the first event by lm.prediction_error."
+)
+
+
+def same_causes(first: Sequence[Any], other: Sequence[Any]) -> bool:
+    """Of two models' variables."""
+    own, theirs = (
+        [x.cause_of_row for x in y if x.cause_of_row is not None] for y in (first, other)
+    )
+    return np.array_equal(own, theirs)
+
 
 def aligned(summary: Summary, reference: Summary) -> Summary:
     """The summary with its variables in the reference's order, if they have the same names."""
@@ -156,6 +169,8 @@ def _data_problem(first: Summary, other: Summary, order: np.ndarray | slice) -> 
 
 
 def _measure_problem(first: Summary, other: Summary) -> str | None:
+    if not same_causes(first.variables, other.variables):
+        return OTHER_CAUSES
     for key in ("loss", "weight", "weight_by_draw", "variance_floor"):
         if first.measure[key] != other.measure[key]:
             return f"were summarized with a different {key}. Give both the same {key}=."

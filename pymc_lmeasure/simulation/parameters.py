@@ -22,7 +22,7 @@ def draw_parameters(
     analysis: Analysis, start: Mapping[str, np.ndarray], count: int, seed: int, name: object
 ) -> dict[str, np.ndarray]:
     graph, rng = analysis.posterior.graph, np.random.default_rng((seed, 0))
-    terms = analysis.terms.besides(analysis.endpoints)
+    terms = analysis.terms.prior_of_replicates(analysis.endpoints)
     draws, least_ess = {}, int(np.clip(2 * count, 1000, 20_000))
     try:
         prior = TiedPrior(graph, terms, by_density_only(graph.model.free_RVs))

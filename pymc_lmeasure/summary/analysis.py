@@ -30,6 +30,7 @@ from pymc_lmeasure.summary.options import ScoringOptions
 from pymc_lmeasure.summary.quadratic import Loss, QuadraticLoss
 from pymc_lmeasure.summary.whole_outcome import common_follow_up
 from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.joint import history_doubts
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.rows import flattened
 from pymc_lmeasure.terms.term import behind
@@ -175,6 +176,7 @@ def read_analysis(
         posterior.values(name)
     stored = [rv.name for rv in model.free_RVs if rv.name in posterior.draws]
     doubts = _likelihood_doubts(posterior, terms, endpoints)
+    doubts += history_doubts(posterior, terms.histories)
     drawn = [x for x in model.free_RVs if x.name in options.marginalize]
     used = behind(model, terms.standing_for(endpoints)) if drawn else []
     if idle := [x.name for x in drawn if x not in used]:

@@ -148,6 +148,7 @@ def _describe(
         shift_noise=None if shifts is None else shifts[1:, kept].astype("float32"),
         cluster_labels=endpoint.cluster_labels,
         joint_role=endpoint.part,
+        cause_of_row=endpoint.cause_of_row,
     )
 
 

@@ -48,8 +48,13 @@ def summarize_reweighted(
     values = total_l(means, nu).reshape(-1, _BATCHES + 1)
     pointwise = np.hstack([[1.0, nu] @ x.parts(nu)[:: _BATCHES + 1, 0] for x in means])
     by_unit = np.ascontiguousarray(np.block(terms).T)
-    inverse = np.exp(by_unit.min(axis=1, keepdims=True) - by_unit)
-    harmonic = np.log(weights[:, 1:] @ inverse.T).sum(axis=2)  # -LPML, up to a constant
+    # A unit whose values other terms read is left out with those, whose own CPO is then taken off.
+    read, given = dependence.given_units(draws)
+    left = np.vstack([by_unit, given]) if len(read) else by_unit
+    left[read] += given
+    signs = np.repeat([1.0, -1.0], [len(by_unit), len(read)])
+    inverse = np.exp(left.min(axis=1, keepdims=True) - left)
+    harmonic = np.log(weights[:, 1:] @ inverse.T) @ signs  # -LPML, up to a constant
 
     def shifts(index: int) -> np.ndarray:
         own, slopes = weights[index, 0], [x.slopes(index * (_BATCHES + 1)) for x in means]
@@ -62,8 +67,9 @@ def summarize_reweighted(
 
     def of_weighting(index: int) -> Reweighted:
         (value, *others), own = values[index], log_weights[index]
-        blocks = [leave_out(by_unit[i : i + 64], own) for i in range(0, len(by_unit), 64)]
-        log_cpo = np.concatenate([block.psis for block in blocks])
+        blocks = [leave_out(left[i : i + 64], own) for i in range(0, len(left), 64)]
+        log_cpo, less = np.split(np.concatenate([x.psis for x in blocks]), [len(by_unit)])
+        log_cpo[read] -= less
         return Reweighted(
             value,
             float(np.sqrt((_BATCHES - 1) * np.var(others))) if value < np.inf else np.nan,

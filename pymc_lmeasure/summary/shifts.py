@@ -96,6 +96,11 @@ class Dependence:
         self.unit_of_row = end_to_end([x.unit_of_row(t.shape[1]) for x, t in zip(endpoints, first)])
         found = sampled_effects(posterior, lambda x: np.hstack(terms_at(x))[:, self.unit_of_row])
         self.cluster_of_row, self._effects = self.unit_of_row, []
+        self._given, starts = None, np.cumsum([0, *(x.shape[1] for x in first)])
+        for own, start, end in zip(endpoints, starts, starts[1:]):
+            if own.dependents:
+                given = [x.subject_terms[: end - start] for x in own.dependents]  # type: ignore[index]
+                self._given = np.arange(start, end), LawsByDraw(own.graph, [], given)
         if parts := [x for x in endpoints if x.subject_of_row is not None]:
             subjects = np.concatenate(
                 [x.subject_of_row if x in parts else np.full(x.n_rows, -1) for x in endpoints]
@@ -111,6 +116,15 @@ class Dependence:
                 prior = LawsByDraw(posterior.graph, [], [effect.log_prior])
                 self.cluster_of_row = together
                 self._effects.append((effect.cluster_of_row, prior))
+
+    def given_units(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """The units whose values other terms read, and those terms as (unit, draw)."""
+        count = len(next(iter(draws.values())))
+        if self._given is None:
+            return np.arange(0), np.empty((0, count))
+        units, by_draw = self._given
+        parts = ({name: x[at] for name, x in draws.items()} for at in chunks(count, len(units)))
+        return units, np.vstack([np.sum(by_draw(x)[1], axis=0) for x in parts]).T
 
     def effect_shifts(self, influence: np.ndarray, draws: Draws, weights: np.ndarray) -> np.ndarray:
         """As (copy, influence's other axes flattened, row)."""

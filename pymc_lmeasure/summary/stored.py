@@ -36,6 +36,7 @@ _DIMS = {
     "shifts": ("horizon", "power", "any_row"),
     "shift_noise": ("batch", "horizon", "power", "any_row"),
     "cluster_of_row": ("row",),
+    "cause_of_row": ("row",),
 }
 
 
@@ -75,6 +76,7 @@ class EndpointSummary:
     cluster_of_row: np.ndarray | None = None  # rows that go together, numbered across variables
     cluster_labels: list[Any] | None = None  # of the units, where they are a frailty's clusters
     joint_role: str | None = None  # "marker" or "event", of a JointModel
+    cause_of_row: np.ndarray | None = None  # where its CPO is of the cause too; from format 3
 
     @property
     def outcome(self) -> Outcome:

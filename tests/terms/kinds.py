@@ -142,8 +142,5 @@ KINDS = {
         refusals=dict.fromkeys(SCORED, "no baseline hazard")
         | {"simulate_trials": "may be prior or likelihood"},
     ),
-    "joint": Kind(
-        joint,
-        refusals=dict.fromkeys([*SIMULATED, "prequential", "prediction_error"], "visits end with"),
-    ),
+    "joint": Kind(joint),
 }

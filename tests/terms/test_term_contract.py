@@ -105,9 +105,11 @@ def power_curve(kind, model, fit):
 
 def calibrate(kind, model, fit):
     options = {"replicates": 40, "censoring": "none", **QUIET, **kind.options}
+    options |= {"horizon": 1e4} if (has_marker := "marker" in model.named_vars) else {}
     found = lm.calibrate({"m": fit}, models={"m": model}, **options).replicates["l"].squeeze()
     # The log of an exponential has the variance pi^2 / 6, to which the posterior adds its own.
     expected = 40 * (1.5 * np.pi**2 / 6 + special.polygamma(1, kind.prior[0] + 40) / 2)
+    expected += 40 * 1.5 * has_marker  # which is standard normal
     assert float(found.mean()) == pytest.approx(expected, abs=4 * float(found.std()) / 40**0.5)
 
 
