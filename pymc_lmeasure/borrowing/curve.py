@@ -28,6 +28,7 @@ from pymc_lmeasure.borrowing.record import check_a0, read_studies
 from pymc_lmeasure.borrowing.weights import reweigh, weights_for
 from pymc_lmeasure.criteria.between_studies import error_without_noise
 from pymc_lmeasure.reading.posterior import require_model
+from pymc_lmeasure.reading.prior_marks import marked_priors
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.summary.analysis import read_analysis
 from pymc_lmeasure.summary.compute import completed
@@ -130,6 +131,8 @@ def power_curve(
             raise ValueError(
                 f"a0 needs 1 to {_MOST_WEIGHTS} values, and prob must be between 0 and 1."
             )
+        if not marked_priors(resolved):
+            read_studies(idata)  # which refuses a fit that borrows nothing, before it is scored
         stored = load(idata)
         analysis = read_analysis(
             idata, resolved, options if stored is None else completed(options, stored)
@@ -154,8 +157,6 @@ def power_curve(
                 np.sum([x.log_likelihood for x in studies.values()], 0),
                 partial(reweigh, studies),
             )
-        for endpoint in analysis.endpoints:
-            endpoint.check_stands_alone()
         horizons = [(scaled.horizon(analysis.horizon),) for scaled in analysis.scaled_endpoints]
         scorer = Scorer.of(analysis, horizons)
         dependence = Dependence(analysis.posterior, analysis.endpoints, scorer.predictive)

@@ -15,12 +15,15 @@ from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._messages import check_count, check_prob, naming
 from pymc_lmeasure._progress import progress
 from pymc_lmeasure.data.times import latest
+from pymc_lmeasure.data.visits import Subjects
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.scheduling import run
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.terms.density import Data, Density, pick
+from pymc_lmeasure.terms.endpoint import event_among, with_companions
+from pymc_lmeasure.terms.open_subjects import OpenSubjects
 from pymc_lmeasure.terms.response import Response
 from pymc_lmeasure.terms.term import log_densities
 
@@ -115,8 +118,15 @@ class _Forecasts:
     def __init__(self, lifetimes: Lifetimes, times: np.ndarray, seed: int) -> None:
         posterior, endpoints = lifetimes.analysis.posterior, lifetimes.endpoints
         graph, inputs = posterior.graph, []
-        terms = log_densities(lifetimes.analysis.terms.besides(endpoints))
-        for endpoint in endpoints:
+        terms = log_densities(lifetimes.analysis.terms.besides(with_companions(endpoints)))
+        self._open = None
+        if event := event_among(endpoints):
+            self._open, self._subjects = (
+                OpenSubjects(event.whole, len(event.outcome)),
+                event.follow_up.subjects,
+            )
+            terms, inputs = [*terms, *self._open.terms(event.whole)], self._open.inputs
+        for endpoint in () if event else endpoints:
             ends = [pt.tensor(dtype="float64", shape=(len(endpoint.outcome),)) for _ in "lr"]
             kinds = Censoring(True, True, bool(endpoint.outcome.bracketed.any()))
             own = replace(endpoint, by_law=True)
@@ -156,7 +166,15 @@ class _Forecasts:
                 np.where(is_known, seen.left, followed),
                 np.where(is_known, seen.right, np.inf),
             ]
-        return tuple(data)
+        if self._open is None:
+            return tuple(data)
+        _, causes, visits = self._subjects  # a forecast knows only the visits before it
+        return self._open.data(
+            [
+                Subjects(left, np.where(right < np.inf, causes, -1), visits.only(visits.up_to(now)))
+                for left, right, now in zip(*data, np.maximum(events_by, 0.0))
+            ]
+        )
 
 
 def _against_null(

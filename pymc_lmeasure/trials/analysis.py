@@ -16,17 +16,14 @@ from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.reading.model_graph import free_ancestors
-from pymc_lmeasure.simulation.patients import patients_of
 from pymc_lmeasure.terms.custom_hazards import check_simulated
 from pymc_lmeasure.terms.density import Data, Density
-from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.guard import GUARD_DRAWS, as_pymc_has_it
 from pymc_lmeasure.terms.history import History
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import Term, behind, log_densities
-from pymc_lmeasure.trials.course import TrialData
 from pymc_lmeasure.trials.generator import Protocol, SimulatedTrials, TrialGenerator
-from pymc_lmeasure.trials.likelihoods import ByExposure, TrialLikelihood, likelihood_for
+from pymc_lmeasure.trials.likelihoods import ByExposure, TrialLikelihood, WithVisits, likelihood_for
 from pymc_lmeasure.trials.posteriors import Posteriors
 from pymc_lmeasure.trials.rules import Rules
 from pymc_lmeasure.trials.scenarios import Scenario
@@ -47,6 +44,7 @@ class TrialAnalysis:
         """``drawn`` names the histories that each trial has anew."""
         graph, is_partial = terms.graph, bool(protocol.schedule.looks) and not generator.is_timed
         self._endpoints, self._rows = generator.endpoints, generator.rows
+        self._read = {x.name: terms[x.name].endpoint if x.part else x for x in self._endpoints}
         self._current, self._drawn, ours = [], {}, dict[Term, TrialLikelihood]()
         self._open = generator.resampler and generator.resampler.analysed
         for x in generator.endpoints:
@@ -56,6 +54,8 @@ class TrialAnalysis:
             ours[terms[x.name]] = self._current[-1]
         # What only an idle history informs is left out, since its prior may be flat.
         used = [x for x in terms.all if not (isinstance(x, History) and x.is_idle)]
+        markers = {y.name for x in generator.endpoints for y in x.companions}  # in their events'
+        used = [x for x in used if x.name not in markers]
         again = generator.resampler.reweightings if generator.resampler else {}
         self._weights = {
             x.name: pt.tensor(dtype="float64", shape=(len(x.endpoint.outcome),))
@@ -73,7 +73,7 @@ class TrialAnalysis:
             parts[term] = ours[term].term if term in ours else rows.observed_log_likelihood(True)
         for term in (x for x in terms.histories if x in used and x not in parts):
             if (short := _by_exposure(term)) is not None:
-                ours[term], parts[term] = short, short.fixed_at(_as_observed(term.endpoint))
+                ours[term], parts[term] = short, short.as_observed(term.endpoint)
         factors = [x.weighted(own) if isinstance(x, History) else own for x, own in parts.items()]
         factors += log_densities(x for x in used if x not in parts)
         variables = free_ancestors(graph.model, [*behind(graph.model, used), *protocol.judged])
@@ -88,7 +88,7 @@ class TrialAnalysis:
         self.kept = [x.name for x in used if x in studies and x not in redrawn]
         steps = np.random.default_rng(0).normal(size=(GUARD_DRAWS, density.size))
         for term, likelihood in ours.items():
-            own = likelihood.fixed_at(_as_observed(term.endpoint))
+            own = likelihood.as_observed(term.endpoint)
             if term.name in self._weights:
                 [own] = substitute(
                     [own], {self._weights[term.name]: as_float(term.endpoint.weights)}
@@ -98,7 +98,12 @@ class TrialAnalysis:
 
     def data(self, block: SimulatedTrials, look: int, trials: np.ndarray) -> Data:
         seen = block.looks[look].seen
-        parts = [x.data(seen.part(trials, rows)) for x, rows in zip(self._current, self._rows)]
+        parts = [
+            x.data_with(seen.part(trials, rows), block.markers[endpoint.name].part(trials))
+            if isinstance(x, WithVisits)
+            else x.data(seen.part(trials, rows))
+            for x, rows, endpoint in zip(self._current, self._rows, self._endpoints)
+        ]
         parts += [x.data(block.histories[name].part(trials)) for name, x in self._drawn.items()]
         if self._open and block.patients is not None:
             parts.append(tuple(self._open(block.patients[trials]).values()))
@@ -113,7 +118,7 @@ class TrialAnalysis:
         for endpoint, rows in zip(self._endpoints, self._rows):
             times, is_exact, _ = seen.part(trials, rows)
             outcomes = map(Outcome, times, np.where(is_exact, times, np.inf))
-            check_simulated(endpoint, draws, outcomes)
+            check_simulated(self._read[endpoint.name], draws, outcomes)
 
     def start(self, scenario: Scenario) -> np.ndarray:
         """The true values where there are any, and PyMC's initial point elsewhere."""
@@ -139,11 +144,6 @@ def _by_exposure(history: History) -> TrialLikelihood | None:
     return None
 
 
-def _as_observed(endpoint: Endpoint) -> TrialData:
-    seen = endpoint.outcome
-    return TrialData(seen.left[None], seen.exact[None], patients_of(endpoint)[None])
-
-
 def _guard(own: Term, term: Variable, draws: dict[str, np.ndarray]) -> None:
     """On the model's own observed values, our likelihood must be PyMC's, but for a constant."""
     graph, name, endpoint = own.graph, own.name, own.endpoint
@@ -151,7 +151,8 @@ def _guard(own: Term, term: Variable, draws: dict[str, np.ndarray]) -> None:
     function = Program([graph.inputs[x] for x in names], [term])
     found = np.array([function(*(draws[x][i] for x in names))[0] for i in range(GUARD_DRAWS)])
     theirs = graph.detach([own.total])[0] if isinstance(own, History) else endpoint.model_logp()
-    wanted = as_pymc_has_it(graph, theirs, draws)
+    logps = theirs, *(x.model_logp() for x in endpoint.companions)
+    wanted = np.hstack([as_pymc_has_it(graph, x, draws) for x in logps])
     if (seen := endpoint.outcome).bracketed.any():  # which ours took as censored at 0
         left, right = np.zeros(len(seen)), np.where(seen.bracketed, seen.right, np.inf)
         kinds = Censoring(False, True, True)

@@ -13,6 +13,8 @@ from pytensor.graph.basic import Variable
 from pymc_lmeasure._messages import naming, quoted, warn
 from pymc_lmeasure.borrowing.parameters import one_number
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.times import latest
+from pymc_lmeasure.data.visits import Subjects
 from pymc_lmeasure.laws.categories import Labelled
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
@@ -26,6 +28,7 @@ from pymc_lmeasure.simulation.patients import (
     category_shares,
     patients_of,
 )
+from pymc_lmeasure.simulation.subjects import Measured, SubjectDraws
 from pymc_lmeasure.terms.endpoint import Endpoint
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.trials.cells import arms
@@ -37,6 +40,7 @@ from pymc_lmeasure.trials.roles import (
     check_simulable,
     counterparts,
     runs_in_time,
+    trial_rows,
 )
 from pymc_lmeasure.trials.scenarios import Scenario
 from pymc_lmeasure.trials.schedule import Schedule
@@ -56,6 +60,7 @@ class Protocol:
     labels: Sequence[str] = ()  # of what is judged
     source: Terms | None = None  # what generates the data, if not the analysis model
     resample: Any = False
+    subjects: Subjects | None = None  # of a trial under way, if they have visits
 
 
 class SimulatedTrials(NamedTuple):
@@ -66,6 +71,7 @@ class SimulatedTrials(NamedTuple):
     true: np.ndarray  # (trial, rule); NaN where the scenario does not say
     patients: np.ndarray | None  # (trial, place): the row that each was drawn from, if any
     weights: dict[str, np.ndarray]  # (trial, row), for each history whose are found again
+    markers: dict[str, Measured]  # by variable, where its subjects have visits
 
 
 class TrialGenerator:
@@ -76,13 +82,13 @@ class TrialGenerator:
         names = protocol.var_names or [x.name for x in terms.observed]
         if not (names := [x for x in names if x not in scenario.drifts]):
             raise ValueError("every observed variable is named as a history, so there is no trial.")
-        self.endpoints = terms.scored(names)
+        self.endpoints = trial_rows(terms, names)
         source = protocol.source or terms
         own = [x for x in scenario.data if source is terms or x not in source.model.named_vars]
         check_changes(terms, terms.standing_for(self.endpoints), own, scenario.drifts)
         if source is terms:
             true = for_scenario(terms, scenario, scenario.values)
-            self.sources = true.scored(names)
+            self.sources = trial_rows(true, names)
         else:
             true = for_scenario(for_scenario(source, scenario), scenario, scenario.values)
             self.sources = counterparts(self.endpoints, true, scenario.drifts)
@@ -93,14 +99,18 @@ class TrialGenerator:
         self._check_afresh(given)
         self.resampler = self._resampler(terms, protocol)
         covariates = {x.name for x in self.resampler.source.inputs} if self.resampler else set()
-        self._patients, interim = [], []
+        self._patients, interim = list[Patients | SubjectDraws](), []
         for x, own_source in zip(self.endpoints, self.sources):
             with naming(x.name, "variable"):
                 check_simulable(x)
                 check_simulable(own_source)
                 interim.append(protocol.interim.get(x.name) or InterimData.nothing(len(x.outcome)))
                 rows = self.resampler.source.endpoint if self.resampler else own_source
-                self._patients.append(Patients(rows, interim[-1]))
+                self._patients.append(
+                    SubjectDraws(rows, protocol.subjects)
+                    if rows.part
+                    else Patients(rows, interim[-1])
+                )
             _check_given(x.name, self._patients[-1].names, given | covariates)
         self._arms = [_arms_of(x) for x in self.endpoints]
         self._course = self._course_for(protocol, InterimData(*map(np.concatenate, zip(*interim))))
@@ -179,16 +189,20 @@ class TrialGenerator:
             effects = [self._graph.model[name] for name in self._afresh]
             values = draw_forward(self._graph, effects, count, rng, values)
         streams, outcomes = rng.spawn(1 + len(self._patients) + len(self._histories)), []
-        rows, covariates, weights = None, {}, {}
+        rows, covariates, weights, markers = None, {}, {}, {}
         if self.resampler is not None:
             covariates = self.resampler.source(rows := self.resampler(count, rng.spawn(1)[0]))
             weights = {name: x(rows) for name, x in self.resampler.reweightings.items()}
         for x, patients in zip(self.endpoints, self._patients):
             with naming(x.name, "variable"):
-                outcomes.append(patients(values | covariates, count, streams.pop()))
+                drawn = patients(values | covariates, count, streams.pop())
+            if isinstance(drawn, Measured):
+                markers[x.name], drawn = drawn, drawn.times
+            outcomes.append(drawn)
         if self.is_timed and min(x.min() for x in outcomes) < 0:
             raise ValueError("the outcome can be negative, so it is no event time for a schedule.")
         looks, histories = self._course(np.hstack(outcomes), streams.pop()), {}
+        self._check_follow_up(looks[-1].seen)
         for name, history in self._histories.items():
             with naming(name, "history"):
                 own = values | _picked(scenario.drifts[name], draws)
@@ -196,7 +210,17 @@ class TrialGenerator:
         values = {"": np.empty(count)} | values | scenario.declared
         true = [np.nan if x is None else x(values)[1][0] for x in self._true]
         by_rule = np.column_stack([np.broadcast_to(x, count) for x in true])
-        return SimulatedTrials(looks, histories, by_rule, rows, weights)
+        return SimulatedTrials(looks, histories, by_rule, rows, weights, markers)
+
+    def _check_follow_up(self, seen: TrialData) -> None:
+        for own, source, rows in zip(self.endpoints, self.sources, self.rows):
+            last = min((x.outcome.last_follow_up for x in (own, source) if x.part), default=np.inf)
+            if (reached := seen.values[:, rows].max()) > latest(last):
+                raise ValueError(
+                    f"a patient is followed for {reached:.4g}, but the times and visits of "
+                    f"{own.name!r} end at {last:.4g}. Build the JointModel with the planned ones, "
+                    "or give lm.Schedule a follow_up=."
+                )
 
     def events(self, seen: TrialData) -> tuple[np.ndarray, np.ndarray]:
         """By trial: their number, and whether some arm or level has none. NaN for a measurement."""

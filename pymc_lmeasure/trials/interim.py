@@ -15,9 +15,9 @@ from pymc_lmeasure._messages import as_names, naming, quoted, some_rows
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.row_labels import in_fitted_order
 from pymc_lmeasure.simulation.patients import InterimData, Values, binomial_of, patients_of
-from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.endpoint import Endpoint, event_among
 from pymc_lmeasure.terms.term import behind
-from pymc_lmeasure.trials.roles import analysis_terms, check_simulable
+from pymc_lmeasure.trials.roles import analysis_terms, check_simulable, trial_rows
 from pymc_lmeasure.trials.rules import Success
 from pymc_lmeasure.trials.scenarios import read_scenarios
 from pymc_lmeasure.trials.schedule import Schedule
@@ -99,7 +99,7 @@ def predictive_success(
     scenarios = read_scenarios(idata, final)[0]
     if len(scenarios) > 1 or scenarios[0].drifts:
         raise ValueError("give one fit, or one dict of true values.")
-    earlier, later = terms.scored(names), final.scored(names)
+    earlier, later = trial_rows(terms, names), trial_rows(final, names)
     if {x.name for x in earlier} != {x.name for x in later}:
         raise ValueError("model and final must have the same observed variables.")
     if dropped is not None and not isinstance(dropped, Mapping):
@@ -116,7 +116,8 @@ def predictive_success(
             interim[seen.name] = _interim(seen, whole, lost)
             _check_same_rows(seen, whole, scenarios[0].values)
     plan = success, futility, schedule
-    trials, study = run_trials(final, idata, plan, replicates, keywords, interim)
+    subjects = (event := event_among(earlier)) and event.follow_up.subjects
+    trials, study = run_trials(final, idata, plan, replicates, keywords, interim, subjects=subjects)
     row = trials.summary().iloc[0][["success", "mcse", "size", "events", "duration", "failed"]]
     runs = study.draws(0)[:replicates] * _RUNS // scenarios[0].n_draws
     shares = pd.Series(trials.replicates["success"].to_numpy()[0]).groupby(runs).mean()
@@ -172,7 +173,10 @@ def _check_same_rows(seen: Endpoint, whole: Endpoint, values: Values) -> None:
         laws, probabilities = by_draw({"": np.empty(1)} | draw)
         with np.errstate(all="ignore"):
             times = np.resize(seen.outcome.left, (1, len(endpoint.outcome)))
-            own = probabilities[0] if binary else laws[0].logpdf(times)
+            if endpoint.part:  # its curves are only as alike as their quadrature
+                own = sum(x.reshape(*x.shape[:2], -1).sum(axis=2) for x in laws[0].parameters)
+            else:
+                own = probabilities[0] if binary else laws[0].logpdf(times)
         found.append(np.broadcast_to(own, times.shape)[0, : len(seen.outcome)])
     if (differs := ~np.isclose(found[0], found[1], rtol=1e-5, equal_nan=True)).any():
         raise ValueError(

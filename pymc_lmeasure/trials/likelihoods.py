@@ -18,9 +18,11 @@ from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.laws.piecewise import Piecewise
-from pymc_lmeasure.simulation.patients import binomial_of, category_shares, is_plain
+from pymc_lmeasure.simulation.patients import binomial_of, category_shares, is_plain, patients_of
+from pymc_lmeasure.simulation.subjects import Measured
 from pymc_lmeasure.terms.density import Data
 from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.open_subjects import OpenSubjects
 from pymc_lmeasure.trials.cells import by_cell
 from pymc_lmeasure.trials.course import TrialData
 
@@ -37,15 +39,21 @@ class TrialLikelihood:
         """The values of ``inputs``, by trial."""
         raise NotImplementedError
 
-    def fixed_at(self, seen: TrialData) -> Variable:
-        """``term`` for the data of one trial."""
-        values = (pt.constant(np.asarray(x[0], float)) for x in self.data(seen))
+    def observed(self, endpoint: Endpoint) -> Data:
+        seen = endpoint.outcome
+        return self.data(TrialData(seen.left[None], seen.exact[None], patients_of(endpoint)[None]))
+
+    def as_observed(self, endpoint: Endpoint) -> Variable:
+        """``term`` for the model's own data."""
+        values = (pt.constant(np.asarray(x[0], float)) for x in self.observed(endpoint))
         return substitute([self.term], dict(zip(self.inputs, values)))[0]
 
 
 def likelihood_for(endpoint: Endpoint, is_censored: bool, is_partial: bool) -> TrialLikelihood:
     """``is_partial`` says that rows of an outcome that is no time may not have entered yet."""
     n_rows, weights = len(endpoint.outcome), 1.0 if endpoint.weights is None else endpoint.weights
+    if endpoint.part:
+        return WithVisits(endpoint)
     if isinstance(weights, Variable):  # each trial has its own
         return _ByRow(endpoint, is_censored, is_partial)
     if (binary := binomial_of(endpoint)) is not None:
@@ -175,3 +183,17 @@ class _ByRow(TrialLikelihood):
         if self._is_censored:
             return seen.values, np.where(seen.is_exact, seen.values, np.inf)
         return (seen.values,)
+
+
+class WithVisits(TrialLikelihood):
+    """Of a marker and its event."""
+
+    def __init__(self, event: Any) -> None:
+        self._open = OpenSubjects(event.law, len(event.outcome))
+        self.inputs, self.term = self._open.inputs, pt.add(*self._open.terms(event.law)).sum()
+
+    def data_with(self, seen: TrialData, measured: Measured) -> Data:
+        return self._open.data([measured.seen(i, *own) for i, own in enumerate(zip(*seen))])
+
+    def observed(self, endpoint: Any) -> Data:
+        return self._open.data([endpoint.follow_up.subjects])

@@ -46,7 +46,7 @@ def columns_of(endpoint: Endpoint) -> np.ndarray:
 
 def _parameters(endpoint: Endpoint) -> list[Variable]:
     own = [] if endpoint.law is None else endpoint.law.parameters
-    if not isinstance(endpoint.latent.owner.op, TimeToEventRV):
+    if not (endpoint.part or isinstance(endpoint.latent.owner.op, TimeToEventRV)):
         own = [*own, *(x for x in endpoint.latent.owner.inputs if isinstance(x, pt.TensorVariable))]
     return own
 

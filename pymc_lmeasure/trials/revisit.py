@@ -63,7 +63,18 @@ def rows_of(study: TrialStudy, scenario: int, trial: int, look: int) -> pd.DataF
                 resampler is None or pd.Series(values).groupby(resampler.arms).nunique().max() == 1
             )
             table[name] = values if stays else values[table["row"]]
-        tables.append(table[seen.patients[0] > 0])
+        visits = []
+        if (measured := block.markers.get(endpoint.name)) is not None:
+            _, causes, made = measured.seen(at, *(x[0] for x in seen))
+            source: Any = generator.sources[generator.endpoints.index(endpoint)]
+            if source.causes:
+                table["cause"] = np.array([*source.causes, None])[causes]
+            table["subject"] = np.arange(len(table))
+            own = table.loc[made.subjects, ["row", "subject"]].assign(
+                variable=source.companions[0].name, time=made.time, value=made.value
+            )
+            visits = [own.sort_values(["subject", "time"])]
+        tables += [table[seen.patients[0] > 0], *visits]
     for term in terms.all:
         if term.name in block.histories or term.name in block.weights:
             drawn, old = block.histories.get(term.name), term.endpoint.outcome

@@ -12,7 +12,7 @@ from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.reading.bambi_fits import pymc_model_of
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.simulation.patients import patients_of
-from pymc_lmeasure.terms.endpoint import Endpoint
+from pymc_lmeasure.terms.endpoint import Endpoint, with_companions
 from pymc_lmeasure.terms.model import Terms
 from pymc_lmeasure.terms.term import Term
 from pymc_lmeasure.trials.schedule import Schedule
@@ -46,7 +46,8 @@ def check_changes(
 ) -> None:
     """A scenario may set some ``pm.Data``, and draw some histories anew."""
     model = terms.model
-    redrawn = [x for x in terms.observed if x in trial or x.name in drawn]
+    names = {x.name for x in with_companions([x.endpoint for x in trial])} | set(drawn)
+    redrawn = [x for x in terms.observed if x.name in names]
     terms.check_replaceable([x.endpoint for x in redrawn], AS_OBSERVED)
     priors = [x for rv in model.free_RVs for x in rv.owner.inputs]
     kept = set(ancestors([*priors, *(y for x in terms.all if x not in redrawn for y in x.parents)]))
@@ -70,12 +71,18 @@ def check_changes(
         )
 
 
+def trial_rows(terms: Terms, names: Sequence[str]) -> list[Endpoint]:
+    """Subjects who have visits are the rows of their event, with the law of their whole model."""
+    found = (x if x.event is None else x.event.unseen for x in terms.scored(names))
+    return list({x.name: x for x in found}.values())
+
+
 def counterparts(
     endpoints: Sequence[Endpoint], source: Terms, drawn: Collection[str]
 ) -> list[Endpoint]:
     """The generating model's variable for each of the trial's: by name, or the only one."""
     names, wanted = (
-        [x.name for x in source.observed if x.name not in drawn],
+        [x.name for x in source.observed if x.name not in drawn and not x.endpoint.dependents],
         [x.name for x in endpoints],
     )
     if len(names) == len(wanted) == 1:
@@ -85,7 +92,7 @@ def counterparts(
             f"generate= observes {quoted(names)}, and the trial {quoted(wanted)}. Name them alike. "
             "An earlier study that it should draw takes the name of its PowerPrior."
         )
-    found = source.scored(wanted)
+    found = trial_rows(source, wanted)
     for own, other in zip(endpoints, found):
         check_alike(own, other)
     return found
@@ -97,6 +104,11 @@ def check_alike(own: Endpoint, source: Endpoint) -> None:
             f"{own.name!r} has {patients_of(own).sum()} patients in {len(own.outcome)} rows, but "
             f"in generate= {patients_of(source).sum()} in {len(source.outcome)}. Give both the "
             "same rows."
+        )
+    if own.part and not (source.part and tuple(own.causes) == tuple(source.causes)):
+        raise ValueError(
+            f"{own.name!r} needs visits, so generate= must be a JointModel too, with the same "
+            "causes. One with no current_value= has no tie between marker and event."
         )
     if own.law and source.law and own.law.discrete != source.law.discrete:
         raise ValueError(f"{own.name!r} is discrete in only one of the model and generate=.")

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_lmeasure._keywords import Simulating, with_keywords
 from pymc_lmeasure._messages import as_names, check_choice, check_count, naming
 from pymc_lmeasure.borrowing.parameters import one_number
+from pymc_lmeasure.data.visits import Subjects
 from pymc_lmeasure.simulation.patients import InterimData
 from pymc_lmeasure.simulation.runner import Runner
 from pymc_lmeasure.terms.model import Terms
@@ -123,6 +124,7 @@ def run_trials(
     interim: Mapping[str, InterimData],
     source: Terms | None = None,
     resample: Any = False,
+    subjects: Subjects | None = None,
 ) -> tuple[Trials, TrialStudy]:
     (success, futility, schedule), method = plan, keywords["method"]
     runner = Runner.taken_from(keywords)
@@ -136,7 +138,8 @@ def run_trials(
     most = _MOST_ANALYSES // (len(scenarios) * len(rules.thresholds))
     replicates = check_count("replicates", replicates, least=2, most=most)
     labels = [rule.var_name for rule in rules.every]
-    protocol = Protocol(schedule, judged, var_names, marginalize, interim, labels, source, resample)
+    origin = source, resample, subjects
+    protocol = Protocol(schedule, judged, var_names, marginalize, interim, labels, *origin)
     study = TrialStudy(terms, scenarios, protocol, rules, method, replicates, runner.seed)
     trials = as_result(study, runner(study), index)
     announce(study, trials)

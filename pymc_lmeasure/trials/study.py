@@ -136,6 +136,7 @@ class TrialStudy(Study):
             "truth": [[*own, digest(*own.values())] for own in parts],
             "variables": [list(protocol.var_names), list(protocol.marginalize)],
             "interim data": digest(*(x for own in protocol.interim.values() for x in own)),
+            "interim visits": protocol.subjects and protocol.subjects.visits.key.hex(),
         }
 
     def _probe(self, scenario: int) -> tuple[np.ndarray, np.ndarray]:
