@@ -17,7 +17,7 @@ from benchmarks.lung import KINDS, OTHER_LAWS, model_of
 SAMPLE, ROWS, ROUNDS = 5, 230, 3
 
 
-def nutpie_loop(models):
+def nutpie_loop(models, refits=SAMPLE):
     """A function that times the loop, from a sample of refits that run one on each core.
 
     It refits the observed data, and neither simulates nor computes L, which all favours it.
@@ -25,13 +25,13 @@ def nutpie_loop(models):
     cores = os.cpu_count()
     options = {"draws": 1000, "tune": 400, "chains": cores, "cores": cores, "progress_bar": False}
     for model in models.values():
-        nutpie.sample(nutpie.compile_pymc_model(model), **options)
+        nutpie.sample(nutpie.compile_pymc_model(model), **options | {"draws": 10, "tune": 10})
     compiled = [timed(nutpie.compile_pymc_model, model) for model in models.values()]
 
     def seconds(replicates):
         return sum(
             compiling
-            + np.mean([timed(nutpie.sample, x, **options)[0] for _ in range(SAMPLE)])
+            + np.mean([timed(nutpie.sample, x, **options)[0] for _ in range(refits)])
             * (replicates / cores)
             for compiling, x in compiled
         )

@@ -1,5 +1,7 @@
 """A joint model with its effects integrated out, against plain PyMC with sampled effects."""
 
+import sys
+
 import arviz as az
 import numpy as np
 import nutpie
@@ -7,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_lmeasure as lm
+from benchmarks.calibration import nutpie_loop, ours
 from benchmarks.common import heading, report, timed
 from benchmarks.figures.joint import CUTS, bilirubin, deaths
 
@@ -42,39 +45,48 @@ def model_of(build):
     return model
 
 
-def speed(name, compiled, adaptation="diag", draws=1000, chains=4):
-    """Effective draws of alpha per second, warm-up included, and the fit."""
-    options = {"cores": 1, "seed": 1, "progress_bar": False, "adaptation": adaptation}
-    seconds, fit = timed(nutpie.sample, compiled, draws=draws, tune=400, chains=chains, **options)
+def rate_of(name, seconds, fit):
+    """Effective draws of alpha per second, warm-up included."""
     alpha = fit["posterior"]["b"].to_numpy()[..., 7]
-    rate = float(az.ess(alpha)) / seconds
-    label = f"{name}, {adaptation} mass matrix: {seconds:.1f} s"
-    report(f"{label}, alpha {alpha.mean():.3f} ({alpha.std():.3f}); ESS per second", rate)
-    return rate, fit
+    label = f"{name}: {seconds:.1f} s, alpha {alpha.mean():.3f} ({alpha.std():.3f}); ESS per second"
+    report(label, rate := float(az.ess(alpha)) / seconds)
+    return rate
 
 
-def main():
-    heading("Bilirubin and death, 312 patients, nutpie, 4 chains of 1,000 draws on one core")
-    models = {
-        "integrated": model_of(deaths),
+def sampling():
+    heading("Bilirubin and death, 312 patients, 4 chains of 1,000 draws")
+    model = model_of(deaths)
+    lm.fit(model_of(deaths), random_seed=0)
+    seconds, fit = timed(lm.fit, model, random_seed=1)
+    best = rate_of("lm.fit, with its set-up", seconds, fit)
+    options = {"draws": 1000, "tune": 400, "chains": 4, "seed": 1, "progress_bar": False}
+    peers = {
+        "integrated": model,
         "sampled, not centred": model_of(lambda b: sampled_effects(b, False)),
         "sampled, centred": model_of(lambda b: sampled_effects(b, True)),
     }
-    compiled = {}
-    for name, model in models.items():
-        seconds, compiled[name] = timed(nutpie.compile_pymc_model, model)
-        report(f"{name}: seconds to compile, not counted below", seconds)
-    rates = {name: speed(name, own)[0] for name, own in compiled.items()}
-    # With 638 parameters a low-rank matrix makes a step 20 times slower, so the peers keep theirs.
-    best, fit = speed("integrated", compiled["integrated"], "low_rank")
-    for name in list(models)[1:]:
-        report(f"integrated with a low-rank matrix over {name}", best / rates[name], at_least=3)
-        report(f"integrated with a diagonal matrix over {name}", rates["integrated"] / rates[name])
+    for name, peer in peers.items():
+        seconds, compiled = timed(nutpie.compile_pymc_model, peer)
+        label = f"nutpie, {name}, less {seconds:.0f} s of compiling"
+        rate = rate_of(label, *timed(nutpie.sample, compiled, **options))
+        report(f"lm.fit over {name}", best / rate, at_least=None if peer is model else 2)
     some = fit.sel(chain=[0])
     for name, score in ("cpo", lm.cpo), ("l_measure", lm.l_measure):
-        seconds = timed(score, some, model=models["integrated"], var_names="t")[0]
+        seconds = timed(score, some, model=model, var_names="t")[0]
         report(f"{name} of the event, 1,000 draws: seconds", seconds)
 
 
+def calibration(count=100):
+    heading(f"Calibrating a link by value against one by value and slope, {count} replicates")
+    models = {"value": model_of(deaths)}
+    models["slope"] = model_of(lambda b: deaths(b, current_slope=pm.Normal("by_slope", 0, 10)))
+    fits = {name: lm.fit(x, draws=250, random_seed=1) for name, x in models.items()}
+    seconds, result = ours(fits, models, count, var_names="t", draw_from="posterior")
+    peer, routes = nutpie_loop(models, refits=1)(count), result.routes.sum().to_dict()
+    label = f"loop ({peer:.0f} s) over calibrate ({seconds:.1f} s, {routes})"
+    report(label, peer / seconds, at_least=10)
+
+
 if __name__ == "__main__":
-    main()
+    for case in sys.argv[1:] or ("sampling", "calibration"):
+        globals()[case]()

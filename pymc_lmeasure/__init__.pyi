@@ -74,11 +74,13 @@ from .borrowing.size import BorrowedSize, borrowed_size
 from .borrowing.vector_mixture import VectorMixturePrior
 from .data.reconstruct import reconstruct
 from .plots.balance import plot_balance
+from .plots.patient import plot_patient
 from .plots.trials import plot_sample_size
 from .prediction.summarize import summarize
 from .trials.threshold import Threshold
 
 __all__ = [
+    "plot_patient",
     "plot_sample_size",
     "Threshold",
     "VectorMixturePrior",

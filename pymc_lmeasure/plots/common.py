@@ -6,9 +6,12 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_lmeasure.criteria.compare import compare
+from pymc_lmeasure.data.times import latest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +32,31 @@ def new_axes(ax: Axes | None, n_rows: float = 0, legend: Iterable[object] = ()) 
     lines = sum(wrapped(name).count("\n") + 1.5 for name in legend)
     height = max(height, 1.5 + lines * plt.rcParams["font.size"] / 70)
     return plt.subplots(figsize=(8, height), layout="constrained")[1]
+
+
+def panels(n_rows: int, n_columns: int, sharey: Any = True) -> np.ndarray:
+    """A new figure's axes, as (row, column)."""
+    import matplotlib.pyplot as plt
+
+    size = max(8, 2.7 * n_columns), 1.5 + 2.3 * n_rows
+    options = {"sharex": True, "sharey": sharey, "squeeze": False, "layout": "constrained"}
+    return plt.subplots(n_rows, n_columns, figsize=size, **options)[1]  # type: ignore[call-overload]
+
+
+def band(ax: Axes, times: Any, draws: xr.DataArray, prob: float, **style: Any) -> None:
+    """The median over draws, within a central interval at each time."""
+    with np.errstate(invalid="ignore"):
+        levels = [0.5 - prob / 2, 0.5, 0.5 + prob / 2]
+        low, middle, high = draws.quantile(levels, ["chain", "draw"], skipna=False)
+    ax.plot(times, middle, **style)
+    ax.fill_between(times, low, high, color=style["color"], alpha=0.2, linewidth=0)
+
+
+def shade_extrapolation(ax: Axes, last_follow_up: float, end: float) -> None:
+    if end > latest(last_follow_up):
+        ax.axvspan(
+            last_follow_up, end, color="0.5", alpha=0.15, linewidth=0, label="past follow-up"
+        )
 
 
 def palette() -> list[Any]:

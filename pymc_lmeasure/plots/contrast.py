@@ -8,7 +8,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_lmeasure._messages import check_choice, check_prob
-from pymc_lmeasure.plots.common import line_style, new_axes, side_legend, wrapped
+from pymc_lmeasure.plots.common import (
+    band,
+    line_style,
+    new_axes,
+    shade_extrapolation,
+    side_legend,
+    wrapped,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,20 +70,13 @@ def plot_contrast(
         causes = contrast["cause"].to_numpy()
         curves = {f"{name}, {c}": x.sel(cause=c) for c in causes for name, x in curves.items()}
     for index, (name, draws) in enumerate(curves.items()):
-        with np.errstate(invalid="ignore"):
-            levels = [0.5 - prob / 2, 0.5, 0.5 + prob / 2]
-            low, middle, high = draws.quantile(levels, ["chain", "draw"], skipna=False)
-        style = line_style(index)
-        ax.plot(draws["time"], middle, label=wrapped(name), **style)
-        ax.fill_between(draws["time"], low, high, color=style["color"], alpha=0.2, linewidth=0)
+        band(ax, draws["time"], draws, prob, label=wrapped(name), **line_style(index))
     if show != "arms":
         ax.axhline(float(show == "ratio"), color="0.3", linewidth=1)
     if show == "ratio":
         _log_scale(ax)
-    if contrast["extrapolated"].any():
-        times = contrast["time"][np.isfinite(contrast["time"])]
-        span = contrast.attrs["last_follow_up"], float(times[-1])
-        ax.axvspan(*span, color="0.5", alpha=0.15, linewidth=0, label="past follow-up")
+    times = contrast["time"][np.isfinite(contrast["time"])]
+    shade_extrapolation(ax, contrast.attrs["last_follow_up"], float(times[-1]))
     ax.set(xlabel="time", ylabel=f"median and {prob:.0%} interval")
     title = f"standardized {contrast.attrs['long_name']}{_ABOUT[show]}"
     ax.set_title(title, fontsize="medium", fontweight="normal")

@@ -25,15 +25,15 @@ def plot_prediction_error(
     prob: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Observed against predicted risk at the last time, or the Brier score over time.
+    """Observed against predicted risk at the last time, or a score over time.
 
     Parameters
     ----------
     error : xarray.Dataset
         The result of :func:`prediction_error`.
-    show : {"risk", "brier"}
+    show : {"risk", "brier", "auc"}
         For "risk", subjects are grouped by predicted risk, and each group's Kaplan-Meier estimate
-        should lie on the diagonal.
+        should lie on the diagonal. With several landmarks, a score is drawn against those.
     bins : int, default 5
         The most groups. Subjects with the same prediction stay together.
     prob : float, default 0.95
@@ -53,28 +53,51 @@ def plot_prediction_error(
     """
     if not isinstance(error, xr.Dataset) or "brier" not in error:
         raise TypeError("pass the Dataset that lm.prediction_error returned.")
-    check_choice("show", show, ("risk", "brier"))
+    check_choice("show", show, ("risk", "brier", *["auc"] * ("auc" in error)))
     bins = check_count("bins", bins, most=1000)
     check_prob(prob)
-    names, times = error["model"].to_numpy().tolist(), error["time"].to_numpy()
+    error, along = _along(error, show)
+    names, at = error["model"].to_numpy().tolist(), error[along].to_numpy()
     ax = new_axes(ax, legend=names)
     for index, name in enumerate(names):
         own = error.isel(model=index)
         style = {"label": wrapped(name), "marker": marker(index), **line_style(index)}
-        if show == "brier":
-            ax.plot(times, own["brier"], markersize=3, **style)
-        else:
+        if show == "risk":
             predicted, observed, *ends = _by_risk(own, bins, prob, name)
             ax.errorbar(predicted, observed, np.abs(ends - observed), linewidth=1, **style)
-    if show == "brier":
-        ax.plot(times, error["brier_kaplan_meier"], color="0.3", linewidth=1, label="no covariate")
-        ax.set(xlabel="time", ylabel="left-out Brier score (smaller is better)")
-    else:
+        else:
+            ax.plot(at, own[show], markersize=3, **style)
+    since = (
+        f", from {float(error['landmark']):.4g}" if "landmark" in error and along == "time" else ""
+    )
+    if along == "landmark":
+        ahead = "window" in error.coords
+        since = f", {'within' if ahead else 'by'} {float(error['window' if ahead else 'time']):.4g}"
+    if show == "risk":
         ax.axline((0.5, 0.5), slope=1, color="0.3", linewidth=1)
-        ax.set_xlabel(f"left-out prediction of the risk by {times[-1]:.4g}")
+        ax.set_xlabel(f"left-out prediction of the risk by {at[-1]:.4g}{since}")
         ax.set_ylabel(f"Kaplan–Meier risk, with {prob:.0%} interval")
+    else:
+        plain = error["brier_kaplan_meier"] if show == "brier" else np.full(len(at), 0.5)
+        ax.plot(at, plain, color="0.3", linewidth=1, label="no covariate")
+        score = "Brier score (smaller is better)" if show == "brier" else "AUC"
+        ax.set(xlabel=along, ylabel=f"left-out {score}{since}")
     side_legend(ax)
     return ax
+
+
+def _along(error: xr.Dataset, show: str) -> tuple[xr.Dataset, str]:
+    """With one axis of time left, and its name."""
+    ahead = "window" if "window" in error.coords else "time"
+    if error.sizes.get("landmark", 1) > 1:
+        if show == "risk" or error.sizes.get(ahead, 1) > 1:
+            raise ValueError("it holds several landmarks. Pick one, as in error.sel(landmark=2).")
+        return error.isel({ahead: 0}, missing_dims="ignore"), "landmark"
+    error = error.isel(landmark=0, missing_dims="ignore")
+    if ahead not in error.dims:
+        raise ValueError(f"keep its axis of {ahead}s, as in error.sel({ahead}=[5]).")
+    error = error.swap_dims(window="time") if ahead == "window" else error
+    return error.isel(subject=error["risk_rank"][0].notnull().to_numpy()), "time"
 
 
 def _by_risk(own: xr.Dataset, bins: int, prob: float, name: object) -> np.ndarray:

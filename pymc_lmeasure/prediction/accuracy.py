@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_lmeasure._messages import warn
 from pymc_lmeasure.criteria.between_studies import standard_error
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.times import earliest, latest
+
+_TREND = 3.3  # a z that chance gives once in a thousand
 
 
 class Estimate(NamedTuple):
@@ -60,6 +64,29 @@ class CensoringWeights:
         counts = self._n_lost * is_used
         variance = (counts * (1 - self._hazard)) @ (sums[1] - sums[0] ** 2)
         return float((scores[lost].sum() - counts @ sums[0]) / max(variance, 1e-6) ** 0.5)
+
+    def check_trend(self, ranks: np.ndarray, t: float, name: object) -> None:
+        if abs(z := self.trend(ranks, t)) > _TREND:
+            warn(
+                f"subjects at {'high' if z > 0 else 'low'} risk are censored sooner (|z| = "
+                f"{abs(z):.1f}), and the weights assume otherwise, so its scores are biased. Use "
+                "earlier times, or LPML, which needs no weights.",
+                name,
+            )
+
+
+def beside_the_best(
+    name: str, estimates: Sequence[Estimate], units: np.ndarray, sign: int
+) -> dict[str, np.ndarray]:
+    """By model. With a ``sign`` of 1, smaller is better."""
+    values, influence = map(np.array, zip(*estimates))
+    best = np.argmin(sign * values)
+    return {
+        name: values,
+        f"{name}_se": standard_error(influence, units),
+        f"{name}_diff": np.abs(values - values[best]),
+        f"{name}_dse": standard_error(influence - influence[best], units),
+    }
 
 
 def brier_scores(

@@ -20,16 +20,21 @@ def concordance(
     weights: np.ndarray,
     units: np.ndarray,
     t: float,
+    of_states: bool = False,
 ) -> tuple[Estimate, np.ndarray]:
     """Up to t; and for each subject the share of the others that it outranks in risk.
 
     ``survival`` to t and leave-one-out ``weights`` are (subject, draw). Both subjects of a pair
     are left out together: left out one by one, an early death would lower its own risk alone, and
     a model with no covariate would score 0 where it deserves one half.
+
+    ``of_states`` gives the AUC at t: only pairs of an event by t and one who outlasts t count.
     """
     count, alone = len(survival), np.vecdot(weights, survival)
-    pair_weights = (follow_up.weights(t) * ~follow_up.outlasts(t)) ** 2
+    power = 1 if of_states else 2  # those who outlast t share one weight, which cancels
+    pair_weights = (follow_up.weights(t) * ~follow_up.outlasts(t)) ** power
     ends = 2 * np.unique(follow_up.time, return_inverse=True)[1] + ~follow_up.event
+    ends = 1 * follow_up.outlasts(t) if of_states else ends
     alike = np.unique(survival.mean(axis=1), return_inverse=True)[1]
     places = np.unique(_mean_by(alike, alone), return_inverse=True)[1]
     # As (first or second of a pair, concordant pairs or all of them, subject).
@@ -50,7 +55,7 @@ def concordance(
         sums[1, 0, near] += wins.sum(axis=0)
     concordant, total = sums[0].sum(axis=1)
     first, second = (sums[:, 0] - concordant / total * sums[:, 1]) / total
-    influence = first + second + 2 * follow_up.through_weights(first, t)
+    influence = first + second + power * follow_up.through_weights(first, t)
     return Estimate(concordant / total, influence), _mean_by(alike, ranks)
 
 

@@ -161,7 +161,8 @@ def read_lifetimes(
             raise ValueError(f"{caller} takes the event alone: pass var_names={own!r}.")
         if rivals != "ignore" and len(_with_rivals(x, analysis, True)) > 1:
             raise ValueError(
-                f"{x.name!r} has visits and competes with another event, which it cannot predict."
+                f"{x.name!r} competes with another variable's event. Give the JointModel both "
+                "causes, in dicts."
             )
     if (
         options.var_names

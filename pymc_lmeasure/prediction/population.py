@@ -12,6 +12,7 @@ from scipy.special import softmax
 from pymc_lmeasure.data.times import earliest
 from pymc_lmeasure.laws.excess import Excess, GeneralPopulation
 from pymc_lmeasure.laws.hazard_operations import Earliest
+from pymc_lmeasure.laws.joint import Linked
 from pymc_lmeasure.laws.law import Law, time_at
 from pymc_lmeasure.laws.likelihood import before_support
 from pymc_lmeasure.laws.stepwise import steps_of
@@ -124,24 +125,25 @@ class Population:
 
     def _incidence(self, times: np.ndarray) -> np.ndarray:
         """With each cause's times after those of the one before."""
-        assert isinstance(self.law, Earliest)
+        law = self.law
+        assert isinstance(law, Earliest | Linked)
 
-        def of(cause: Law) -> np.ndarray:
+        def of(cause: int) -> np.ndarray:
             def density(t: np.ndarray) -> np.ndarray:
                 since = self._since(t)
-                return np.where(since < 700, np.exp(cause.log_hazard(t) - since), 0.0)
+                return np.where(since < 700, np.exp(law.log_hazard_of(cause, t) - since), 0.0)
 
             return self._pooled(self._integral(density, times), floor=1.0)
 
-        causes = self.law.causes
+        causes = law.causes
         if not (tabled := [i for i, x in enumerate(causes) if x.has_population]):
-            return np.concatenate([of(cause) for cause in causes])
+            return np.concatenate([of(i) for i in range(len(causes))])
         # A life table's hazard jumps too often for the rule, so one cause gets what is left.
         if len(causes) == 2 and isinstance(causes[1], GeneralPopulation):
             last, deaths = 0, self._by_population(Excess(causes[0], causes[1]), times, True)
             found = [self._pooled(deaths, floor=1.0)]
         else:
-            last, found = tabled[-1], [of(x) for i, x in enumerate(causes) if i != tabled[-1]]
+            last, found = tabled[-1], [of(i) for i in range(len(causes)) if i != tabled[-1]]
         ever = -np.expm1(-self._since(np.minimum(times, 1e100)[:, None, None]))
         found.insert(last, (self._pooled(ever, floor=1.0) - sum(found)).clip(0))
         return np.concatenate(found)

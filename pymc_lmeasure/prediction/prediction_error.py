@@ -3,53 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import naming, warn
-from pymc_lmeasure._progress import progress
-from pymc_lmeasure._threads import available_cores, in_threads
 from pymc_lmeasure.criteria.agreement import paired_by_value
-from pymc_lmeasure.criteria.between_studies import few_units, standard_error
-from pymc_lmeasure.criteria.exact import pareto_limit
+from pymc_lmeasure.criteria.between_studies import few_units
 from pymc_lmeasure.data.columns import read_finite
 from pymc_lmeasure.data.nonparametric import survival_at
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.times import distinct, latest
-from pymc_lmeasure.prediction.accuracy import CensoringWeights, Estimate, brier_scores
+from pymc_lmeasure.prediction.accuracy import CensoringWeights, beside_the_best, brier_scores
 from pymc_lmeasure.prediction.by_draw import check_memory
-from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.concordance import concordance
+from pymc_lmeasure.prediction.landmarks import at_landmark, read_landmarks
+from pymc_lmeasure.prediction.left_out import LeftOutSubjects
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
-from pymc_lmeasure.prediction.quantity import Quantity
-from pymc_lmeasure.reading.laws_by_draw import chunks
 from pymc_lmeasure.reading.posterior import check_names
-from pymc_lmeasure.summary.leave_one_out import LeaveOutStream
 from pymc_lmeasure.summary.options import keywords_by_model
-from pymc_lmeasure.summary.shifts import Dependence, joined
+from pymc_lmeasure.summary.shifts import joined
 
 _DEFAULT_TIMES = 20
-_PAIR_BUDGET, _LEAST_PAIR_DRAWS = 2e10, 200  # pairs times draws: all of 4,000 up to 2,200 subjects
-_VALUES_AT_ONCE = 1_000_000  # of survival, by draw, subject and time
-_TREND = 3.3  # a z that chance gives once in a thousand
-
-
-@dataclass(frozen=True, eq=False)
-class _Validated:
-    """By subject, in the order of the first model's."""
-
-    survival: np.ndarray  # with time on a second axis
-    pareto_k: np.ndarray
-    concordance: Estimate
-    ranks: np.ndarray
-    clusters: np.ndarray
-    knows_cluster: bool | None  # None where the model has no clusters
 
 
 @with_keywords(Reading)
@@ -58,10 +36,12 @@ def prediction_error(
     *,
     models: Mapping[Any, Any],
     times: Any = None,
+    landmark: Any = None,
+    window: Any = None,
     groups: Any = None,
     **reading: Unpack[Reading],
 ) -> xr.Dataset:
-    """Leave-one-out Brier score and concordance, weighted for censoring.
+    """Leave-one-out Brier score and concordance or AUC, weighted for censoring.
 
     Subjects are left out by Pareto-smoothed importance sampling, and whole clusters under an
     integrated frailty. The weights assume that censoring does not depend on the covariates; you
@@ -73,6 +53,11 @@ def prediction_error(
         Fits to the same right-censored times, and their models, by name.
     times : array-like, optional
         By default 20 even steps, up to when a tenth of the subjects are still followed.
+    landmark : float or array-like, optional
+        Judge only those still at risk at this time, predicted from what was known by then: their
+        survival so far, and in a joint model their visits.
+    window : float or array-like, optional
+        In place of ``times``: how long after each landmark.
     groups : array-like, optional
         One label per subject. A group is left out whole, and is one unit for the errors.
     **reading
@@ -92,6 +77,9 @@ def prediction_error(
         from the best model, with their own errors in ``<name>_dse``. By ``subject`` there are the
         left-out ``risk`` at each time, ``risk_rank`` at the last, and ``pareto_k``.
 
+        With a ``landmark`` there are ``brier`` and ``auc``, each with ``_se``, ``_diff`` and
+        ``_dse``, by ``time`` or ``window``; and the numbers ``at_risk`` and of ``events``.
+
     Examples
     --------
     >>> model, idata = lm.example_fit("weibull")
@@ -108,27 +96,43 @@ def prediction_error(
             _check_outcome(read[name])
     first = next(iter(read.values()))
     seen = first.outcome.in_known_order()
-    times = _read_times(times, first.outcome)
-    check_memory(3 * len(read) * len(seen) * len(times), "Give fewer times")
+    if window is not None and (landmark is None or times is not None):
+        raise ValueError("window= counts from a landmark=, and takes the place of times=.")
+    times = _read_times(times, first.outcome) if window is None else None
+    plan = {} if landmark is None else read_landmarks(landmark, window, times, seen)
+    size = sum(map(len, plan.values())) or len(times)
+    check_memory(3 * len(read) * len(seen) * size, "Give fewer times")
     codes = np.arange(len(seen)) if groups is None else first.codes_of(groups)[0]
-    follow_up, found = CensoringWeights(seen), {}
+    found = {}
     for name, lifetimes in read.items():
         with naming(name):
             order = _pairing(lifetimes.outcome, first.outcome, name)
-            found[name] = _leave_out(lifetimes, order, codes, follow_up, times)
-        _doubt(found[name], lifetimes, follow_up, times[-1], name)
+            found[name] = LeftOutSubjects(lifetimes, order, codes)
+        found[name].doubt(name)
     if {x.knows_cluster for x in found.values()} >= {True, False}:
         warn(
             "some models predict from the subject's own cluster and some for a new one, which is "
             "harder. To compare like with like, pass marginalize= for the sampled effects."
         )
-    result = _scores(found, seen, follow_up, times)
-    return result.assign_coords(subject=first.labels)
+    units = joined([x.clusters for x in found.values()])
+    for doubt in few_units(units, "the standard errors", "Do not read much into a small gap."):
+        warn(doubt)
+    if landmark is None:
+        result = _from_the_start(found, seen, units, times)
+    else:
+        each = [at_landmark(found, seen, units, *x) for x in plan.items()]
+        if window is not None:
+            spans = distinct(np.ravel(window).astype(float))
+            each = [x.assign_coords(window=("time", spans)).swap_dims(time="window") for x in each]
+        result = xr.concat(each, "landmark", coords="different", compat="equals", join="exact")
+        result = result.transpose("model", ...) if np.ndim(landmark) else each[0]
+    result["pareto_k"] = ("model", "subject"), [x.pareto_k for x in found.values()]
+    outcome = {"follow_up": ("subject", seen.left), "event": ("subject", seen.exact)}
+    return result.assign_coords(subject=first.labels, **outcome)
 
 
 def _check_outcome(lifetimes: Lifetimes) -> None:
     seen = lifetimes.outcome
-    lifetimes.endpoints[0].check_stands_alone()
     is_late = seen.entry is not None and (seen.entry > min(0.0, seen.left.min())).any()
     is_moving = any(
         x.subjects is not None and x.subjects.rows.shape[1] > 1 for x in lifetimes.endpoints
@@ -180,108 +184,26 @@ def _pairing(own: Outcome, first: Outcome, name: Any) -> np.ndarray:
     return rows[pairing.order]
 
 
-def _leave_out(
-    lifetimes: Lifetimes,
-    order: np.ndarray,
-    groups: np.ndarray,
-    follow_up: CensoringWeights,
-    times: np.ndarray,
-) -> _Validated:
-    posterior, endpoints, count = lifetimes.analysis.posterior, lifetimes.endpoints, len(order)
-    dependence = Dependence(posterior, endpoints, lambda draws, *_: lifetimes.terms(draws))  # type: ignore[arg-type]
-    term_of_row, clusters = (  # with a line for each cause
-        x.reshape(-1, count)[:, order] for x in (dependence.unit_of_row, dependence.cluster_of_row)
-    )
-    units = joined([groups, *term_of_row])
-    unit_of_term = np.empty(term_of_row.max() + 1, int)
-    unit_of_term[term_of_row] = units
-    membership = csr_array((np.ones(len(unit_of_term)), (unit_of_term, range(len(unit_of_term)))))
-
-    def by_unit(chunk: slice) -> np.ndarray:
-        terms = lifetimes.terms({name: x[chunk] for name, x in posterior.draws.items()})[1]
-        return (membership @ np.hstack(terms).T).T
-
-    parts, cores = chunks(posterior.n_draws, count), available_cores()
-    stream = LeaveOutStream(units.max() + 1, posterior.n_draws)
-    for terms in in_threads(by_unit, parts, cores):
-        stream.add(terms)
-    weigh, pareto_k = stream.weigher()
-
-    cohort = Cohort(lifetimes, laws=lifetimes.marginal_laws)
-    quantity = Quantity.read(lifetimes, "survival", times, 0.5, None, False)
-    wanted = max(min(int(_PAIR_BUDGET / count**2), posterior.n_draws), _LEAST_PAIR_DRAWS)
-    picks, positions = posterior.spread_out(wanted), np.arange(posterior.n_draws)
-    (last, kept), sums = np.empty((2, count, len(picks))), np.zeros((count, len(times) + 1))
-    for chunk in progress(parts, "Predicting", None):
-        weights, own = weigh(by_unit(chunk))[:, units], positions[chunk]
-        step = max(_VALUES_AT_ONCE // weights.size, 1)
-        for first in range(0, len(times), step):
-            values = replace(quantity, at=times[first : first + step]).values(cohort, own)[:, order]
-            sums[:, first : first + values.shape[2]] += np.einsum("ds,dst->st", weights, values)
-        sums[:, -1] += weights.sum(axis=0)
-        at = np.flatnonzero((picks >= chunk.start) & (picks < chunk.stop))
-        last[:, at], kept[:, at] = (
-            x[picks[at] - chunk.start].T for x in (values[..., -1], weights)
-        )
-    survival = sums[:, :-1] / sums[:, -1:]
-    kept /= kept.sum(axis=1, keepdims=True)
-    ranking = concordance(follow_up, last, kept, units, times[-1])
-
-    clusters, marginalized = joined([units, *clusters]), lifetimes.analysis.options.marginalize
-    is_new = marginalized or any(x.clusters is not None for x in endpoints)
-    knows_cluster = False if is_new else True if clusters.max() < units.max() else None
-    return _Validated(survival, pareto_k[units], *ranking, clusters, knows_cluster)
-
-
-def _doubt(
-    own: _Validated, lifetimes: Lifetimes, follow_up: CensoringWeights, t: float, name: Any
-) -> None:
-    limit = pareto_limit(lifetimes.analysis.posterior.n_draws)
-    if count := int((own.pareto_k > limit).sum()):
-        warn(
-            f"Pareto k is above {limit:.2f} for {count} subjects, so they are not wholly left out "
-            "and its scores flatter it. Integrate random effects out, or use less vague priors.",
-            name,
-        )
-    if abs(z := follow_up.trend(own.ranks, t)) > _TREND:
-        warn(
-            f"subjects at {'high' if z > 0 else 'low'} risk are censored sooner (|z| = "
-            f"{abs(z):.1f}), and the weights assume otherwise, so its scores are biased. Use "
-            "earlier times, or LPML, which needs no weights.",
-            name,
-        )
-
-
-def _scores(
-    found: Mapping[Any, _Validated], seen: Outcome, follow_up: CensoringWeights, times: np.ndarray
+def _from_the_start(
+    found: Mapping[Any, LeftOutSubjects], seen: Outcome, units: np.ndarray, times: np.ndarray
 ) -> xr.Dataset:
-    every = list(found.values())
-    units = joined([x.clusters for x in every])
-    for doubt in few_units(units, "the standard errors", "Do not read much into a small gap."):
-        warn(doubt)
-    brier, errors, overall = zip(
-        *(brier_scores(follow_up, x.survival, times, units) for x in every)
-    )
-    totals = {
-        "integrated_brier": (map(np.array, zip(*overall)), np.argmin),
-        "concordance": (map(np.array, zip(*(x.concordance for x in every))), np.argmax),
-    }
-    columns: dict[str, Any] = {
+    follow_up, curves, rankings = CensoringWeights(seen), [], []
+    for name, left_out in found.items():
+        with naming(name):
+            survival, [last], weights = left_out(times, np.arange(len(seen)))
+        curves.append(survival)
+        rankings.append(concordance(follow_up, last, weights, left_out.units, times[-1]))
+        follow_up.check_trend(rankings[-1][1], times[-1], name)
+    brier, errors, overall = zip(*(brier_scores(follow_up, x, times, units) for x in curves))
+    (orders, ranks), curve = zip(*rankings), survival_at(seen, times)
+    totals = beside_the_best("integrated_brier", overall, units, 1)
+    totals |= beside_the_best("concordance", orders, units, -1)
+    columns = {
         "brier": (("model", "time"), np.array(brier)),
         "brier_se": (("model", "time"), np.array(errors)),
-    }
-    for name, ((values, influence), best_of) in totals.items():
-        best = best_of(values)
-        columns[name] = "model", values
-        columns[f"{name}_se"] = "model", standard_error(influence, units)
-        columns[f"{name}_diff"] = "model", np.abs(values - values[best])
-        columns[f"{name}_dse"] = "model", standard_error(influence - influence[best], units)
-    curve = survival_at(seen, times)
-    columns |= {
+        **{name: ("model", x) for name, x in totals.items()},
         "brier_kaplan_meier": ("time", curve * (1 - curve)),
-        "risk": (("model", "subject", "time"), [1 - x.survival for x in every]),
-        "risk_rank": (("model", "subject"), [x.ranks for x in every]),
-        "pareto_k": (("model", "subject"), [x.pareto_k for x in every]),
+        "risk": (("model", "subject", "time"), 1 - np.array(curves)),
+        "risk_rank": (("model", "subject"), np.array(ranks)),
     }
-    outcome = {"follow_up": ("subject", seen.left), "event": ("subject", seen.exact)}
-    return xr.Dataset(columns, {"model": list(found), "time": times, **outcome})
+    return xr.Dataset(columns, {"model": list(found), "time": times})

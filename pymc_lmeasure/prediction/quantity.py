@@ -13,7 +13,7 @@ from pymc_lmeasure.data.columns import read_column, read_finite
 from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.laws.excess import only
 from pymc_lmeasure.laws.hazard_operations import Earliest
-from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.laws.joint import Linked
 from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import Lifetimes
@@ -158,9 +158,9 @@ class Quantity:
             result.attrs["mortality"] = "net" if self.is_net else "all-cause"
         return result.assign_attrs(long_name=self._long_name(), last_follow_up=last)
 
-    def _law(self, cohort: Cohort, positions: np.ndarray) -> Law:
+    def _law(self, cohort: Cohort, positions: np.ndarray) -> Any:
         law = only(cohort(positions), "base") if self.is_net else cohort(positions)
-        if self.kind != "incidence" or isinstance(law, Earliest):
+        if self.kind != "incidence" or isinstance(law, Earliest | Linked):
             return law
         return Earliest(
             (only(law, "base"), only(law, "population")) if law.has_population else (law,)
@@ -169,9 +169,11 @@ class Quantity:
     def _causes(self, cohort: Cohort) -> list[Any]:
         if self.lifetimes.are_causes:
             return [x.name for x in self.lifetimes.endpoints]
+        if names := self.lifetimes.endpoints[0].causes:
+            return list(names)
         if self.lifetimes.has_population and not self.is_net:
             return ["excess", "population"]
-        return list(range(len(self._law(cohort, np.arange(1)).parts)))
+        return list(range(len(self._law(cohort, np.arange(1)).causes)))
 
     def _long_name(self) -> str:
         name = LONG_NAMES[self.kind]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -30,15 +31,17 @@ class MarkedCohort(Cohort):
     ) -> None:
         endpoint: Any = lifetimes.endpoints[0]
         self._whole = endpoint.whole
-        unseen = replace(lifetimes, endpoints=[replace(endpoint, law=self._whole)])
+        unseen = replace(lifetimes, endpoints=[endpoint.unseen])
         super().__init__(unseen, data, settings)
         self.sums, self.start = self._whole.marker.no_visits(), np.zeros(1)
+        self.rows: np.ndarray | slice = slice(None)  # that are kept, once they have been seen
 
     def see(self, visits: Visits) -> None:
-        self.sums = visit_sums(self._whole.marker, visits, visits.value, visits.up_to(self.start))
+        self.sums = visit_sums(self._whole.marker, visits, used=visits.up_to(self.start))
 
     def __call__(self, positions: np.ndarray) -> Law:
         law = super().__call__(positions).given(self.sums)  # type: ignore[attr-defined]
+        law = law.take(slice(None), self.rows)
         return replace(law, load=law.cumhaz(self.start).clip(max=30)) if self.start.any() else law
 
 
@@ -61,7 +64,7 @@ def by_subject_label(lifetimes: Lifetimes, data: Any, table: Any) -> Any:
 def predict_from_visits(quantity: Quantity, data: Any, table: Any) -> xr.DataArray:
     """A prediction from some time on uses the visits up to that time, and no others."""
     endpoint: Any = quantity.lifetimes.endpoints[0]
-    fitted, marker = endpoint.follow_up, endpoint.follow_up.marker_name
+    fitted, marker = endpoint.follow_up.subjects, endpoint.follow_up.marker_name
     cohort, given = MarkedCohort(quantity.lifetimes, data), quantity.given
     if given is not None and len(given) not in (1, len(cohort)):
         raise ValueError(f"given has {len(given)} times for {len(cohort)} subjects.")
@@ -74,7 +77,7 @@ def predict_from_visits(quantity: Quantity, data: Any, table: Any) -> xr.DataArr
     cohort.start = start if np.ptp(start) else start[:1]
     if table is not None or data is None:
         cohort.see(visits)
-    at_risk = start <= (latest(fitted.outcome.left) if data is None else np.inf)
+    at_risk = start <= (latest(fitted.ends) if data is None else np.inf)
     if quantity.is_averaged and not at_risk.all():
         raise ValueError(
             f"{(~at_risk).sum()} of the fitted subjects were not followed to the given time, and "
@@ -95,6 +98,24 @@ def unseen_cohort(quantity: Quantity, data: Any, settings: Mapping[str, Any]) ->
     if quantity.given is not None and len(quantity.given) in (1, len(cohort)):
         cohort.start = quantity.given
     _check_curves(cohort, quantity.lifetimes)
+    return cohort
+
+
+def cohort_at(
+    lifetimes: Lifetimes,
+    landmark: float,
+    rows: np.ndarray,
+    cohort: MarkedCohort | None = None,
+    visits: Any = None,
+) -> MarkedCohort:
+    """Some of the subjects, by default the fitted ones, with their visits up to a time."""
+    cohort = MarkedCohort(lifetimes, None) if cohort is None else copy(cohort)
+    fitted: Any = lifetimes.endpoints[0].visits
+    _check_scale(visits := replace(visits or fitted, labels=cohort.labels), fitted)
+    cohort.start, cohort.rows = np.array([landmark], float), rows
+    cohort.see(visits)
+    cohort.labels = cohort.labels[rows]
+    _check_curves(cohort, lifetimes)
     return cohort
 
 

@@ -365,6 +365,7 @@ TAKE_NO_STUDY = {
         plot_inclusion plot_nu plot_pointwise plot_power_curve plot_prediction_error
         plot_extrapolation plot_prequential plot_selection plot_trials plot_sample_size
         plot_balance BorrowedSize PropensityWeights Threshold""",
+    "it draws what predict gives, which tests/joint checks": "plot_patient",
     "a distribution, which tests/laws puts through every call": """BivariateOrderedProbit
         ExcessHazard Gompertz GeneralizedGamma
         CompetingRisks CustomHazard LogLogistic LogNormalFrailty MSplineHazard MixtureCure
