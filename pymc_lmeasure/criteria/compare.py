@@ -9,8 +9,9 @@ import pandas as pd
 
 from pymc_lmeasure._compat import Fit
 from pymc_lmeasure._keywords import Scoring, with_keywords
-from pymc_lmeasure._messages import check_nu, gathered
+from pymc_lmeasure._messages import check_choice, check_nu, gathered
 from pymc_lmeasure.criteria.comparable import make_comparable
+from pymc_lmeasure.criteria.ranking import ranked
 from pymc_lmeasure.criteria.table import tabulate
 from pymc_lmeasure.reading.posterior import check_names
 from pymc_lmeasure.reading.row_labels import in_fitted_order
@@ -23,6 +24,7 @@ def compare(
     *,
     models: Mapping[Any, Any] | None = None,
     nu: float = 0.5,
+    rank_by: str = "l",
     groups: Any = None,
     refit: bool = False,
     dic: bool = False,
@@ -39,6 +41,8 @@ def compare(
         Models by the same names, for the fits that hold no suitable summary.
     nu : float, default 0.5
         Weight of the squared bias, from 0 to 1.
+    rank_by : {"l", "lpml"}
+        Which criterion orders the rows. Each ``_diff`` stays a distance from its own best.
     groups : array-like, optional
         One label per row, for rows that are dependent, such as a patient's two eyes. ``dse`` and
         ``lpml_dse`` are then taken over the groups. It is not needed if some model has a frailty,
@@ -71,6 +75,8 @@ def compare(
         - ``weight``: the model's share in the mixture that predicts best (stacking). It is not
           the probability that the model is true.
 
+        Where L is a poor judge of these models, the table prints a note that says so.
+
     Examples
     --------
     >>> fits = {name: lm.example_fit(name)[1] for name in ("weibull", "lognormal")}
@@ -79,13 +85,14 @@ def compare(
     4
     """
     nu = check_nu(nu)
+    check_choice("rank_by", rank_by, ("l", "lpml"))
     check_names(idata_dict, models)
     first, known = next(iter(idata_dict)), models or {}
     groups = in_fitted_order(groups, "groups", idata_dict[first], known.get(first))
     options = options_by_model(list(idata_dict), **scoring)
     with gathered():
         comparable = make_comparable(idata_dict, models, options, progressbar, refit)
-        table = tabulate(idata_dict, comparable, nu, dic, groups)
+        table = tabulate(idata_dict, comparable, nu, dic, groups, rank_by)
         for name, doubts in table.attrs["warnings"].items():
             comparable.reporters[name].warn(doubts)
-    return table
+    return ranked(table, comparable.summaries, rank_by)

@@ -31,8 +31,8 @@ def pareto_doubts(pareto_k: np.ndarray, n_draws: int, unit: str, is_refitted: bo
     if not count:
         return []
     advice = (
-        "Refitting without them failed or mixed poorly, so integrate random effects out, or use "
-        "less vague priors."
+        "Refitting without them failed or mixed poorly: the other rows leave some parameter loose. "
+        "Give it a less vague prior."
         if is_refitted
         else "With the model at hand, refit=True leaves them out exactly."
     )

@@ -44,7 +44,12 @@ class Details(dict):
 
 
 def tabulate(
-    fits: Mapping[Any, Fit], comparable: Comparable, nu: float, dic: bool, groups: Any = None
+    fits: Mapping[Any, Fit],
+    comparable: Comparable,
+    nu: float,
+    dic: bool,
+    groups: Any = None,
+    rank_by: str = "l",
 ) -> pd.DataFrame:
     summaries = comparable.summaries
     horizons = {name: horizons_of(s, comparable.horizons[name]) for name, s in summaries.items()}
@@ -98,7 +103,7 @@ def tabulate(
         doubts[name] += nearly_alike(pair, cpo_by_row[i] - cpo_by_row[0], together, names[0])
     for name in (name for name, x in zip(names, shifts) if x is None and len(names) > 1):
         doubts[name] += [HELD_FIXED]
-    doubts[names[0]] += _disagreement(names, cpo_by_row, together)
+    doubts[names[0]] += _disagreement(names, cpo_by_row, together) if rank_by == "l" else []
     if len(names) > 1:
         advice = "Use lm.calibrate to judge the difference."
         doubts[names[0]] += few_units(together, "dse and lpml_dse", advice)
@@ -254,7 +259,7 @@ def _disagreement(names: list[Any], log_cpo: np.ndarray, units: np.ndarray) -> l
     return [
         f"L and LPML disagree: it has the smallest L, but {names[rival]!r} is better by "
         f"{gains[rival].sum():.1f} in LPML. L can favour a model whose variance is too small, so "
-        "check the fit with lm.plot_cpo and lm.plot_survival before choosing."
+        "check the fit with lm.plot_cpo before choosing, or pass rank_by='lpml'."
     ]
 
 
