@@ -39,19 +39,33 @@ class _Flattened:
         self._density, self.size, self.relaxed = density, density.size, density.relaxed
         # Weighting a normal back then leaves the share _KEPT of the effective draws.
         self.power = max(1 - np.sqrt(1 - _KEPT ** (2 / density.size)), _LEAST_POWER)
-        self.at_centres = density.at_centres
+        self.at_centres, self._known = density.at_centres, dict[bytes, float]()
 
     def log(self, points: np.ndarray, data: Data) -> np.ndarray:
-        return self.power * self._density.log(points, data)
+        logs = self._density.log(points, data)
+        self._known.update(zip(_keys(points), logs.ravel().tolist()))
+        return self.power * logs
+
+    def recalled(self, points: np.ndarray) -> np.ndarray:
+        """The density itself, which is known for most points that a sample holds."""
+        logs = np.array([self._known.get(x, np.nan) for x in _keys(points)]).reshape(
+            points.shape[:-1]
+        )
+        if (is_new := np.isnan(logs)).any():
+            logs[is_new] = self._density.log(points[is_new][None], ())[0]
+        return logs
 
     def gradient(self, points: np.ndarray, data: Data) -> np.ndarray:
         return self.power * self._density.gradient(points, data)
 
     def undone(self, refit: Refit) -> Refit:
-        [logs] = self._density.log(refit.points[None], ())
-        weights = log_softmax(refit.log_weights + (1 - self.power) * logs)
+        weights = log_softmax(refit.log_weights + (1 - self.power) * self.recalled(refit.points))
         ess = refit.ess * (refit.weights**2).sum() / np.exp(2 * weights).sum()
         return Refit(refit.route, refit.points, weights, ess, refit.pareto_k)
+
+
+def _keys(points: np.ndarray) -> list[bytes]:
+    return np.ascontiguousarray(points).view(f"V{8 * points.shape[-1]}").ravel().tolist()
 
 
 def draw_chains(density: Density, start: np.ndarray, length: int, seed: int) -> Chains:
@@ -73,8 +87,7 @@ def draw_chains(density: Density, start: np.ndarray, length: int, seed: int) -> 
         _check_modes(density, starts, pooled)
         _check_agreement(refits)
         _check_tails(density, pooled, rng)
-        logs = density.log(points, ())
-    return Chains(points, logs, max(x.pareto_k for x in refits))
+    return Chains(points, flattened.recalled(points), max(x.pareto_k for x in refits))
 
 
 def _check_modes(density: Density, starts: np.ndarray, sample: Refit) -> None:

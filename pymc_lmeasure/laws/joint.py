@@ -36,12 +36,12 @@ class Association(Wrapper):
             base = base.base
         return base, total
 
-    def along(self, path: list[Array], u: Effects) -> Link:
+    def along(self, path: list[Array], u: Effects) -> CauseGivenVisits:
         base, offset = self.peeled()
         log_ratio = [self.by_value * b for b in path]
         for power, b in enumerate(path[1:]):
             log_ratio[power] = log_ratio[power] + self.by_slope * (power + 1) * b
-        return Link(
+        return CauseGivenVisits(
             base,
             self.by_value * u.own,
             self.by_value * u.shared + self.by_slope * u.slope_sd,
@@ -51,7 +51,7 @@ class Association(Wrapper):
 
 
 @dataclass(frozen=True, eq=False)
-class Link(Wrapper):
+class CauseGivenVisits(Wrapper):
     """The same, given some visits. ``joint_passes`` says what the parameters are."""
 
     spread: Array
@@ -103,7 +103,7 @@ class Joint(Law):
 class Linked(Law):
     """The time to the first event, given some visits. Its curves are numeric."""
 
-    causes: tuple[Link, ...]
+    causes: tuple[CauseGivenVisits, ...]
     load: Array  # a cumulative hazard that survival will be taken relative to; it adds nodes
     last: float = static()
     refine: int = static()
@@ -219,9 +219,12 @@ class Linked(Law):
             np.stack([np.broadcast_to(x, lanes).ravel() for x in kinds], axis=1),
             *(links, np.broadcast_to(self.load, lanes).ravel().astype(float)),
             *(float(self.last), float(self.refine), cause),
-            *((np.empty((6, most)), np.empty((len(pairs), 2, most))), result),
+            (np.zeros((5, most)), np.zeros((len(pairs), 2, most)), np.empty((3, most * most))),
+            result,
         )
         places = np.argsort(order, axis=0)[:count]
+        if places[0].size == 1:  # the lanes share their times
+            return result.take(places.ravel(), axis=1).T.reshape(-1, *lanes)
         return np.take_along_axis(result.T.reshape(-1, *lanes), places, axis=0)
 
 

@@ -12,6 +12,8 @@ import pytensor.tensor as pt
 from numpy.polynomial.legendre import leggauss
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from pymc_lmeasure._graph.jit import digest_of, step
 from pymc_lmeasure._graph.shortcuts import BatchOp
@@ -137,15 +139,15 @@ class _EventTerms(BatchOp):
     batch axes in front.
     """
 
-    __props__ = ("effort",)
+    __props__ = ("effort", "with_slopes")
     _CORES = 2, 1, 2, 2, 3
 
-    def __init__(self, effort: int) -> None:
-        self.effort = effort
+    def __init__(self, effort: int, with_slopes: bool = True) -> None:
+        self.effort, self.with_slopes = effort, with_slopes
         _teach_numba()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.effort,)
+        return type(self), (self.effort, self.with_slopes)
 
     def make_node(self, *inputs: Variable) -> Apply:
         shapes = (x.type.shape[-core - 1 :: -1] for x, core in zip(inputs[1:], self._CORES))
@@ -166,7 +168,8 @@ class _EventTerms(BatchOp):
         results = np.empty(rows.shape[:2]), np.zeros(weights.shape), np.empty(rows.shape)
         work = joint_terms.work_space(outcomes, rows.shape[2], self.effort)
         run = joint_terms.run_events if self.effort else joint_terms.run_markers
-        run(studies, outcomes, times, sums, weights, rows, float(self.effort), work, *results)
+        how = float(self.effort), self.with_slopes, work
+        run(studies, outcomes, times, sums, weights, rows, *how, *results)
         for cell, result in zip(outputs, results):
             cell[0] = result.reshape(*batch, *result.shape[1:])
 
@@ -180,10 +183,21 @@ class _EventTerms(BatchOp):
         found = [DisconnectedType()() for _ in range(3)]
         found += [grad_not_implemented(self, i, inputs[i], reason) for i in range(3, 6)]
         if all(isinstance(x.type, DisconnectedType) for x in gradients[1:]):
+            outputs = outputs if self.with_slopes else _EventTerms(self.effort)(*inputs)
             by_node = gradients[0][..., inputs[0]][..., None, :]
             found[4:] = by_node * outputs[1], gradients[0][..., None, None] * outputs[2]
         found[4] = found[4] if self.effort else DisconnectedType()()
         return found
+
+
+@register_canonicalize
+@node_rewriter([_EventTerms])
+def _values_alone(fgraph: Any, node: Apply) -> dict[Variable, Variable] | None:
+    """Derivatives take half of the time. A graph for one draw may yet be differentiated."""
+    values, *slopes = node.outputs
+    if node.op.with_slopes and values.ndim > 1 and not any(fgraph.clients[x] for x in slopes):
+        return {values: _EventTerms(node.op.effort, False)(*node.inputs)[0]}
+    return None
 
 
 @cache
@@ -209,7 +223,7 @@ def _teach_numba() -> None:
             work = work_space(outcomes, len(weights), effort)
             data = np.zeros(1, np.int64), _one_draw(outcomes), _one_draw(times), _one_draw(sums)
             own = _one_draw(weights), _one_draw(rows)
-            terms(*data, *own, effort, work, values, by_weight, by_row)
+            terms(*data, *own, effort, True, work, values, by_weight, by_row)
             return values[0], by_weight[0], by_row[0]
 
         return call, f"{digest}_{loop.__qualname__}_{op.effort}"

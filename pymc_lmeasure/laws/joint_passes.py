@@ -17,7 +17,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from pymc_lmeasure._graph.elementary import exp, expm1
-from pymc_lmeasure._graph.jit import compiled, inlined, step, summing
+from pymc_lmeasure._graph.jit import compiled, inlined, step, summing, use_wide_vectors
 
 MOST_NODES = 96  # for each effect; enough for a log hazard ratio with an sd of 8
 _MOST_HERMITE = 12  # beyond this the integrand has an edge, which even steps resolve better
@@ -104,6 +104,14 @@ def _grow(result: np.ndarray, rate: float, values: np.ndarray, count: int) -> No
 
 
 @summing
+def _total(values: np.ndarray, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += values[i]
+    return total
+
+
+@summing
 def _exposure(
     weights: np.ndarray, means: np.ndarray, slopes: np.ndarray, x: float, ratios: np.ndarray
 ) -> float:
@@ -150,11 +158,12 @@ def log_survival(
     links: np.ndarray,
     width: int,
     effort: float,
+    with_slopes: bool,
     work: Work,
     by_weight: np.ndarray,
     by_links: np.ndarray,
 ) -> float:
-    """Of one subject, with its derivatives. A link takes up ``width`` places of its row.
+    """Of one subject, and its derivatives. A link takes up ``width`` places of its row.
 
     ``weights`` are, from ``low`` on, each baseline's cumulative hazard that the times stand for.
     """
@@ -190,8 +199,8 @@ def log_survival(
                 mass[count] = value = before - exposure * frailty[j]
                 top, count = max(top, value), count + np.uint64(1)
     _exponentiate(mass, _padded(n_x * n_z), top)
-    whole = 0.0
-    for c in range(len(links)):
+    whole = 0.0 if with_slopes else _total(mass, n_x * n_z)
+    for c in range(len(links) if with_slopes else 0):
         own, by_own = weights[c, low:high], by_weight[c, low:high]
         whole = _pull(t, own, n_x, n_z, work, c, by_own, by_links[c, :width])
     return top + math.log(whole)
@@ -261,9 +270,16 @@ def _advance(
     for g in range(1 if is_narrow else 2):
         time = (t[0] * weights[0] + t[1] * weights[1]) / total if is_narrow else t[g]
         weight = total if is_narrow else weights[g]
-        mean, slope = polynomial_at(link, time), link[1] + link[2] * time
-        for k in range(count):
-            exposure[k] += weight * _bounded_exp(mean + slope * x[k])
+        _expose(exposure, x, count, weight, polynomial_at(link, time), link[1] + link[2] * time)
+
+
+@step
+def _expose(
+    exposure: np.ndarray, x: np.ndarray, count: int, weight: float, mean: float, slope: float
+) -> None:
+    use_wide_vectors()
+    for k in range((count + 7) & -8):
+        exposure[k] += weight * _bounded_exp(mean + slope * x[k])
 
 
 @summing
@@ -277,16 +293,18 @@ def _moments(values: np.ndarray, weights: np.ndarray, count: int) -> tuple[float
 
 
 @inlined
-def _spent(by_cause: np.ndarray, j: int, count: int, result: np.ndarray) -> None:
-    """The cumulative hazard of all causes at one z, by x."""
+def _spread_out(by_cause: np.ndarray, n_x: int, n_z: int, spent: np.ndarray) -> None:
+    """The cumulative hazard of all causes, for each z and then each x."""
     for c in range(len(by_cause)):
-        frailty, exposure = by_cause[c, 0, j], by_cause[c, 1]
-        for k in range(count):
-            result[k] = frailty * exposure[k] + (result[k] if c else 0.0)
+        for j in range(n_z):
+            frailty, exposure, own = by_cause[c, 0, j], by_cause[c, 1], spent[j * n_x :]
+            for k in range(n_x):
+                own[k] = frailty * exposure[k] + (own[k] if c else 0.0)
 
 
 @summing
 def _lost(spent: np.ndarray, weights: np.ndarray, count: int) -> float:
+    use_wide_vectors()
     total = 0.0
     for k in range(count):
         total -= weights[k] * expm1(-spent[k])
@@ -295,6 +313,7 @@ def _lost(spent: np.ndarray, weights: np.ndarray, count: int) -> float:
 
 @summing
 def _kept(spent: np.ndarray, weights: np.ndarray, count: int, least: float) -> float:
+    use_wide_vectors()
     total = 0.0
     for k in range(count):
         total += weights[k] * exp(min(least - spent[k], 0.0))
@@ -313,7 +332,7 @@ def curves(
     last: float,
     effort: float,
     cause: int,
-    work: tuple[np.ndarray, np.ndarray],
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
     result: np.ndarray,
 ) -> None:
     """At the wanted edges, a cause's log hazard ratio, or for -1 the cumulative hazard of all.
@@ -321,9 +340,9 @@ def curves(
     ``times`` are (kind, edge, node) and ``weights`` (kind, cause, edge, node), for the panel before
     each edge. A row of ``lanes`` says which kind of each a lane's ``links`` have.
     """
-    by_node, by_cause = work
+    by_node, by_cause, by_pair = work
     x, by_x, z, by_z = by_node[0], by_node[1], by_node[2], by_node[3]
-    spent, tilted, n_causes = by_node[4], by_node[5], links.shape[1]
+    spent, chances, tilted, n_causes = by_pair[0], by_pair[1], by_pair[2], links.shape[1]
     for i in range(len(links)):
         load, grid, own, widest, spread = loads[i], lanes[i, 0], lanes[i, 1], 0.0, 0.0
         for link in links[i]:
@@ -342,7 +361,13 @@ def curves(
             _grow(by_cause[c, 0], links[i, c, 0], z, n_z)
             for k in range(n_x):
                 by_cause[c, 1, k] = 0.0
-        whole = by_x[:n_x].sum() * by_z[:n_z].sum()
+        n_pairs = (n_x * n_z + 7) & -8  # whole vectors
+        for k in range(n_x * n_z, n_pairs):
+            spent[k] = chances[k] = tilted[k] = 0.0
+        for j in range(n_z):
+            for k in range(n_x):
+                chances[j * n_x + k] = by_z[j] * by_x[k]
+        whole = _total(chances, n_pairs)
         of_z, lost, is_early = _moments(by_cause[0, 0], by_z, n_z), 0.0, cause < 0 and n_causes == 1
         for e in range(edges.shape[1]):
             nodes = (times[grid, e, 0], times[grid, e, 1])
@@ -359,28 +384,26 @@ def curves(
                 if is_early:
                     result[i, e] = -math.log1p(-series / whole)
                     continue
+            _spread_out(by_cause, n_x, n_z, spent)
             if lost < 0.99 and cause < 0:
-                lost = 0.0
-                for j in range(n_z):
-                    _spent(by_cause, j, n_x, spent)
-                    lost += by_z[j] * _lost(spent, by_x, n_x) / whole
+                lost = _lost(spent, chances, n_pairs) / whole
                 if lost < 0.99:
                     result[i, e] = -math.log1p(-lost)
                     continue
-            least, kept, rate = np.inf, 0.0, 0.0
-            for j in range(0, n_z, max(n_z - 1, 1) if n_causes == 1 else 1):
-                _spent(by_cause, j, n_x, spent)
-                for k in range(n_x):
-                    least = min(least, spent[k])
-            link, t = links[i, max(cause, 0)], edges[grid, e]
-            for k in range(0 if cause < 0 else n_x):
-                tilted[k] = by_x[k] * _bounded_exp((link[1] + link[2] * t) * x[k])
-            for j in range(n_z):
-                _spent(by_cause, j, n_x, spent)
-                kept += by_z[j] * _kept(spent, by_x, n_x, least)
-                if cause >= 0:
-                    rate += by_z[j] * by_cause[cause, 0, j] * _kept(spent, tilted, n_x, least)
+            least = np.inf
+            for k in range(n_x * n_z):
+                least = min(least, spent[k])
+            kept = _kept(spent, chances, n_pairs, least)
             if cause < 0:
                 result[i, e] = least - math.log(kept / whole)
-            else:
-                result[i, e] = polynomial_at(link, t) + math.log(rate / kept)
+                continue
+            link, t = links[i, cause], edges[grid, e]
+            _grow(by_node[4], link[1] + link[2] * t, x, n_x)
+            for j in range(n_z):
+                for k in range(n_x):
+                    tilted[j * n_x + k] = (
+                        chances[j * n_x + k] * by_cause[cause, 0, j] * by_node[4, k]
+                    )
+            result[i, e] = polynomial_at(link, t) + math.log(
+                _kept(spent, tilted, n_pairs, least) / kept
+            )

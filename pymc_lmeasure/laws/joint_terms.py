@@ -92,6 +92,7 @@ def _event_term(
     times: np.ndarray,
     weights: np.ndarray,
     effort: float,
+    with_slopes: bool,
     work: Work,
     by_weight: np.ndarray,
     by_rows: np.ndarray,
@@ -123,7 +124,11 @@ def _event_term(
             link[3] += along_z * link[0] + along_x * link[1]
             link[4] += along_x * link[2]
     t = times[low : int(outcome[3])]
-    value += log_survival(t, weights, low, links, size + 3, effort, work, by_weight, by_links)
+    value += log_survival(
+        t, weights, low, links, size + 3, effort, with_slopes, work, by_weight, by_links
+    )
+    if not with_slopes:
+        return value
     if cause >= 0:
         by_z, by_x, power = along_z, along_x, 1.0
         for c in range(len(rows)):
@@ -176,6 +181,7 @@ def of_events(
     weights: np.ndarray,
     rows: np.ndarray,
     effort: float,
+    with_slopes: bool,
     work: Work,
     values: np.ndarray,
     by_weight: np.ndarray,
@@ -194,6 +200,7 @@ def of_events(
                 times[s],
                 weights[d],
                 effort,
+                with_slopes,
                 work,
                 by_weight[d],
                 by_row[d, i],
@@ -208,6 +215,7 @@ def of_markers(
     weights: np.ndarray,
     rows: np.ndarray,
     effort: float,
+    with_slopes: bool,
     work: Work,
     values: np.ndarray,
     by_weight: np.ndarray,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from itertools import compress, product
@@ -16,6 +17,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_lmeasure._graph import Batched, Program, stabilize, substitute
 from pymc_lmeasure._graph.shortcuts import without_shortcuts
+from pymc_lmeasure._threads import available_cores, in_threads
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.priors import prior_centres
 
@@ -23,6 +25,7 @@ Data = tuple[np.ndarray, ...]  # one array per input; the first axis runs over p
 
 _BLOCK_ELEMENTS = 120_000  # (point, row) elements per call: 1 MB an array, to stay in cache
 _MOST_POINTS = 2**14  # per call: a graph with no rows keeps a dozen such arrays alive at once
+_WORTH_A_THREAD = 2e-3  # seconds for a block; quicker ones are mostly Python
 _RELAXED = 0.02  # the power left to a prior: enough to give a mode where the data say nothing
 _MOST_ALONE = 8  # a longer variable is one of random effects, whose modes are too many to list
 
@@ -195,15 +198,23 @@ class Density:
         width = -(-n_points // -(-n_points // at_once))
         height = max(at_once // width, 1)
         result = np.empty((n_problems, n_points, n_values))
-        for top in range(0, n_problems, height):
-            own = [values[top : top + height, None] for values in data]
-            for left in range(0, n_points, width):
-                block = np.s_[top : top + height, left : left + width]
-                column = 0
-                for output in function(*self._split(points[block]), *own):
-                    output = output.reshape(*output.shape[:2], -1)
-                    result[block][..., column : column + output.shape[2]] = output
-                    column += output.shape[2]
+
+        @np.errstate(all="ignore")
+        def fill(corner: tuple[int, int]) -> None:
+            block = np.s_[corner[0] : corner[0] + height, corner[1] : corner[1] + width]
+            column, own = 0, (values[block[0], None] for values in data)
+            for output in function(*self._split(points[block]), *own):
+                output = output.reshape(*output.shape[:2], -1)
+                result[block][..., column : column + output.shape[2]] = output
+                column += output.shape[2]
+
+        corners = list(product(range(0, n_problems, height), range(0, n_points, width)))
+        start = time.perf_counter()
+        list(map(fill, corners[:1]))
+        is_slow = time.perf_counter() - start > _WORTH_A_THREAD
+        list(
+            in_threads(fill, corners[1:], available_cores()) if is_slow else map(fill, corners[1:])
+        )
         return result
 
 

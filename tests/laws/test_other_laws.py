@@ -196,7 +196,7 @@ def test_an_effect_that_ends():
     np.testing.assert_allclose(found["treated"], np.e + (np.e - 1) + 1)
 
 
-@makes("Joint", "Association", "Link", "Linked", "Trajectory")
+@makes("Joint", "Association", "CauseGivenVisits", "Linked", "Trajectory")
 def test_joint_model():
     """Its L and CPO are checked against the same brute force in tests/criteria."""
     model, fit = joint_study.shared_model(), fit_from(b=np.tile(joint_study.POINT, (2, 1)))
