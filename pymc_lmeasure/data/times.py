@@ -6,6 +6,7 @@ digits. The rule is relative, so the unit of time does not matter.
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -41,3 +42,9 @@ def tied(*columns: Any) -> list[np.ndarray]:
 
 def distinct(times: Any) -> np.ndarray:
     return np.unique(tied(times)[0]) if len(times) else np.empty(0)
+
+
+def unit_of(name: str) -> str:
+    """For an axis: the unit that a variable is named for, as in "os_months", or else its name."""
+    found = re.search("(?<![a-z])(year|month|week|day|hour)s(?![a-z])", name.lower())
+    return found[0] if found else f"units of {name!r}"

@@ -146,6 +146,7 @@ def compare_extrapolations(
         "last_follow_up": last,
         "discount": discount,
         "waning": waning,
+        "time_unit": own.time_unit,
     }
     table.attrs["curves"] = Details(times=times, models=courses, seen=seen, population=population)
     return table

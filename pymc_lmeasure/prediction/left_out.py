@@ -17,6 +17,7 @@ from pymc_lmeasure.prediction.lifetimes import Lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.prediction.visits import cohort_at
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
+from pymc_lmeasure.reading.priors import advice_on_effects
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream
 from pymc_lmeasure.summary.shifts import Dependence, joined
 
@@ -75,8 +76,8 @@ class LeftOutSubjects:
         if count := int((self.pareto_k > limit).sum()):
             warn(
                 f"Pareto k is above {limit:.2f} for {count} subjects, so they are not wholly left "
-                "out and its scores flatter it. Integrate random effects out, or use less vague "
-                "priors.",
+                "out and its scores flatter it. "
+                + advice_on_effects(self._posterior.graph.model, "Use less vague priors."),
                 name,
             )
 

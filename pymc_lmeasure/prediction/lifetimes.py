@@ -13,7 +13,7 @@ from pymc_lmeasure._messages import as_names, quoted, warn
 from pymc_lmeasure.data.columns import read_labels
 from pymc_lmeasure.data.labels import in_order_of, labels_of
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.data.times import same
+from pymc_lmeasure.data.times import same, unit_of
 from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.laws.frailty import Clustered
 from pymc_lmeasure.laws.hazard_operations import Earliest
@@ -80,6 +80,10 @@ class Lifetimes:
     @property
     def has_population(self) -> bool:
         return any(x.law is not None and x.law.has_population for x in self.endpoints)
+
+    @property
+    def time_unit(self) -> str:
+        return unit_of(self.endpoints[0].name)
 
     @property
     def typical_time(self) -> float:

@@ -128,7 +128,9 @@ def prediction_error(
         result = result.transpose("model", ...) if np.ndim(landmark) else each[0]
     result["pareto_k"] = ("model", "subject"), [x.pareto_k for x in found.values()]
     outcome = {"follow_up": ("subject", seen.left), "event": ("subject", seen.exact)}
-    return result.assign_coords(subject=first.labels, **outcome)
+    return result.assign_coords(subject=first.labels, **outcome).assign_attrs(
+        time_unit=first.time_unit
+    )
 
 
 def _check_outcome(lifetimes: Lifetimes) -> None:

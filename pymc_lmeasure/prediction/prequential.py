@@ -108,7 +108,7 @@ def prequential(
     return xr.Dataset(
         {name: ("time", x) for name, x in columns.items()} | {"p_value": ((), p_value)},
         {"time": times[first:]},
-        {"prob": prob, "start": int(counts[:first].sum())},
+        {"prob": prob, "start": int(counts[:first].sum()), "time_unit": lifetimes.time_unit},
     )
 
 

@@ -156,7 +156,8 @@ class Quantity:
             result = result.sel(cause=chosen[0]) if lifetimes.are_causes else result
         if lifetimes.has_population:
             result.attrs["mortality"] = "net" if self.is_net else "all-cause"
-        return result.assign_attrs(long_name=self._long_name(), last_follow_up=last)
+        about = {"long_name": self._long_name(), "kind": self.kind}
+        return result.assign_attrs(about, last_follow_up=last, time_unit=lifetimes.time_unit)
 
     def _law(self, cohort: Cohort, positions: np.ndarray) -> Any:
         law = only(cohort(positions), "base") if self.is_net else cohort(positions)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -11,15 +12,24 @@ import xarray as xr
 from scipy.special import ndtri_exp
 
 from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import check_choice, naming, some_rows, warn
 from pymc_lmeasure.data.outcomes import Outcome
+from pymc_lmeasure.data.times import unit_of
 from pymc_lmeasure.laws.frailty import Clustered, IntegratedFrailty
 from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.frailties import draw_frailties
 from pymc_lmeasure.prediction.lifetimes import Lifetimes, read_lifetimes
 from pymc_lmeasure.prediction.population import Population
+from pymc_lmeasure.prediction.schoenfeld import (
+    AtRisk,
+    in_proportion,
+    read_covariate,
+    trend,
+    under_any_law,
+)
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.posterior import (
@@ -28,7 +38,7 @@ from pymc_lmeasure.reading.posterior import (
     require_model,
     sampling_doubts,
 )
-from pymc_lmeasure.reading.row_labels import row_index
+from pymc_lmeasure.reading.row_labels import in_fitted_order, row_index
 from pymc_lmeasure.summary.options import read_options
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.terms.model import Terms
@@ -40,6 +50,7 @@ LONG_NAMES = {
     "cox_snell": "Cox–Snell residual",
     "normal": "normal residual",
     "latent": "latent residual",
+    "schoenfeld": "Schoenfeld residual",
 }
 
 
@@ -48,12 +59,14 @@ class _Hazards(NamedTuple):
     outcome: Outcome
     labels: np.ndarray
     at_ends: Callable[[np.ndarray], np.ndarray]  # since entry, from positions to (end, draw, row)
+    at_risk: Callable[[], AtRisk]
+    time_unit: str
     repeats: int = 1
 
 
 @with_keywords(Reading)
 def residuals(
-    idata: Fit, kind: str, *, model: Any = None, **reading: Unpack[Reading]
+    idata: Fit, kind: str, *, model: Any = None, covariate: Any = None, **reading: Unpack[Reading]
 ) -> xr.DataArray:
     """Each subject's residual under each posterior draw.
 
@@ -74,6 +87,11 @@ def residuals(
           event.
         - "latent": that probability itself, which is uniform. Only this kind is conditional on a
           draw of a :class:`GammaFrailty` or :class:`LogNormalFrailty`.
+        - "schoenfeld": for each event, its ``covariate`` less the mean among those at risk,
+          weighted by their hazards. A trend in time shows that the covariate's effect changes in
+          a way that the model lacks. Not for left or interval censoring.
+    covariate : str or array-like, optional
+        For "schoenfeld": the name of a ``pm.Data``, or a number or one of two labels by subject.
     model : pymc.Model or bambi.Model, optional
         By default that of the enclosing ``with`` block. It may hold a
         :class:`CoxPartialLikelihood`, whose baseline is estimated as in R's ``coxph``.
@@ -83,7 +101,9 @@ def residuals(
     Returns
     -------
     xarray.DataArray
-        By ``chain``, ``draw`` and ``subject``, with the coordinate ``event``.
+        By ``chain``, ``draw`` and ``subject``, with the coordinate ``event``. Schoenfeld's are by
+        ``event``, with its ``time``, ``subject`` and the ``variance`` among those at risk, and
+        ``attrs["p_value"]`` tests the trend as R's ``cox.zph`` does.
 
     Examples
     --------
@@ -93,18 +113,22 @@ def residuals(
     1
     """
     check_choice("kind", kind, tuple(LONG_NAMES))
+    if (kind == "schoenfeld") == (covariate is None):
+        raise ValueError('covariate= goes with "schoenfeld", which needs it.')
     model, options = require_model(model, "residuals"), read_options(**reading)
     seed = reading["random_seed"] = seed_from(options.random_seed)
     with naming(model.name):
         terms, names = Terms(ModelGraph(model)), options.var_names
-        partial = [x.name for x in terms.potentials if isinstance(x, PartialLikelihood)]
-        if partial := [x for x in partial if not options.response and (x in names or not names)]:
-            if len(partial) > 1 or options.marginalize:
+        cox = [x.name for x in terms.potentials if isinstance(x, PartialLikelihood)]
+        if cox := [x for x in cox if not options.response and (x in names or not names)]:
+            if len(cox) > 1 or options.marginalize:
                 raise ValueError("name one partial likelihood in var_names=, with no marginalize=.")
-            hazards = _of_partial_likelihood(idata, model, partial[0])
+            hazards = _of_partial_likelihood(idata, model, cox[0])
         else:
             lifetimes = read_lifetimes(idata, model, "residuals", "ignore", **reading)
             hazards = _of_lifetimes(lifetimes, kind == "latent" and not lifetimes.is_marginal, seed)
+        if kind == "schoenfeld":
+            return _schoenfeld(idata, model, hazards, covariate)
         values = _values(hazards, kind, seed)
     if (is_infinite := ~np.isfinite(values).all(axis=0)).any():
         warn(
@@ -119,6 +143,30 @@ def residuals(
     ) is not None and index.nlevels == 1:
         result.coords["row"] = "subject", index.to_numpy()
     return result.assign_attrs(long_name=LONG_NAMES[kind])
+
+
+def _schoenfeld(idata: Fit, model: pm.Model, hazards: _Hazards, given: Any) -> xr.DataArray:
+    name, seen = given if isinstance(given, str) else getattr(given, "name", None), hazards.outcome
+    if isinstance(given, str) and given not in (known := [x.name for x in model.data_vars]):
+        raise ValueError(f"{given!r} is no pm.Data; those are {known}. Pass the column itself.")
+    given = evaluate(model[given] if isinstance(given, str) else given)
+    x = read_covariate(in_fitted_order(given, "covariate", idata, model), len(seen))
+    (events, means), spread, x = hazards.at_risk(), x.std(), (x - x.mean()) / x.std()
+    first, second = over_draws(
+        lambda some: means(some, np.array([x, x**2])).transpose(1, 0, 2),
+        np.arange(hazards.posterior.n_draws),
+        len(seen) * hazards.repeats,
+    ).transpose(1, 0, 2)[..., order := np.lexsort([events, seen.left[events]])]
+    events, variances = events[order], spread**2 * (second - first**2).mean(axis=0).clip(0)
+    values, times = spread * (x[events] - first), seen.left[events]
+    result = by_chain_and_draw(idata, values, {"event": np.arange(len(events))}, "schoenfeld")
+    coords = {"time": times, "subject": hazards.labels[events], "variance": variances}
+    return result.assign_coords({key: ("event", own) for key, own in coords.items()}).assign_attrs(
+        long_name=LONG_NAMES["schoenfeld"],
+        covariate=str(name or "the covariate"),
+        p_value=trend(seen, times, values.mean(axis=0), variances),
+        time_unit=hazards.time_unit,
+    )
 
 
 def _of_lifetimes(lifetimes: Lifetimes, draws_frailties: bool, seed: int) -> _Hazards:
@@ -145,7 +193,15 @@ def _of_lifetimes(lifetimes: Lifetimes, draws_frailties: bool, seed: int) -> _Ha
         rows = Population(law, *shape, seen.entry, False, lifetimes.typical_time)
         return rows("cumulative_hazard", ends)
 
-    return _Hazards(posterior, seen, cohort.labels, at_ends, cohort.repeats)
+    return _Hazards(
+        posterior,
+        seen,
+        cohort.labels,
+        at_ends,
+        partial(under_any_law, lifetimes),
+        lifetimes.time_unit,
+        cohort.repeats,
+    )
 
 
 def _of_partial_likelihood(idata: Fit, model: pm.Model, name: str) -> _Hazards:
@@ -157,11 +213,14 @@ def _of_partial_likelihood(idata: Fit, model: pm.Model, name: str) -> _Hazards:
     for doubt in sampling_doubts(idata, list(by_draw.names)):
         warn(doubt, model.name)
 
-    def at_ends(some: np.ndarray) -> np.ndarray:
-        [log_ratios] = by_draw({name: posterior.values(name)[some] for name in by_draw.names})[1]
-        return sets.expected_events(log_ratios.T).T[None]
+    def log_ratios(some: np.ndarray) -> np.ndarray:
+        return by_draw({name: posterior.values(name)[some] for name in by_draw.names})[1][0]
 
-    return _Hazards(posterior, seen, np.arange(len(seen)), at_ends)
+    def at_ends(some: np.ndarray) -> np.ndarray:
+        return sets.expected_events(log_ratios(some).T).T[None]
+
+    at_risk = partial(in_proportion, sets, log_ratios)
+    return _Hazards(posterior, seen, np.arange(len(seen)), at_ends, at_risk, unit_of(name))
 
 
 def _values(hazards: _Hazards, kind: str, seed: int) -> np.ndarray:
