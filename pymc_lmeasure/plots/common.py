@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,8 +19,11 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 _SAFE_COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
-_DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (3, 4)))
-_MARKERS = ("o", "s", "D", "P")
+_DASHES = (
+    *("-", "--", ":", "-.", (0, (9, 2))),
+    *((0, (5, 1, 1, 1, 1, 1)), (0, (2, 4)), (0, (7, 1.5, 2.5, 1.5))),
+)
+_MARKERS = ("o", "s", "D", "v", "P", "*", "X")
 
 
 def new_axes(ax: Axes | None, n_rows: float = 0, legend: Iterable[object] = ()) -> Axes:
@@ -41,6 +45,64 @@ def panels(n_rows: int, n_columns: int, sharey: Any = True) -> np.ndarray:
     size = max(8, 2.7 * n_columns), 1.5 + 2.3 * n_rows
     options = {"sharex": True, "sharey": sharey, "squeeze": False, "layout": "constrained"}
     return plt.subplots(n_rows, n_columns, figsize=size, **options)[1]  # type: ignore[call-overload]
+
+
+def panel_for_each(names: Sequence[Any]) -> list[Axes]:
+    """Titled, in up to three columns."""
+    width = 2 if len(names) in (2, 4) else min(len(names), 3)
+    grid = panels(-(-len(names) // width), width)
+    grid[0, 0].figure.set_figwidth(2 + 3.1 * width)
+    axes = grid.ravel().tolist()
+    for index in range(len(names), len(axes)):
+        axes[index].remove()
+        axes[index - width].xaxis.set_tick_params(labelbottom=True)
+    for ax, name in zip(axes, names):
+        set_title(ax, wrapped(name))
+    return axes[: len(names)]
+
+
+def label_panels(axes: Sequence[Axes], x: str, y: str, keys: Sequence[Any]) -> None:
+    """One axes, or those of ``panel_for_each``."""
+    if len(axes) == 1:
+        axes[0].set(xlabel=x, ylabel=y)
+        side_legend(axes[0], handles=keys)
+        return
+    figure: Any = axes[0].figure
+    for ax in axes[-axes[0].get_gridspec().ncols :]:  # type: ignore[union-attr]
+        ax.set_xlabel(x)
+    figure.supylabel(y, fontsize="medium")
+    figure.legend(handles=keys, loc="outside right upper", frameon=False, fontsize="small")
+
+
+def set_title(ax: Axes, text: str) -> None:
+    ax.set_title(text, fontsize="medium", fontweight="normal")
+
+
+def time_label(attrs: Mapping[Any, Any], name: str = "time") -> str:
+    """Results of older releases have no unit."""
+    return f"{name} ({attrs['time_unit']})" if "time_unit" in attrs else name
+
+
+def rate_label(attrs: Mapping[Any, Any], name: str) -> str:
+    unit = attrs.get("time_unit", "units of time")
+    return f"{name} (per {re.sub(r's(?= of|$)', '', unit, count=1)})"
+
+
+def p_text(p: float) -> str:
+    return "p < 0.001" if p < 1e-3 else "p > 0.9" if p > 0.9 else f"p = {p:.2g}"
+
+
+def log_scale(ax: Axes, which: str = "y") -> None:
+    """With plain numbers for ticks, however narrow the range is."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    steps = (1, 1.5, 2, 3, 5, 7) if decades < 1.3 else (1, 2, 5) if decades < 3 else (1,)
+    ticks = MaxNLocator(6, steps=[1, 2, 5, 10]) if decades < 0.7 else LogLocator(subs=steps)
+    axis.set(major_locator=ticks, minor_locator=NullLocator())
+    axis.set_major_formatter("{x:g}")
 
 
 def band(ax: Axes, times: Any, draws: xr.DataArray, prob: float, **style: Any) -> None:
@@ -74,8 +136,8 @@ def color(index: int) -> Any:
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Colour first, then dashes, so that many lines stay distinct."""
-    return {"color": color(index), "linestyle": dashes(index // len(palette()))}
+    """Colour and dashes both change, so that lines stay distinct in grey too."""
+    return {"color": color(index), "linestyle": dashes(index)}
 
 
 def dashes(index: int) -> Any:
@@ -83,7 +145,7 @@ def dashes(index: int) -> Any:
 
 
 def marker(index: int) -> str:
-    return _MARKERS[index // len(palette()) % len(_MARKERS)]
+    return _MARKERS[index % len(_MARKERS)]
 
 
 def wrapped(name: object, width: int = 28) -> str:
@@ -95,7 +157,7 @@ def wrapped(name: object, width: int = 28) -> str:
 
 
 def name_reference(ax: Axes, name: object) -> None:
-    ax.set_title(f"reference: {wrapped(name, 40)}", fontsize="medium", fontweight="normal")
+    set_title(ax, f"reference: {wrapped(name, 40)}")
 
 
 def side_legend(ax: Axes, **options: Any) -> None:

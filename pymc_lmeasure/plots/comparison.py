@@ -11,10 +11,12 @@ from pymc_lmeasure.criteria.labels import axis_of, by_position, censoring_flags
 from pymc_lmeasure.plots.common import (
     color,
     comparison_table,
+    label_panels,
     line_style,
     marker,
     name_reference,
     new_axes,
+    panel_for_each,
     scale_label,
     side_legend,
     wrapped,
@@ -23,9 +25,15 @@ from pymc_lmeasure.plots.common import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_BETWEEN_STUDIES = "± se of the difference\nbetween studies"
+_MOST_OVERLAID = 3  # more models get a panel each
+_CENSORED: dict[str, Any] = {"s": 24, "marker": "^", "facecolors": "none"}
+
 
 def plot_compare(comparison: Any, *, ax: Axes | None = None) -> Axes:
     """Each model's L as variance plus weighted bias, with the error of its distance from the best.
+
+    A table that is ranked by LPML shows each model's distance from the best LPML.
 
     Parameters
     ----------
@@ -44,33 +52,44 @@ def plot_compare(comparison: Any, *, ax: Axes | None = None) -> Axes:
     >>> ax = lm.plot_compare(lm.compare(fits))
     """
     table = comparison_table(comparison)
-    ax, rows, nu = new_axes(ax, len(table)), np.arange(len(table)), table.attrs["nu"]
+    ax, rows = new_axes(ax, len(table)), np.arange(len(table))
+    (_lpml_gaps if table.attrs.get("rank_by") == "lpml" else _l_in_parts)(ax, table, rows)
+    flags = np.where(table["warning"], " (!)", "")
+    ax.set_yticks(rows, [wrapped(name) + flag for name, flag in zip(table.index, flags)])
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.set_ylabel("model; (!) has a warning" if table["warning"].any() else "model")
+    side_legend(ax)
+    return ax
+
+
+def _l_in_parts(ax: Axes, table: pd.DataFrame, rows: np.ndarray) -> None:
+    nu, label = table.attrs["nu"], _BETWEEN_STUDIES
     ax.barh(rows, table["variance"], 0.6, color=color(0), label="variance")
     ax.barh(
         rows, nu * table["bias"], 0.6, table["variance"], color=color(1), label=f"{nu:g} × bias²"
     )
     ax.axvline(table["l"].min(), color="0.3", linestyle="--", linewidth=1, label="best L")
-    others = (table["rank"] > 0).to_numpy()
-    if others.any():
-        ax.errorbar(
-            table["l"][others],
-            rows[others],
-            xerr=table["dse"][others],
-            fmt="o",
-            color="black",
-            markersize=4,
-            capsize=3,
-            label="± dse, with the fits held\nfixed: far too small"
-            if table.attrs["details"].get("is_held_fixed")
-            else "± se of the difference\nbetween studies",
-        )
-    flags = np.where(table["warning"], " (!)", "")
-    ax.set_yticks(rows, [wrapped(name) + flag for name, flag in zip(table.index, flags)])
-    ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.set_ylabel("model; (!) has a warning" if table["warning"].any() else "model")
+    if table.attrs["details"].get("is_held_fixed"):
+        label = "± dse, with the fits held\nfixed: far too small"
+    _errors(ax, table, rows, "l", "dse", label)
     ax.set_xlabel(f"L ({scale_label(table.attrs)}); smaller is better")
-    side_legend(ax)
-    return ax
+
+
+def _lpml_gaps(ax: Axes, table: pd.DataFrame, rows: np.ndarray) -> None:
+    ax.axvline(table["lpml"].max(), color="0.3", linestyle="--", linewidth=1, label="best LPML")
+    _errors(ax, table, rows, "lpml", "lpml_dse", _BETWEEN_STUDIES)
+    ax.plot(table["lpml"], rows, "o", color=color(0), markersize=7)
+    ax.set_xlabel("LPML; larger is better")
+
+
+def _errors(
+    ax: Axes, table: pd.DataFrame, rows: np.ndarray, value: str, error: str, label: str
+) -> None:
+    if (others := (table["rank"] > 0).to_numpy()).any():
+        style: dict[str, Any] = {"fmt": "o", "color": "black", "markersize": 4, "capsize": 3}
+        ax.errorbar(
+            table[value][others], rows[others], xerr=table[error][others], label=label, **style
+        )
 
 
 def plot_nu(comparison: Any, *, ax: Axes | None = None) -> Axes:
@@ -179,29 +198,30 @@ def _by_row(
         if len(names) > 1:
             label, reference = relative, names[0]
             names, values = names[1:], sign * (values[1:] - values[0])
-    ax = new_axes(ax, legend=names)
-    rows = _places(ax, pd.Index(ticks), values)
-    for index, (name, row) in enumerate(zip(names, values), start=label != alone):
-        shade = color(index)
-        ax.scatter(
-            rows[~censored],
-            row[~censored],
-            14,
-            color=shade,
-            marker=marker(index),
-            label=wrapped(name),
-        )
-        ax.scatter(
-            rows[censored], row[censored], 24, marker="^", facecolors="none", edgecolors=shade
-        )
+    if ax is None and len(names) > _MOST_OVERLAID:
+        axes, parts = panel_for_each(names), values[:, None]
+        axes[0].figure.suptitle(f"reference: {wrapped(reference, 40)}", size="medium")
+    else:
+        axes, parts = [new_axes(ax, legend=names)], values[None]
+        if label != alone:
+            name_reference(axes[0], reference)
+    for own, part in zip(axes, parts):
+        rows = _places(own, pd.Index(ticks), part)
+        for index, (name, row) in enumerate(zip(names, part), start=label != alone):
+            text = wrapped(name) if len(axes) == 1 else "uncensored"
+            style = {
+                "color": color(index),
+                "marker": marker(index - (label != alone)),
+                "label": text,
+            }
+            own.scatter(rows[~censored], row[~censored], 14, **style)
+            own.scatter(rows[censored], row[censored], edgecolors=color(index), **_CENSORED)
+        if label != alone:
+            own.axhline(0, color="0.3", linewidth=1)
     if censored.any():
-        ax.scatter([], [], 24, marker="^", facecolors="none", edgecolors="black", label="censored")
-    if label != alone:
-        ax.axhline(0, color="0.3", linewidth=1)
-        name_reference(ax, reference)
-    ax.set(xlabel=wrapped(axis, 60), ylabel=label)
-    side_legend(ax)
-    return ax
+        axes[0].scatter([], [], edgecolors="black", label="censored", **_CENSORED)
+    label_panels(axes, wrapped(axis, 60), label, axes[0].get_legend_handles_labels()[0])
+    return axes[0]
 
 
 def _places(ax: Axes, labels: pd.Index, values: np.ndarray) -> np.ndarray:

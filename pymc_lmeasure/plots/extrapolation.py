@@ -9,11 +9,20 @@ import pandas as pd
 
 from pymc_lmeasure.data.nonparametric import smoothed_hazard, survival_steps
 from pymc_lmeasure.data.outcomes import Outcome
-from pymc_lmeasure.plots.common import line_style, wrapped
+from pymc_lmeasure.plots.common import (
+    line_style,
+    log_scale,
+    rate_label,
+    set_title,
+    shade_extrapolation,
+    time_label,
+    wrapped,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_WIDEST = 1e4
 _DATA = {"color": "black", "linewidth": 2.2, "zorder": 3}
 _POPULATION = {"color": "0.5", "linewidth": 2.2, "linestyle": ":"}
 
@@ -65,13 +74,20 @@ def plot_extrapolation(table: pd.DataFrame, *, axes: Any = None) -> np.ndarray:
         if len(seen):
             _draw_data(top, bottom, seen)
         for ax in (top, bottom):
-            span = table.attrs["last_follow_up"], times[-1]
-            ax.axvspan(*span, color="0.5", alpha=0.12, linewidth=0, label="past follow-up")
-        top.set_title("" if arm == "rmst" else arm, fontsize="medium", fontweight="normal")
+            shade_extrapolation(ax, table.attrs["last_follow_up"], times[-1])
+        set_title(top, "" if arm == "rmst" else arm)
         top.set(ylim=(0, 1.02), xlim=(0, times[-1]))
-        bottom.set(xlabel="time", yscale="log")
+        bottom.set_xlabel(time_label(table.attrs))
+    for bottom in axes[1]:
+        bottom.set_yscale("log")
+        low, high = (
+            bottom.get_ylim()
+        )  # a cured hazard falls without end, and would flatten the rest
+        if low < (peak := max(x.dataLim.y1 for x in axes[1])) / _WIDEST:
+            bottom.set_ylim(peak / _WIDEST, min(high, 2 * peak))
+        log_scale(bottom)
     axes[0, 0].set_ylabel("survival")
-    axes[1, 0].set_ylabel("hazard")
+    axes[1, 0].set_ylabel(rate_label(table.attrs, "hazard"))
     keys = {y: x for ax in axes[0] for x, y in zip(*ax.get_legend_handles_labels())}
     axes[0, 0].figure.legend(
         keys.values(), keys, loc="outside right upper", frameon=False, fontsize="small"

@@ -13,7 +13,14 @@ from pymc_lmeasure._messages import check_prob, some_labels
 from pymc_lmeasure.data.columns import read_finite
 from pymc_lmeasure.data.times import distinct, latest
 from pymc_lmeasure.data.visits import read_visits
-from pymc_lmeasure.plots.common import band, color, panels, shade_extrapolation
+from pymc_lmeasure.plots.common import (
+    band,
+    color,
+    panels,
+    set_title,
+    shade_extrapolation,
+    time_label,
+)
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
 from pymc_lmeasure.prediction.visits import MarkedCohort, by_subject_label, cohort_at
@@ -102,7 +109,7 @@ def plot_patient(
         shade_extrapolation(below, last, until)
         for ax in above, below:
             ax.axvline(start, color="0.3", linewidth=1, linestyle=":")
-        below.set(xlabel="time", ylim=(0, 1.03))
+        below.set(xlabel=time_label({"time_unit": lifetimes.time_unit}), ylim=(0, 1.03))
     axes[0, 0].set_ylabel(event.follow_up.marker_name)
     axes[1, 0].set_ylabel(f"{'event-free ' * bool(event.causes)}survival, with {prob:.0%} band")
     axes[0, 0].figure.suptitle(f"subject {subject}; open circles were not yet known", size="medium")
@@ -128,4 +135,4 @@ def _draw_visits(ax: Axes, times: np.ndarray, values: np.ndarray, start: float) 
     ax.plot(times[is_known], values[is_known], "o", color=color(0))
     ax.plot(times[~is_known], values[~is_known], "o", color="0.5", fillstyle="none")
     title = f"at {start:.3g}: {is_known.sum()} visit{'s' * int(is_known.sum() != 1)}"
-    ax.set_title(title, fontsize="medium", fontweight="normal")
+    set_title(ax, title)

@@ -11,7 +11,14 @@ from scipy import stats
 from pymc_lmeasure._messages import check_choice, check_count, check_prob, warn
 from pymc_lmeasure.data.nonparametric import number_at_risk, survival_at
 from pymc_lmeasure.data.outcomes import Outcome, read_outcome
-from pymc_lmeasure.plots.common import line_style, marker, new_axes, side_legend, wrapped
+from pymc_lmeasure.plots.common import (
+    line_style,
+    marker,
+    new_axes,
+    side_legend,
+    time_label,
+    wrapped,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +88,7 @@ def plot_prediction_error(
         plain = error["brier_kaplan_meier"] if show == "brier" else np.full(len(at), 0.5)
         ax.plot(at, plain, color="0.3", linewidth=1, label="no covariate")
         score = "Brier score (smaller is better)" if show == "brier" else "AUC"
-        ax.set(xlabel=along, ylabel=f"left-out {score}{since}")
+        ax.set(xlabel=time_label(error.attrs, along), ylabel=f"left-out {score}{since}")
     side_legend(ax)
     return ax
 

@@ -12,7 +12,15 @@ from scipy import stats
 from pymc_lmeasure._messages import check_prob, some_rows, warn
 from pymc_lmeasure.data.columns import read_finite, read_labels
 from pymc_lmeasure.data.labels import in_order_of
-from pymc_lmeasure.plots.common import color, new_axes, side_legend, wrapped
+from pymc_lmeasure.plots.common import (
+    color,
+    new_axes,
+    p_text,
+    set_title,
+    side_legend,
+    time_label,
+    wrapped,
+)
 from pymc_lmeasure.prediction.residuals import LONG_NAMES
 from pymc_lmeasure.reading.posterior import stacked
 
@@ -32,7 +40,8 @@ def plot_residuals(
     Cox-Snell residuals are shown by their cumulative hazard, and normal and latent ones by their
     quantiles, for each of some draws. The grey band is where one such curve lies at each point if
     the model is right. The other kinds, and any kind ``against`` a covariate, are shown as
-    posterior means, with their averages in bins.
+    posterior means, with their averages in bins. Schoenfeld residuals are shown against time, and
+    scaled so that an average is how far the log hazard ratio then is from the model's.
 
     Parameters
     ----------
@@ -57,9 +66,13 @@ def plot_residuals(
     >>> ax = lm.plot_residuals(lm.residuals(idata, "martingale", model=model), cell)
     """
     is_ours = isinstance(residuals, xr.DataArray) and residuals.name in LONG_NAMES
-    if not is_ours or set(residuals.dims) != {"chain", "draw", "subject"}:
+    if not is_ours or set(residuals.dims) - {"subject", "event"} != {"chain", "draw"}:
         raise TypeError("pass what lm.residuals returned, with its chains and draws.")
     check_prob(prob)
+    if residuals.name == "schoenfeld":
+        if against is not None:
+            raise ValueError("Schoenfeld residuals are drawn against time. Leave out against=.")
+        return _over_time(new_axes(ax), residuals, prob)
     kind, values, event = str(residuals.name), stacked(residuals), residuals["event"].to_numpy()
     if against is not None and kind == "cox_snell":
         raise ValueError('censoring distorts a trend in Cox-Snell residuals. Use "martingale".')
@@ -82,6 +95,18 @@ def plot_residuals(
         ax.plot([], [], color=color(0), linewidth=0.8, label="posterior draws")
         ax.plot(x, x, color="0.2", linewidth=1)
         ax.fill_between(x, *band, label=f"{prob:.0%} under a\nright model", **_BAND)
+    side_legend(ax)
+    return ax
+
+
+def _over_time(ax: Axes, residuals: xr.DataArray, prob: float) -> Axes:
+    attrs, means = residuals.attrs, stacked(residuals).mean(axis=0)
+    scaled = means / float(residuals["variance"].mean())
+    _against(ax, scaled, np.ones(len(means), bool), residuals["time"].to_numpy(), prob)
+    ax.axhline(0, color="0.3", linewidth=1)
+    about = f"log hazard ratio of {wrapped(attrs['covariate'])},\nless the model's"
+    ax.set(xlabel=time_label(attrs), ylabel=about)
+    set_title(ax, f"scaled Schoenfeld residuals; test of a trend: {p_text(attrs['p_value'])}")
     side_legend(ax)
     return ax
 
@@ -127,7 +152,7 @@ def _against(ax: Axes, means: np.ndarray, event: np.ndarray, against: Any, prob:
         )
     for index, (name, rows) in enumerate({"event": event, "censored": ~event}.items()):
         style = {"color": color(index), "marker": "o+"[index], "s": 14, "alpha": 0.6}
-        ax.scatter(places[rows], means[rows], label=name, **style)
+        ax.scatter(places[rows], means[rows], label=name if rows.any() else None, **style)
     table = pd.DataFrame({"x": x, "y": means})[np.isfinite(means)].groupby(bins[np.isfinite(means)])
     errors = stats.t.ppf(0.5 + prob / 2, table.size() - 1) * table["y"].sem()
     label = f"average, with\n{prob:.0%} interval"
@@ -159,10 +184,10 @@ def plot_prequential(check: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         raise TypeError("pass the Dataset that lm.prequential returned.")
     ax, time = new_axes(ax), check["time"]
     path, *band = (check["events"] - check[name] for name in ("expected", "upper", "lower"))
-    p = float(check["p_value"])
-    ax.plot(time, path, color=color(0), label="p < 0.001" if p < 1e-3 else f"p = {p:.2g}")
+    ax.plot(time, path, color=color(0), label="this study")
+    set_title(ax, f"chance of straying as far: {p_text(float(check['p_value']))}")
     ax.fill_between(time, *band, label=f"{check.attrs['prob']:.0%} of whole paths", **_BAND)
     ax.axhline(0, color="0.3", linewidth=1)
-    ax.set(xlabel="time", ylabel="events seen less events forecast")
+    ax.set(xlabel=time_label(check.attrs), ylabel="events seen less events forecast")
     side_legend(ax)
     return ax

@@ -8,10 +8,12 @@ import numpy as np
 
 from pymc_lmeasure._messages import check_choice
 from pymc_lmeasure.calibration.selection import CRITERIA, SelectionRates
-from pymc_lmeasure.plots.common import color, new_axes, palette, side_legend, wrapped
+from pymc_lmeasure.plots.common import color, new_axes, side_legend, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_HATCHES = "", "///", "...", "\\\\\\", "xx", "||", "--"  # so that grey tells them apart
 
 
 def plot_selection(
@@ -51,7 +53,7 @@ def plot_selection(
         shares, errors = (100 * x(key).to_numpy() for x in (rates.summary, rates.mcse))
         rows, starts = groups + 0.4 * (place - (len(criteria) - 1) / 2), shares.cumsum(1) - shares
         for i, name in enumerate(names):
-            style = {"color": color(i), "hatch": "//" * (i // len(palette())), "edgecolor": "white"}
+            style = {"color": color(i), "hatch": _HATCHES[i % len(_HATCHES)], "edgecolor": "white"}
             label = None if place else wrapped(name)
             ax.barh(rows, shares[:, i], 0.36, starts[:, i], linewidth=0, label=label, **style)
         ax.barh(

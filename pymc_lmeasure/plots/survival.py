@@ -13,7 +13,16 @@ from pymc_lmeasure._messages import check_prob, naming
 from pymc_lmeasure.data.nonparametric import number_at_risk, survival_at, survival_steps
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.times import same
-from pymc_lmeasure.plots.common import color, dashes, line_style, new_axes, side_legend, wrapped
+from pymc_lmeasure.plots.common import (
+    color,
+    dashes,
+    label_panels,
+    line_style,
+    new_axes,
+    panel_for_each,
+    time_label,
+    wrapped,
+)
 from pymc_lmeasure.prediction.curves import Curves, survival_curves
 from pymc_lmeasure.prediction.lifetimes import read_lifetimes
 from pymc_lmeasure.reading.posterior import check_names
@@ -21,6 +30,8 @@ from pymc_lmeasure.summary.options import keywords_by_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_CURVES = 3
 
 
 @with_keywords(Reading)
@@ -38,7 +49,7 @@ def plot_survival(
     """Posterior survival curves with bands, over Kaplan-Meier (Turnbull for intervals).
 
     A group's curve is the average of its rows' curves, so it estimates what Kaplan-Meier does.
-    Ticks mark where subjects were censored.
+    Ticks mark where subjects were censored. With over three curves, each model has a panel.
 
     Parameters
     ----------
@@ -60,6 +71,7 @@ def plot_survival(
     Returns
     -------
     matplotlib.axes.Axes
+        The first, if there are panels.
 
     Examples
     --------
@@ -90,36 +102,44 @@ def plot_survival(
             curves[name] = survival_curves(own, codes)
 
     outcome = outcome.in_known_order()
-    arms, by_group = [outcome[codes == code] for code in range(len(labels))], len(labels) > 1
-    at_risk, is_new = at_risk and not outcome.bracketed.any(), ax is None
-    ax = new_axes(ax, legend=[*curves, *labels])
-    colors = [color(group) if by_group else "black" for group in range(len(labels))]
-    for group, label in enumerate(labels):
-        _draw_estimate(ax, arms[group], colors[group])
-        for index, (name, curve) in enumerate(curves.items()):
-            style = (
-                {"color": colors[group], "linestyle": dashes(index)}
-                if by_group
-                else line_style(index)
-            )
-            draws = curve.survival[:, group]
-            text = ", ".join(wrapped(x) for x in (label, name) if str(x)) or "posterior mean"
-            ax.plot(curve.times, draws.mean(axis=0), label=text, linewidth=2, **style)
-            band = np.quantile(draws, [0.5 - prob / 2, 0.5 + prob / 2], axis=0)
-            alpha = 0.2 / len(curves) ** 0.75
-            ax.fill_between(curve.times, *band, color=style["color"], alpha=alpha, linewidth=0)
+    arms = [outcome[codes == code] for code in range(len(labels))]
+    if ax is None and len(curves) > 1 and len(curves) * len(labels) > _MOST_CURVES:
+        axes, parts = panel_for_each(list(curves)), [{"": x} for x in curves.values()]
+    else:
+        axes, parts = [new_axes(ax, legend=[*curves, *labels])], [curves]
+    colors = [color(group) if len(labels) > 1 else "black" for group in range(len(labels))]
+    for panel, part in zip(axes, parts):
+        for group, (seen, shade) in enumerate(zip(arms, colors)):
+            _draw_estimate(panel, seen, shade)
+            _draw_curves(panel, part, labels, group, prob)
     estimate = "Turnbull" if outcome.bracketed.any() else "Kaplan–Meier"
-    ax.plot([], [], color="black", linewidth=0.9, label=estimate)
-    keys = ax.get_legend_handles_labels()[0]
-    if by_group and len(curves) > 1:  # a key for each pair would outgrow the figure
+    axes[0].plot([], [], color="black", linewidth=0.9, label=estimate)
+    axes[0].set_ylim(0, 1.02)
+    keys = axes[0].get_legend_handles_labels()[0]
+    if len(labels) > 1 and len(parts[0]) > 1:  # a key for each pair would outgrow the figure
         keys = [*_keys(labels, colors, list(curves)), keys[-1]]
-    ax.set(xlabel="time", ylabel=f"survival, with {prob:.0%} bands", ylim=(0, 1.02))
-    if at_risk:
-        _print_at_risk(ax, arms, labels, colors)
-        if is_new:
-            ax.figure.set_figheight(ax.figure.get_figheight() + 0.2 * len(arms))
-    side_legend(ax, handles=keys)
-    return ax
+    x = time_label({"time_unit": own.time_unit})
+    label_panels(axes, x, f"survival, with {prob:.0%} bands", keys)
+    if at_risk and not outcome.bracketed.any():
+        lowest = [x for x in axes if len(axes) == 1 or x.get_subplotspec().is_first_col()][-1]  # type: ignore[union-attr]
+        _print_at_risk(lowest, arms, labels, colors)
+        if ax is None:
+            lowest.figure.set_figheight(lowest.figure.get_figheight() + 0.2 * len(arms))
+    return axes[0]
+
+
+def _draw_curves(
+    ax: Axes, curves: Mapping[Any, Curves], labels: np.ndarray, group: int, prob: float
+) -> None:
+    for index, (name, curve) in enumerate(curves.items()):
+        style = line_style(group if len(curves) == 1 else index)
+        style |= {"color": color(group)} if len(labels) > 1 else {}
+        draws = curve.survival[:, group]
+        text = ", ".join(wrapped(x) for x in (labels[group], name) if str(x)) or "posterior mean"
+        ax.plot(curve.times, draws.mean(axis=0), label=text, linewidth=2, **style)
+        band = np.quantile(draws, [0.5 - prob / 2, 0.5 + prob / 2], axis=0)
+        alpha = 0.2 / len(curves) ** 0.75
+        ax.fill_between(curve.times, *band, color=style["color"], alpha=alpha, linewidth=0)
 
 
 def _keys(groups: np.ndarray, colors: list[Any], models: list[Any]) -> list[Any]:

@@ -188,8 +188,7 @@ def test_a_mixed_contrast_takes_both_arms_from_one_model(two):
     both = lm.contrast(two[0], "rmst", **options).isel(draw=slice(200))
     assert mixed["difference"].equals(both["difference"].sel(model=mixed["model"]))
     assert lm.plot_contrast(mixed) is not None
-    with pytest.raises(ValueError, match=r"sel\(model="):
-        lm.plot_contrast(both)
+    assert [x.get_title() for x in lm.plot_contrast(both).figure.axes] == list(two[0])
 
 
 @pytest.mark.parametrize(
