@@ -18,7 +18,7 @@ from pymc_lmeasure.reading.posterior import (
     require_model,
     sampling_doubts,
 )
-from pymc_lmeasure.reading.priors import improper, is_custom, reshaped
+from pymc_lmeasure.reading.priors import advice_on_effects, improper, is_custom, reshaped
 from pymc_lmeasure.refit.bridge import bridge, log_integral
 from pymc_lmeasure.refit.prior import TiedPrior
 from pymc_lmeasure.refit.result import Refit
@@ -193,8 +193,8 @@ class Evidence:
         result = MarginalLikelihood(float(above[0] - below[0]), float(np.hypot(above[1], below[1])))
         if not result.mcse < 0.2:
             warn(
-                f"the log marginal likelihood is uncertain by {result.mcse:.2g} or more. Take more "
-                "draws, or integrate random effects out.",
+                f"the log marginal likelihood is uncertain by {result.mcse:.2g} or more. "
+                + advice_on_effects(self.model, "Take more draws."),
                 self.name,
             )
         return result

@@ -9,7 +9,6 @@ from typing import Any, Unpack
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.traversal import ancestors
 
 from pymc_lmeasure._compat import Fit, effective_size
 from pymc_lmeasure._keywords import Scoring, with_keywords
@@ -29,6 +28,7 @@ from pymc_lmeasure.borrowing.weights import reweigh, weights_for
 from pymc_lmeasure.criteria.between_studies import error_without_noise
 from pymc_lmeasure.reading.posterior import require_model
 from pymc_lmeasure.reading.prior_marks import marked_priors
+from pymc_lmeasure.reading.priors import advice_on_effects
 from pymc_lmeasure.refit.result import Refit
 from pymc_lmeasure.summary.analysis import read_analysis
 from pymc_lmeasure.summary.compute import completed
@@ -216,7 +216,7 @@ def power_curve(
         "horizon": min(horizons)[0],
         "mixture": mixed or "",
     }
-    for doubt in [*analysis.doubts, *_doubts(curve, made, _has_effects(family))]:
+    for doubt in [*analysis.doubts, *_doubts(curve, made, resolved)]:
         warn(doubt, resolved.name)
     return curve
 
@@ -292,15 +292,7 @@ def _sharper(
     return {i: refit for i, refit in zip(uneven, refits) if refit is not None}
 
 
-def _has_effects(family: Family) -> bool:
-    """Whether some vector has a prior that is learned."""
-    return any(
-        x.ndim and not set(ancestors(x.owner.inputs)).isdisjoint(family.current)
-        for x in family.current
-    )
-
-
-def _doubts(curve: xr.Dataset, refits: tuple[Refit, ...], has_effects: bool) -> list[str]:
+def _doubts(curve: xr.Dataset, refits: tuple[Refit, ...], model: pm.Model) -> list[str]:
     doubts, a0 = [], curve["a0"].to_numpy().round(4)
     if len(poor := a0[[refit.doubtful for refit in refits]]):
         doubts.append(
@@ -311,10 +303,6 @@ def _doubts(curve: xr.Dataset, refits: tuple[Refit, ...], has_effects: bool) -> 
         doubts.append(
             f"Pareto k is above 0.7 for some rows at a0 = {heavy.tolist()}, so LPML is unreliable "
             "there (L is not affected). "
-            + (
-                "Integrate random effects out."
-                if has_effects
-                else "Judge those points by L or the evidence."
-            )
+            + advice_on_effects(model, "Judge those points by L or the evidence.")
         )
     return doubts

@@ -24,7 +24,7 @@ from pymc_lmeasure.laws.backend import as_float
 from pymc_lmeasure.reading.dims_models import without_dims
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph, free_ancestors
-from pymc_lmeasure.reading.priors import improper
+from pymc_lmeasure.reading.priors import advice_on_effects, improper
 from pymc_lmeasure.terms.density import Density
 from pymc_lmeasure.terms.history import (
     FIXED,
@@ -134,7 +134,7 @@ class PowerPrior:
                     self._constant = _normalizer(terms, prior_potentials is None)
         self.log_constant_error = self._constant.error if self._constant else None
         self.routes = self._constant.routes if self._constant else {}
-        self._warn(kind)
+        self._warn(kind, model)
 
         # Not a view, which a copy of the model would take for the user's own variable.
         weight = (
@@ -169,7 +169,7 @@ class PowerPrior:
         within = "" if error is None else f", log C within {error:.2g}"
         return f"{type(self).__name__}({self.name!r}{within})"
 
-    def _warn(self, kind: int) -> None:
+    def _warn(self, kind: int, model: pm.Model) -> None:
         if kind == JOINT:
             warn(
                 f"the joint power prior {self.name!r} depends on the unit of the data and on "
@@ -179,8 +179,9 @@ class PowerPrior:
         if (self.log_constant_error or 0) > 0.2:
             warn(
                 f"log C of {self.name!r} is uncertain by {self.log_constant_error:.2g}, which "
-                "distorts the posterior of a0. Use less vague initial priors, integrate random "
-                "effects out, or fix a0 and use lm.power_curve."
+                "distorts the posterior of a0. "
+                + advice_on_effects(model, "Use less vague initial priors.")
+                + " Or fix a0 and use lm.power_curve."
             )
 
 

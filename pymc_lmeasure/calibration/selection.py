@@ -15,6 +15,8 @@ from pymc_lmeasure._messages import check_choice, warn
 from pymc_lmeasure._printing import Parts
 from pymc_lmeasure.calibration.running import announce_failures, simulate
 from pymc_lmeasure.calibration.study import Design
+from pymc_lmeasure.reading.bambi_fits import pymc_model_of
+from pymc_lmeasure.reading.priors import advice_on_effects
 from pymc_lmeasure.simulation.files import Simulated
 
 CRITERIA = {"l": "L", "lpml": "LPML"}
@@ -157,7 +159,8 @@ def selection_rates(
         if share > 0.25:
             warn(
                 f"some Pareto k is above 1 in {share:.0%} of its refits, so its LPML is too high "
-                "there and it is chosen by LPML too often. Integrate random effects out.",
+                "there and it is chosen by LPML too often. "
+                + advice_on_effects(pymc_model_of(models[name]), "Use less vague priors."),
                 name,
             )
     return SelectionRates._of(data)

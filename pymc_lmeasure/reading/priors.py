@@ -13,6 +13,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors
 
+from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.distributions.as_law import family_of, static_shape
 from pymc_lmeasure.reading.model_graph import free_ancestors
 
@@ -90,3 +91,10 @@ def prior_centres(rv: Variable) -> list[Variable]:
         core = [slice(None)] * rv.owner.op.ndim_supp
         return [centres[0][..., i, *core] for i in range(static_shape(weights)[-1])]
     return centres
+
+
+def advice_on_effects(model: pm.Model, otherwise: str) -> str:
+    """To integrate them out, if some vector has a prior that is learned."""
+    free = set(model.free_RVs)
+    names = [x.name for x in model.free_RVs if x.ndim and free & set(ancestors(x.owner.inputs))]
+    return f"Integrate the random effects {quoted(names)} out." if names else otherwise
