@@ -77,7 +77,9 @@ class LeftOutSubjects:
             warn(
                 f"Pareto k is above {limit:.2f} for {count} subjects, so they are not wholly left "
                 "out and its scores flatter it. "
-                + advice_on_effects(self._posterior.graph.model, "Use less vague priors."),
+                + advice_on_effects(
+                    self._posterior.graph.model, "See which in pareto_k; a few change little."
+                ),
                 name,
             )
 
