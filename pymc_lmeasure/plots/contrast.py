@@ -112,6 +112,7 @@ def _series(draws: xr.DataArray, kept: list[str]) -> list[tuple[str, xr.DataArra
     found = []
     for place in np.ndindex(*(draws.sizes[x] for x in dims)):
         own = draws.isel(dict(zip(dims, place)))
+        own = own.dropna("chain", how="all").dropna("draw", how="all")  # a shorter fit's padding
         names = (_NAMES.get(x, "{}").format(own[x].item()) for x in dims if draws.sizes[x] > 1)
         found.append((", ".join(names), own))
     return found

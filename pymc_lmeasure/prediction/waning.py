@@ -13,6 +13,7 @@ from pymc_lmeasure.data.times import earliest
 from pymc_lmeasure.laws.backend import Array
 from pymc_lmeasure.laws.excess import Excess
 from pymc_lmeasure.laws.hazard_operations import Earliest
+from pymc_lmeasure.laws.joint import Linked
 from pymc_lmeasure.laws.law import Law, static
 from pymc_lmeasure.laws.stepwise import steps_of
 from pymc_lmeasure.prediction.cohort import Cohort
@@ -102,6 +103,10 @@ class WaningCohort:
         treated, control = (cohort(positions) for cohort in self._cohorts)
         if steps_of(control) is not None:
             raise ValueError("waning= needs covariates that stay as they are. Give them in data=.")
+        if isinstance(control, Linked) and len(control.causes) > 1:
+            raise ValueError(
+                "waning= needs each cause's hazard alone, and a marker ties them. Leave it out."
+            )
         return _waned(treated, control, self._period)
 
 

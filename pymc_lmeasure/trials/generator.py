@@ -246,7 +246,9 @@ class _RedrawnHistory:
             endpoint = for_scenario(source, scenario, scenario.values | drift)[name].endpoint
             if name not in [x.name for x in terms.all]:
                 raise ValueError("the analysis model has no study of this name.")
-            check_alike(observed := terms[name].endpoint, endpoint)
+            if (observed := terms[name].endpoint).part:
+                raise ValueError("a history with visits stays as observed. Leave out its @.")
+            check_alike(observed, endpoint)
             check_simulable(observed)
             seen = observed.outcome.in_known_order()
             self._patients = Patients(endpoint, InterimData.nothing(len(seen)))
