@@ -26,7 +26,7 @@ from pymc_lmeasure.reading.prior_marks import marked_priors
 from pymc_lmeasure.reading.priors import prior_centres
 from pymc_lmeasure.summary.predictive import seed_from
 from pymc_lmeasure.terms.model import Terms
-from pymc_lmeasure.terms.term import behind
+from pymc_lmeasure.terms.term import behind, log_densities
 
 _LEAST_ESS = 12_000  # a variance is then good to sqrt(2 / 12,000), or 1.3%
 _LEAST_GAIN = 0.03  # a smaller drop in variance is lost in Monte Carlo error
@@ -103,7 +103,7 @@ def power_conflict(
             mean, covariance = refit.moments()
             moments.append((mean[at], covariance[np.ix_(at, at)]))
         (before, wide), (after, narrow) = moments
-        informed = _informed_by_history(resolved, family, shared, weights, np.diag(wide) ** 0.5)
+        informed = _informed_by_history(terms, family, shared, weights, np.diag(wide) ** 0.5)
     values = posterior.graph.value_inputs
     labels = [
         label
@@ -155,11 +155,12 @@ def _test(shift: np.ndarray, wide: np.ndarray, narrow: np.ndarray) -> tuple[floa
 
 
 def _informed_by_history(
-    model: pm.Model, family: PowerFamily, shared: list[str], weights: np.ndarray, scales: np.ndarray
+    terms: Terms, family: PowerFamily, shared: list[str], weights: np.ndarray, scales: np.ndarray
 ) -> np.ndarray:
     """Orthonormal rows that span the shared parameters' directions in which its likelihood varies.
 
-    They are in units of ``scales``. A hyperparameter counts, though it acts through the prior.
+    They are in units of ``scales``. A hyperparameter counts, though it acts through the prior,
+    unless the current data use both it and all that it acts on, as they do a treatment effect.
     """
     density, fitted = family.prior.density, family.prior.fitted
     points = fitted[np.linspace(0, len(fitted) - 1, 4 * density.size + 20).astype(int)]
@@ -167,7 +168,13 @@ def _informed_by_history(
         both = density.gradient(np.array([points, points]), (np.array([weights, 0 * weights]),))
     at = np.r_[tuple(density.slices[name] for name in shared)]
     slopes = np.nan_to_num(both[0] - both[1], posinf=0, neginf=0)[:, at] * scales
-    above = free_ancestors(model, [x for rv in family.historical for x in rv.owner.inputs])
+    used = terms.graph.used_by(log_densities(terms.data))
+    above = [
+        x
+        for rv in family.historical
+        for x in free_ancestors(terms.model, rv.owner.inputs)
+        if not (x.name in used and rv.name in used)
+    ]
     is_above = np.zeros(density.size, bool)
     for rv in above:
         is_above[density.slices[rv.name]] = True

@@ -58,8 +58,6 @@ class BorrowedSize(float):
     counts: str
     variance_ratio: float
 
-    __str__ = float.__repr__
-
     def __repr__(self) -> str:
         return f"{self:.4g} (mcse {self.mcse:.2g}) more like {self.counts}"
 

@@ -99,7 +99,7 @@ def standard_models(
         reference. :func:`predict` and :func:`contrast` take the same values and labels.
     families : list of str, optional
         Some of "exponential", "weibull", "gompertz", "gamma", "lognormal", "loglogistic" and
-        "generalized_gamma". By default all.
+        "generalized_gamma". By default all. With "_cure" after it, a name is that mixture cure.
     entry : str, optional
         The column of delayed entry.
     shape_by : str or list of str
@@ -124,7 +124,7 @@ def standard_models(
         as_names(shape_by),
     )
     for family in chosen or [""]:
-        check_choice("each of families", family, tuple(_FAMILIES))
+        check_choice("each of families", str(family).removesuffix("_cure"), tuple(_FAMILIES))
     check_choice("cure", cure, (False, True))
     listed = [covariates] if isinstance(covariates, str) else list(covariates)
     names = list(dict.fromkeys([*listed, *shaping]))
@@ -132,11 +132,11 @@ def standard_models(
     ours = {*_RESERVED, *(x for family in _FAMILIES.values() for x in family.names)}
     if taken := [x for x in (time, *names) if x in ours or not isinstance(x, str)]:
         raise ValueError(f"{quoted(taken)} cannot name a variable of these models. Rename it.")
+    chosen = [*chosen, *(f"{x}_cure" for x in chosen if cure and x in _FAMILIES)]
     with untraced():
         return {
-            family + "_cure" * is_cured: _model(trial, time, family, shaping, is_cured)
-            for is_cured in (False, True)[: 1 + cure]
-            for family in chosen
+            x: _model(trial, time, x.removesuffix("_cure"), shaping, x not in _FAMILIES)
+            for x in dict.fromkeys(chosen)
         }
 
 
@@ -160,8 +160,8 @@ def _model(
         more = [pm.Normal("q", 0, 1)] if name == "generalized_gamma" else []
         dist = family.dist(*by_row, *more)
         if cure:
-            odds = pm.Normal("cure_log_odds", 0, _CURE_SD)
-            shifts = _effects(trial.covariates, "cure_log_odds_ratio", _EFFECT_SD)
+            shifts, gap = _effects(trial.covariates, "cure_log_odds_ratio", _EFFECT_SD, True)
+            odds = pm.Normal("cure_log_odds", -gap, _CURE_SD)
             pm.Deterministic("cure", pt.sigmoid(odds + shifts[1]))
             dist = MixtureCure.dist(dist, pt.sigmoid(odds + shifts[0]))
         if seen.bracketed.any():
@@ -180,41 +180,46 @@ def _location_and_spread(
     scale. The free ``baseline`` is about the anchor, where the data say most whatever the spread.
     """
     family, anchor = _FAMILIES[name], trial.anchor
-    shifts = _effects(trial.covariates, family.effect, _EFFECT_SD)
     shaped, cumhaz = [x for x in trial.covariates if x.name in shaping], trial.cumhaz_at_anchor
+    shifts, gap = _effects(trial.covariates, family.effect, _EFFECT_SD, not shaped)
     # The uncured have a higher hazard than all together: at most, the anchor is their median.
     raised = max(np.log(2) / cumhaz, 1) ** 0.5 if cure else 1
     doubt = _CURE_SD if cure else _LEVEL_SD  # of the log of the hazard, or of the cumulative one
-    if family.link:
-        low, centre, high = map(family.link, cumhaz * raised * np.exp([-doubt / 2, 0, doubt / 2]))
-        level = pm.Normal("baseline", centre, high - low)
-    else:
-        level = pm.Normal("baseline", np.log(trial.crude_rate * raised * anchor), doubt)
+    if not family.link:
+        level = pm.Normal("baseline", np.log(trial.crude_rate * raised * anchor) - gap, doubt)
         level = level - np.log(anchor)
     if name == "exponential":
         return [(level + x, None) for x in shifts]
     spread = pm.Normal("spread", 0, _SPREAD_SD) if family.link else pm.Normal("slope", 0, 1)
-    changes = _effects(
-        shaped, "spread_change" if family.link else "slope_change", _SPREAD_EFFECT_SD
-    )
-    spreads = [spread + x for x in changes]
+    kind = "spread_change" if family.link else "slope_change"
+    spreads = [spread + x for x in _effects(shaped, kind, _SPREAD_EFFECT_SD, False)[0]]
     if family.link:
+        low, centre, high = map(family.link, cumhaz * raised * np.exp([-doubt / 2, 0, doubt / 2]))
+        level = pm.Normal("baseline", centre + gap * pt.exp(-spread), high - low)
         return [(np.log(anchor) - pt.exp(s) * level + x, s) for x, s in zip(shifts, spreads)]
     slopes = [s / trial.event_times.std() for s in spreads]
     return [(level - s * anchor + x, s) for x, s in zip(shifts, slopes)]
 
 
-def _effects(covariates: Sequence[Covariate], kind: str, sd: float) -> tuple[Array, Array]:
-    """Their sum, which is 0 for the average patient: by row, and at 0 or the first level."""
-    model, by_row, centre = pm.modelcontext(None), as_float(0), as_float(0)
+def _effects(
+    covariates: Sequence[Covariate], kind: str, sd: float, from_controls: bool
+) -> tuple[tuple[Array, Array], Array]:
+    """Their sum by row, and at 0 or the first level; and that of the average patient.
+
+    The last is 0, unless ``from_controls`` counts each factor from its first level. A history of
+    controls then involves no effect, and a true effect does not move the controls.
+    """
+    model, zero = pm.modelcontext(None), as_float(0)
+    by_row, centres = zero, {True: zero, False: zero}
     for x in covariates:
         name, column = f"{x.name}_{kind}", model[x.name]
         if x.levels is None:
             effect = pm.Deterministic(name, pm.Normal(f"{name}_scaled", 0, sd) / x.step)
-            by_row, centre = by_row + effect * column, centre + effect * x.values.mean()
+            by_row, is_factor = by_row + effect * column, set(x.values) == {0, 1}
+            centres[from_controls and is_factor] += effect * x.values.mean()
             continue
         effects = pm.Normal(name, 0, sd, dims=f"{x.name}_contrast")
         others = np.arange(1, len(x.levels)) if x.is_coded else np.array(x.levels[1:], float)
         by_row += as_float(pt.eq(column[:, None], others)) @ effects
-        centre += (x.values[:, None] == others).mean(axis=0) @ effects
-    return by_row - centre, -centre
+        centres[from_controls] += (x.values[:, None] == others).mean(axis=0) @ effects
+    return (by_row - centres[False], -centres[False]), centres[True]

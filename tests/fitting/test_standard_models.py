@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import optimize
+from pytensor.graph.traversal import ancestors
+from scipy import optimize, stats
 
 import pymc_lmeasure as lm
 from pymc_lmeasure._compat import get_group, make_fit
@@ -208,3 +209,38 @@ def test_the_priors_serve_a_calibration():
         lm.fit(models), models=models, reference="generalized_gamma", replicates=50
     )
     assert np.isfinite(result.replicates["l"]).all()
+
+
+@pytest.mark.parametrize("family", ["exponential", "lognormal", "weibull_cure"])
+@pytest.mark.parametrize("labels", [("A", "B"), (0, 1)])
+def test_an_effect_moves_neither_the_controls_nor_the_prior_of_the_average(family, labels):
+    lung = lm.datasets.load("veteran")
+    lung["arm"] = np.where(lung["karno"] > 50, *labels[::-1])
+    options = {"time": "time", "event": "status", "families": family}
+    [model] = lm.standard_models(lung, covariates="arm", **options).values()
+    recorded = [model[x] for x in ("rate", "mu", "scale", "cure") if x in model.named_vars]
+    effects = [x for x in model.free_RVs if x.name.startswith("arm")]
+    blockers = [x for x in model.free_RVs if x not in effects]
+    assert not set(effects) & set(ancestors(recorded, blockers))
+    [plain] = lm.standard_models(lung, **options).values()
+    name = "cure_log_odds" if "cure" in family else "baseline"
+    shift = (lung["karno"] > 50).mean() * effects[-1].sum()
+    shift = -shift / pm.math.exp(model["spread"]) if family == "lognormal" else shift
+    average, wanted = (pm.draw(x, 2000, random_seed=1) for x in (model[name] + shift, plain[name]))
+    assert stats.ks_2samp(average, wanted).pvalue > 0.001
+
+
+@pytest.mark.slow(compile=False)
+def test_a_history_of_controls_is_counted_and_checked_in_controls():
+    colon = lm.datasets.load("colon_deaths").eval("treated = rx == 'Lev+5FU'")
+    trial, old = colon.query("rx != 'Lev'"), colon.query("rx == 'Lev'")
+    options = {"time": "time", "event": "status", "covariates": "treated"}
+    [model] = lm.standard_models(trial, families="exponential", **options).values()
+    with model:
+        dist = pm.Exponential.dist(model["rate"])
+        lm.PowerPrior("old", dist, a0=0.5, time=old["time"], event=old["status"])
+    fit = lm.fit(model)
+    size, controls = lm.borrowed_size(fit, "rate", model=model), trial.query("not treated")
+    assert size.current == len(controls) and "more like" in str(size)
+    assert size == pytest.approx(0.5 * old["status"].sum() / controls["status"].mean(), rel=0.15)
+    assert lm.power_conflict(fit, model=model)["df"].tolist() == [1, 0, 1]
