@@ -146,7 +146,8 @@ def verdicts(calibration: Calibration) -> dict[Any, Verdict]:
             reading = "" if low > 0 else ", so one study may well rank them the other way"
             found[name] = Verdict(
                 f"if {reference!r} is true, L prefers it to this model in {(d > 0).mean():.0%} of "
-                f"studies{reading}. The observed difference, {seen:.3g}, is in keeping with it."
+                f"the replicates{reading}. The observed difference, {seen:.3g}, is in keeping with "
+                "it."
             )
     return found
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BETWEEN_STUDIES = "± se of the difference\nbetween studies"
+_IN_A_BAR: dict[str, Any] = {"va": "center", "color": "white", "fontsize": "small"}
 _MOST_OVERLAID = 3  # more models get a panel each
 _CENSORED: dict[str, Any] = {"s": 24, "marker": "^", "facecolors": "none"}
 
@@ -72,6 +73,9 @@ def _l_in_parts(ax: Axes, table: pd.DataFrame, rows: np.ndarray) -> None:
     if table.attrs["details"].get("is_held_fixed"):
         label = "± dse, with the fits held\nfixed: far too small"
     _errors(ax, table, rows, "l", "dse", label)
+    for row, gap in zip(rows, table.get("lpml_diff", ()) if len(table) > 1 else ()):
+        text = "" if np.isnan(gap) else f"LPML {gap:.1f} behind" if gap else "best LPML"
+        ax.annotate(text, (0, row), (4, 0), textcoords="offset points", **_IN_A_BAR)
     ax.set_xlabel(f"L ({scale_label(table.attrs)}); smaller is better")
 
 

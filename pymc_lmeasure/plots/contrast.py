@@ -132,7 +132,8 @@ def _as_intervals(draws: xr.DataArray, show: str, prob: float, label: str, ax: A
         places = np.arange(len(rows)) + 0.3 * (index - (count - 1) / 2)
         style = {"color": color(index), "fmt": marker(index), "capsize": 3, "label": arm}
         ax.errorbar(middle, places, xerr=[middle - low, high - middle], **style)
-    ax.set_yticks(range(len(rows)), [wrapped(name) for name, _ in rows])
+    named = rows if len(rows) > 1 else []
+    ax.set_yticks(range(len(named)), [wrapped(name) for name, _ in named])
     if draws.coords.get("time", np.empty(0)).size == 1:
         label += f", at {draws['time'].item():g}"
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=label)

@@ -74,7 +74,7 @@ def plot_power_curve(
     if is_parameter and value is not None:
         ax.axhline(value, color="0.3", linewidth=1)
     if mark is not None:
-        text = _about(mark) if isinstance(mark, TippingPoint) else f"best a0 = {mark:.2f}"
+        text = _about(mark) if isinstance(mark, TippingPoint) else f"best fit at a0 = {mark:.2f}"
         ax.axvline(mark, color=color(1), linestyle="--", label=text)
     mixed = curve.attrs.get("mixture")
     weight = f"weight of the informative part in the prior of {wrapped(mixed)}" if mixed else ""

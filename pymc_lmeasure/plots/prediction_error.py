@@ -82,7 +82,9 @@ def plot_prediction_error(
         since = f", {'within' if ahead else 'by'} {float(error['window' if ahead else 'time']):.4g}"
     if show == "risk":
         ax.axline((0.5, 0.5), slope=1, color="0.3", linewidth=1)
-        ax.set_xlabel(f"left-out prediction of the risk by {at[-1]:.4g}{since}")
+        ax.set_xlabel(
+            time_label(error.attrs, f"left-out prediction of the risk by {at[-1]:.4g}{since}")
+        )
         ax.set_ylabel(f"Kaplan–Meier risk, with {prob:.0%} interval")
     else:
         plain = error["brier_kaplan_meier"] if show == "brier" else np.full(len(at), 0.5)

@@ -57,8 +57,8 @@ def plot_survival(
         One fit, with ``model``; or fits of the same data by name, with ``models``.
     model, models
         The model, by default that of the enclosing ``with`` block; or the models by name.
-    groups : array-like, optional
-        One label per row, such as the treatment arm.
+    groups : array-like or str, optional
+        One label per row, such as the treatment arm, or the name of such a ``pm.Data``.
     prob : float, default 0.95
         Probability of the pointwise central bands.
     at_risk : bool, default True

@@ -19,6 +19,7 @@ from pymc_lmeasure.laws.frailty import Clustered
 from pymc_lmeasure.laws.hazard_operations import Earliest
 from pymc_lmeasure.laws.law import WHOLE, Law
 from pymc_lmeasure.prediction.causes import compete, near_miss
+from pymc_lmeasure.reading.new_values import column_named
 from pymc_lmeasure.reading.posterior import require_model
 from pymc_lmeasure.reading.row_labels import in_fitted_order
 from pymc_lmeasure.summary.analysis import Analysis, read_analysis
@@ -98,6 +99,8 @@ class Lifetimes:
 
     def codes_of(self, groups: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each subject's code, and the labels. Start-stop rows may each have a label."""
+        if isinstance(groups, str):
+            groups = column_named(self.analysis.posterior.graph.model, groups)
         groups = self.in_order(groups, "groups")
         (codes, labels), subjects = read_labels(groups, "groups"), self.endpoints[0].subjects
         if subjects is not None and len(codes) == len(subjects.subject_of_row):

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from pymc_lmeasure._compat import Fit
+from pymc_lmeasure._compat import is_fit
 from pymc_lmeasure._keywords import Reading, with_keywords
 from pymc_lmeasure._messages import naming, warn
 from pymc_lmeasure.criteria.agreement import paired_by_value
@@ -32,9 +32,10 @@ _DEFAULT_TIMES = 20
 
 @with_keywords(Reading)
 def prediction_error(
-    idata_dict: Mapping[Any, Fit],
+    idata_dict: Any,
     *,
-    models: Mapping[Any, Any],
+    model: Any = None,
+    models: Any = None,
     times: Any = None,
     landmark: Any = None,
     window: Any = None,
@@ -51,6 +52,8 @@ def prediction_error(
     ----------
     idata_dict, models : dict
         Fits to the same right-censored times, and their models, by name.
+    model : pymc.Model, optional
+        In place of ``models``, for one fit.
     times : array-like, optional
         By default 20 even steps, up to when a tenth of the subjects are still followed.
     landmark : float or array-like, optional
@@ -87,6 +90,10 @@ def prediction_error(
     >>> round(error["concordance"].item(), 1)
     0.8
     """
+    if is_fit(idata_dict):
+        idata_dict, models = {"model": idata_dict}, {"model": model}
+        if reading.get("response") is not None:
+            reading["response"] = {"model": reading["response"]}
     check_names(idata_dict, models, need_models=True)
     keywords = keywords_by_model(list(idata_dict), **reading)
     read = {}

@@ -32,6 +32,7 @@ from pymc_lmeasure.prediction.schoenfeld import (
 )
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.reading.new_values import column_named
 from pymc_lmeasure.reading.posterior import (
     Posterior,
     read_posterior,
@@ -147,9 +148,7 @@ def residuals(
 
 def _schoenfeld(idata: Fit, model: pm.Model, hazards: _Hazards, given: Any) -> xr.DataArray:
     name, seen = given if isinstance(given, str) else getattr(given, "name", None), hazards.outcome
-    if isinstance(given, str) and given not in (known := [x.name for x in model.data_vars]):
-        raise ValueError(f"{given!r} is no pm.Data; those are {known}. Pass the column itself.")
-    given = evaluate(model[given] if isinstance(given, str) else given)
+    given = column_named(model, given) if isinstance(given, str) else evaluate(given)
     x = read_covariate(in_fitted_order(given, "covariate", idata, model), len(seen))
     (events, means), spread, x = hazards.at_risk(), x.std(), (x - x.mean()) / x.std()
     first, second = over_draws(

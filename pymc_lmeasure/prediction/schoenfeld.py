@@ -35,7 +35,8 @@ def read_covariate(values: Any, count: int) -> np.ndarray:
             f"covariate needs a value for each of the {count} subjects, or the name of a pm.Data "
             "that has."
         )
-    column = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))
+    column = values if isinstance(values, pd.Series | pd.Categorical) else np.asarray(values)
+    column = pd.Series(column)
     if (levels := read_levels(column, "covariate")) is not None:
         if len(labels := read_labels(column, "covariate")[1]) > 2:
             raise ValueError(

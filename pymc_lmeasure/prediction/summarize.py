@@ -9,6 +9,10 @@ import xarray as xr
 from pymc_lmeasure._messages import check_prob, warn
 
 _DRAWS = "chain", "draw"
+_UNDEFINED = {
+    "quantile": " There both arms never reach it. Prefer the restricted mean.",
+    "cure": " There neither arm has any cured. Prefer the difference.",
+}
 
 
 def summarize(result: xr.DataArray | xr.Dataset, *, prob: float = 0.95) -> pd.DataFrame:
@@ -18,7 +22,7 @@ def summarize(result: xr.DataArray | xr.Dataset, *, prob: float = 0.95) -> pd.Da
     ----------
     result : xarray.DataArray or xarray.Dataset
         What :func:`predict` or :func:`contrast` returned, a part of it, or anything else by
-        ``chain`` and ``draw``.
+        ``chain`` and ``draw``. The result of :func:`prediction_error` gives its scores as they are.
     prob : float
         Of the interval, which has equal tails.
 
@@ -37,6 +41,8 @@ def summarize(result: xr.DataArray | xr.Dataset, *, prob: float = 0.95) -> pd.Da
     [0.7, 0.1]
     """
     check_prob(prob)
+    if isinstance(result, xr.Dataset) and "brier" in result:
+        return result.drop_dims("subject").to_dataframe(list(result["brier"].dims))
     if not isinstance(result, xr.DataArray | xr.Dataset) or "draw" not in result.dims:
         raise TypeError("summarize takes the draws that lm.predict or lm.contrast returned.")
     values = result.to_dataarray("quantity") if isinstance(result, xr.Dataset) else result
@@ -54,11 +60,12 @@ def summarize(result: xr.DataArray | xr.Dataset, *, prob: float = 0.95) -> pd.Da
     columns = {name: _at(ordered, at, known) for name, at in places.items()}
     if (known < total).any():
         columns["undefined"] = 1 - known / total
-        warn(
-            f"up to {100 * columns['undefined'].max():.2g}% of the draws have no value, as where "
-            "both arms never reach a quantile. The median leaves them out. Prefer the "
-            "restricted mean."
-        )
+        cause = _UNDEFINED.get(result.attrs.get("kind", ""), "")
+        if (share := columns["undefined"][known > 0].max(initial=0)) > 0:
+            warn(
+                f"up to {100 * share:.3g}% of the draws have no value, and the median leaves them "
+                f"out.{cause}"
+            )
     table = xr.Dataset({name: template.copy(data=x) for name, x in columns.items()})
     frame = table.to_dataframe(dim_order=template.dims)
     frame.attrs = {"prob": prob, **result.attrs}

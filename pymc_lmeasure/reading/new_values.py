@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
+from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure._messages import quoted, warn
 from pymc_lmeasure.data.columns import read_finite
 
@@ -118,3 +120,11 @@ def warn_if_far(
             "done before the fit, and the order of its columns.",
             model,
         )
+
+
+def column_named(model: pm.Model, name: str) -> Any:
+    """A ``pm.Data``'s values, or the labels that they are the codes of."""
+    if name not in (known := [x.name for x in model.data_vars]):
+        raise ValueError(f"{name!r} is no pm.Data; those are {known}. Pass the column itself.")
+    values, labels = evaluate(model[name]), model.coords.get(name + LABELS)
+    return values if labels is None else pd.Categorical.from_codes(values, list(labels))

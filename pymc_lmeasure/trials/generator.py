@@ -111,7 +111,7 @@ class TrialGenerator:
                     if rows.part
                     else Patients(rows, interim[-1])
                 )
-            _check_given(x.name, self._patients[-1].names, given | covariates)
+            _check_given(x.name, self._patients[-1].names, given | covariates, true.model)
         self._arms = [_arms_of(x) for x in self.endpoints]
         self._course = self._course_for(protocol, InterimData(*map(np.concatenate, zip(*interim))))
         self._histories = {
@@ -277,8 +277,17 @@ def _picked(values: Values, draws: np.ndarray) -> Values:
     return {name: x[draws] if len(x) > 1 else x for name, x in values.items()}
 
 
-def _check_given(name: str, needed: Sequence[str], given: set[str]) -> None:
+def _check_given(name: str, needed: Sequence[str], given: set[str], model: Any = None) -> None:
     if missing := [x for x in needed if x not in given]:
+        if (
+            derived := [x.name for x in model.deterministics if x.name in given - {*needed}]
+            if model
+            else []
+        ):
+            raise ValueError(
+                f"truth gives {quoted(derived)}, which {name!r} is not computed from. Give "
+                f"{quoted(missing)}, or write the model so that the outcome uses those others."
+            )
         raise ValueError(
             f"truth omits {quoted(missing)}, on which {name!r} depends. Give a true value. To draw "
             "a random effect anew in each trial, name it in marginalize=. To keep historical data "

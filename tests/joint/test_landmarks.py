@@ -121,3 +121,11 @@ def test_the_plot_of_a_patient_is_its_prediction():
         assert len(axes[0, 0].lines[0].get_xdata()) == 2
     with pytest.raises(ValueError, match="no subject 'x'"):
         lm.plot_patient(fit, "x", model=model)
+
+
+def test_one_fit_and_its_table():
+    fit, model = fitted("plain")
+    table = lm.summarize(lm.prediction_error(fit, model=model, landmark=[1, 3], window=2))
+    wanted = lm.prediction_error(**both(), landmark=3, times=5).sel(model="plain")
+    assert len(table) == 2
+    assert table.loc[("model", 3, 2), "auc"] == pytest.approx(wanted["auc"].item())

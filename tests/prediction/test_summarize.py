@@ -36,7 +36,7 @@ def test_infinite_draws_count_and_undefined_ones_widen_the_interval():
     assert (table["upper"] == np.inf).all() and np.isfinite(table[["median", "lower"]]).all(
         axis=None
     )
-    with pytest.warns(lm.LMeasureWarning, match="11% of the draws have no value"):
+    with pytest.warns(lm.LMeasureWarning, match="10.9% of the draws have no value"):
         table = lm.summarize(DRAWS.where(DRAWS["draw"] < 90))
     assert (table["lower"] == -np.inf).all() and (table["upper"] == np.inf).all()
     np.testing.assert_allclose(table["median"], np.median(DRAWS[:, :90], axis=(0, 1)))
