@@ -1,7 +1,10 @@
 """What the docstring examples take for granted, and how the tests are kept quick."""
 
 import gc
+import re
+from collections import defaultdict
 from contextlib import nullcontext
+from itertools import count
 
 import matplotlib
 import numpy as np
@@ -14,6 +17,7 @@ from benchmarks.fits import MissingData
 from tests.helpers import IN_PYTHON
 
 matplotlib.use("Agg")
+_FITS = re.compile(r"example_fit|lm\.fit\(")
 
 
 @pytest.fixture(autouse=True)
@@ -44,6 +48,7 @@ def pytest_runtest_call():
 
 def pytest_addoption(parser):
     parser.addoption("--compile", action="store_true", help="let PyTensor compile every graph")
+    parser.addoption("--one-in", type=int, default=1, help="of the cases of a test marked many")
 
 
 def pytest_configure(config):
@@ -63,15 +68,19 @@ def run_graphs_in_python():
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """One worker for each file, which shares fits, and one for all the docstrings.
 
     Slow tests, such as the examples that sample, go to whichever worker is free.
     """
+    cases, step = defaultdict(count), config.getoption("--one-in")
     for item in items:
+        is_long = item.get_closest_marker("many") and item.get_closest_marker("slow")
+        if is_long and next(cases[item.originalname]) % step:
+            item.add_marker(pytest.mark.skip(reason="left out by --one-in"))
         if isinstance(item, pytest.DoctestItem) and "pm.sample(" in item.dtest.docstring:
             item.add_marker(pytest.mark.slow)
-        elif isinstance(item, pytest.DoctestItem) and "example_fit" in item.dtest.docstring:
+        elif isinstance(item, pytest.DoctestItem) and _FITS.search(item.dtest.docstring):
             item.add_marker(pytest.mark.slow(compile=False))
             item.add_marker(pytest.mark.xdist_group("example fits"))
     for item in (x for x in items if not x.get_closest_marker("slow")):

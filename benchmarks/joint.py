@@ -68,15 +68,17 @@ def sampling():
     for name, peer in peers.items():
         seconds, compiled = timed(nutpie.compile_pymc_model, peer)
         label = f"nutpie, {name}, less {seconds:.0f} s of compiling"
-        rate = rate_of(label, *timed(nutpie.sample, compiled, **options))
+        sampled, draws = timed(nutpie.sample, compiled, **options)
+        rate = rate_of(label, sampled, draws)
         report(f"lm.fit over {name}", best / rate, at_least=None if peer is model else 2)
+        report("the same with its compiling", best / rate * (1 + seconds / sampled))
     some = fit.sel(chain=[0])
     for name, score in ("cpo", lm.cpo), ("l_measure", lm.l_measure):
         seconds = timed(score, some, model=model, var_names="t")[0]
         report(f"{name} of the event, 1,000 draws: seconds", seconds)
 
 
-def calibration(count=100):
+def calibration(count=200):
     heading(f"Calibrating a link by value against one by value and slope, {count} replicates")
     models = {"value": model_of(deaths)}
     models["slope"] = model_of(lambda b: deaths(b, current_slope=pm.Normal("by_slope", 0, 10)))

@@ -16,6 +16,7 @@ def test_builds(name):
     assert model.free_RVs and (model.observed_RVs or model.potentials)
 
 
+@pytest.mark.many
 @pytest.mark.slow
 @pytest.mark.skipif(pm.__version__.startswith("5."), reason="one stack's time is enough")
 @every_entry

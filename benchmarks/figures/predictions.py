@@ -230,7 +230,8 @@ def brier():
 
 
 def _with_mean(follow_up, survival, days):
-    scores = brier_scores(follow_up, survival, days, np.arange(len(survival)))[0]
+    # The references leave out whoever is censored on the very day, as we do just after it.
+    scores = brier_scores(follow_up, survival, days + 0.01, np.arange(len(survival)))[0]
     return np.append(scores[::730], np.trapezoid(scores, days) / np.ptp(days))
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 
 from pymc_lmeasure._graph import by_pytensor, stabilize
@@ -59,8 +60,13 @@ def as_pymc_has_it(
     names = graph.used_by([logp])
     function = by_pytensor([graph.inputs[name] for name in names], [logp])
     count = len(next(iter(draws.values())))
-    with np.errstate(all="ignore"):
-        return np.array([np.ravel(function(*(draws[n][i] for n in names))) for i in range(count)])
+    try:
+        with np.errstate(all="ignore"):
+            return np.array(
+                [np.ravel(function(*(draws[n][i] for n in names))) for i in range(count)]
+            )
+    except ParameterValueError:  # which the rewrites turn into -inf, as they do for a sampler
+        return as_pymc_has_it(graph, stabilize([logp])[0], draws)
 
 
 def _gaps(readings: Sequence[np.ndarray], logp: np.ndarray, endpoint: Endpoint) -> np.ndarray:

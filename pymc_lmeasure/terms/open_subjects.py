@@ -10,7 +10,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_lmeasure.data.visits import Subjects
 from pymc_lmeasure.distributions.joint import visit_sums
-from pymc_lmeasure.distributions.random_variable import checked
 from pymc_lmeasure.laws.joint import Joint
 from pymc_lmeasure.laws.joint_likelihood import (
     Followed,
@@ -35,7 +34,9 @@ class OpenSubjects:
         """By subject: of the visits, and of the outcome given them."""
         sums, *seen = self.inputs
         of_events = event_terms(whole, sums, Followed(*seen), self._count)
-        return marker_terms(whole.marker, sums, self._count), checked(whole, of_events)
+        is_valid = pt.all([pt.all(x) for x in whole.conditions()])
+        both = marker_terms(whole.marker, sums, self._count), of_events
+        return pt.where(is_valid, both[0], -np.inf), pt.where(is_valid, both[1], -np.inf)
 
     def data(self, studies: Sequence[Subjects]) -> Data:
         """The values of ``inputs``, by study."""

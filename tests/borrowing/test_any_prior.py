@@ -45,6 +45,7 @@ def under_a_random_weight():
     return moment(0) / moment(1) - 50
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize(
     ("prior", "name", "expected"),
     [
@@ -63,6 +64,7 @@ def test_controls_are_counted_as_controls(prior, name, expected):
     assert size.current == 50 and "does not involve 'effect'" in repr(size)
 
 
+@pytest.mark.slow(compile=False)
 def test_a_conflict_is_worth_less_than_nothing():
     prior = lm.MixturePrior.beta(alpha=40, beta=160).robust(0.2)
     with pm.Model() as model:

@@ -76,6 +76,7 @@ def test_poor_overlap_is_named():
     assert "overlap poorly" in str(caught[0].message)
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 def test_beastts_example():
     trial, external = (trial_data(f"beastt_{x}") for x in ("trial", "external"))

@@ -239,6 +239,7 @@ def two_studies(kind):
     return model
 
 
+@pytest.mark.many
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 @pytest.mark.parametrize("kind", ["logistic", "cure", "frailty"])
 @pytest.mark.slow

@@ -106,6 +106,7 @@ def pair(kind):
     return {name: sample(model, 500, tune=500) for name, model in models.items()}, models
 
 
+@pytest.mark.many
 @pytest.mark.parametrize("kind", ["logistic", "weibull", "cure", "frailty"])
 @pytest.mark.slow
 def test_the_fast_route_agrees_with_nuts(kind):

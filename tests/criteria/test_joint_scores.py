@@ -156,11 +156,10 @@ def test_coarse_integrals_are_told():
 
 
 REFUSALS = {
-    "cannot be simulated or reweighted": [
-        lambda fit, m: lm.calibrate({"a": fit, "b": fit}, models={"a": m, "b": m}),
-        lambda fit, m: lm.prediction_error({"a": fit}, models={"a": m}),
-        lambda fit, m: lm.prequential(fit, model=m),
-        lambda fit, m: lm.simulate_trials(m, truth=fit, success=lm.Success("b[8]", above=0)),
+    "times and visits of 't' end at 6": [
+        lambda fit, m: lm.simulate_trials(
+            m, truth=fit, success=lm.Success("b[8]", above=0), schedule=lm.Schedule(duration=50)
+        ),
     ],
     "without a horizon": [lambda fit, m: lm.l_measure(fit, horizon=None)],
     "alone": [

@@ -27,6 +27,7 @@ def regression(size, rng):
     return model, fit
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize("size, count", [(20, 1000), (6, 1000), (12, 4000)])
 def test_two_fits_of_one_model_differ_by_little_more_than_their_mcse(size, count):
     """With its noise left in, dse is the root of the size times as large."""

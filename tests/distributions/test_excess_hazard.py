@@ -119,6 +119,7 @@ OUTCOMES = {
 }
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.filterwarnings("ignore:.*(draws|extrapolat)")
 @pytest.mark.parametrize(
     ("covariate", "has_ratio", "censoring", "transform", "horizon"),

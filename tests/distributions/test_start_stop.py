@@ -45,6 +45,7 @@ def model_of(case, rows, joined=True, history=None):
     return model
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize(
     "case",
     [

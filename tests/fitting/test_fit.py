@@ -30,6 +30,7 @@ def route(fit):
     return fit.sample_stats.attrs["fit_route"]
 
 
+@pytest.mark.slow(compile=False)
 def test_a_skewed_posterior_and_its_reported_errors():
     model, exact = one_event(), stats.gamma(1.5, scale=1 / 8)
     fits = [lm.fit(model, draws=2000, random_seed=seed) for seed in range(20)]
@@ -123,6 +124,7 @@ def test_what_the_fast_route_cannot_do_is_declined(model, reason):
         lm.fit({"m": model()}, method="importance", random_seed=np.random.default_rng(0))
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize("seed", range(4))
 def test_a_shelf_is_found_or_declined(seed):
     try:
@@ -172,6 +174,7 @@ HARD = {
 }
 
 
+@pytest.mark.many
 @pytest.mark.slow
 @pytest.mark.parametrize("case", HARD)
 def test_against_long_nuts(case):

@@ -40,8 +40,8 @@ LONG = (
 
 def cases():
     rng = np.random.default_rng(0)
-    for call in QUESTIONS:
-        quick = None if call in LONG else rng.choice(list(VARIATIONS))
+    for index, call in enumerate(QUESTIONS):
+        quick = None if call in LONG or index % 3 else rng.choice(list(VARIATIONS))
         for variation in (x for x in VARIATIONS if (call, x) not in UNWRITABLE):
             marks = [
                 pytest.mark.slow(compile=False),
@@ -60,6 +60,7 @@ def test_every_public_call_is_known_here():
     assert sorted([*CALLS, *exempt]) == sorted(public_calls())
 
 
+@pytest.mark.many
 @pytest.mark.parametrize("call, variation", cases())
 def test_the_same_answer(call, variation):
     if (call, variation) in REFUSED:

@@ -33,6 +33,7 @@ def test_a_history_whose_integrals_are_coarse_is_named():
         lm.predict(fit_from(rate=np.linspace(0.1, 0.2, 50)), "survival", model=model, times=1)
 
 
+@pytest.mark.many
 @pytest.mark.slow
 @pytest.mark.parametrize("names", ["t", "y", ["y", "t"]])
 def test_a_power_curve_is_the_fits_along_it(names):

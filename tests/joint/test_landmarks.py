@@ -61,6 +61,7 @@ def test_censoring_leaves_the_scores_unbiased_and_the_errors_right():
     np.testing.assert_allclose(errors.mean(0), ours.std(0, ddof=1), rtol=0.3)
 
 
+@pytest.mark.slow(compile=False)
 def test_a_subject_is_left_out_and_its_later_visits_unused():
     error = lm.prediction_error(**both(), landmark=2, times=[1, 5])
     assert error["brier"].sel(time=1).isnull().all()
@@ -77,6 +78,7 @@ def test_a_subject_is_left_out_and_its_later_visits_unused():
     assert abs(risks[who] - wanted) < 0.3 * abs(in_sample[who] - wanted)
 
 
+@pytest.mark.slow(compile=False)
 def test_several_landmarks():
     error = lm.prediction_error(**both(), landmark=[1, 3], window=2)
     assert error["auc"].dims == ("model", "landmark", "window")
@@ -90,11 +92,13 @@ def test_several_landmarks():
         lm.plot_prediction_error(error)
 
 
+@pytest.mark.slow(compile=False)
 def test_a_landmark_of_0_is_the_start():
     start, at_zero = (lm.prediction_error(**both(), times=3, landmark=x) for x in (None, 0))
     np.testing.assert_allclose(at_zero["brier"], start["brier"], rtol=1e-6)
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -109,6 +113,7 @@ def test_bad_landmarks(options, message):
         lm.prediction_error(**both(), **options)
 
 
+@pytest.mark.slow(compile=False)
 def test_the_plot_of_a_patient_is_its_prediction():
     (fit, model), visits = fitted(), simulate(80)[1]
     who = int(visits.query("time == 5")["subject"].iloc[0])
@@ -123,6 +128,7 @@ def test_the_plot_of_a_patient_is_its_prediction():
         lm.plot_patient(fit, "x", model=model)
 
 
+@pytest.mark.slow(compile=False)
 def test_one_fit_and_its_table():
     fit, model = fitted("plain")
     table = lm.summarize(lm.prediction_error(fit, model=model, landmark=[1, 3], window=2))

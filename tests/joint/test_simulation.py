@@ -65,6 +65,7 @@ def test_a_survivor_goes_on_from_its_visits():
         assert abs(ours.mean() - np.average(theirs, weights=weights)) < 4 * stats.sem(ours)
 
 
+@pytest.mark.many
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_lmeasure.LMeasureWarning")
 @pytest.mark.parametrize(
@@ -96,6 +97,7 @@ def test_a_replicate_scores_as_a_model_built_on_it(names, other, monkeypatch):
         assert row[5] == pytest.approx(lm.cpo(fit, **options).lpml + on_log_scale, abs=0.25)
 
 
+@pytest.mark.many
 @pytest.mark.slow
 @pytest.mark.parametrize("censoring", ["resample", "none", "impute"])
 def test_calibration_finds_the_true_link(censoring):
@@ -106,6 +108,7 @@ def test_calibration_finds_the_true_link(censoring):
     assert (found.replicates["difference"].sel(model="current_slope") > 0).mean() > 0.7
 
 
+@pytest.mark.slow(compile=False)
 def test_a_scored_marker_needs_joint_models():
     (fit, model), (people, visits) = fitted(), simulate(80)
     with plain(people, visits) as other:

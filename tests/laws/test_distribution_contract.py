@@ -50,6 +50,7 @@ def test_density_cdf_and_draws(case):
     assert np.isinf(draws).any() == (cured(case, 1.3, 0.8) > 0)
 
 
+@pytest.mark.many
 @pytest.mark.slow
 @every_own_case
 def test_gradients_are_finite_from_tiny_to_huge_times(case):
@@ -70,6 +71,7 @@ def test_gradients_are_finite_from_tiny_to_huge_times(case):
         assert np.isfinite(value) and np.isfinite(gradient).all()
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize(
     "case",
     [

@@ -39,7 +39,8 @@ def masses(kind, time=TIME, event=EVENT):
     return np.exp(logs) * KINDS[kind][2].pdf(W) * W * np.log(W[1] / W[0])
 
 
-@pytest.mark.parametrize("kind", ["gamma", *(pytest.param(x, marks=SLOW) for x in list(KINDS)[1:])])
+@pytest.mark.slow(compile=False)
+@pytest.mark.parametrize("kind", KINDS)
 @makes("SharedExcess")
 def test_likelihood_frailties_and_predictions(kind):
     model, fit, joint = model_of(kind), fit_from(rate=RATES), masses(kind)

@@ -42,6 +42,8 @@ def area_under(curve, start, span):
     return integrate.fixed_quad(integrand, 0, 1, n=80)[0]
 
 
+@pytest.mark.many
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize(
     ("case", "given", "average"),
     [

@@ -27,6 +27,7 @@ def test_a_ratio_has_ticks_to_read(limits):
     assert 3 <= len(ticks) <= 10
 
 
+@pytest.mark.slow(compile=False)
 def test_each_model_has_a_panel():
     (fits, models), frail = some(5), lm.datasets.load("veteran")["karno"] < 60
     axes = lm.plot_survival(fits, models=models, groups=frail).figure.axes
@@ -41,6 +42,7 @@ def test_each_model_has_a_panel():
     assert "(days)" in axes[0].figure.get_supylabel().replace("\n", " ")
 
 
+@pytest.mark.slow(compile=False)
 def test_a_contrast_with_no_course_in_time_is_intervals():
     fits, models = some(2)
     shares = lm.contrast(fits, "survival", models=models, times=90, **ARMS)

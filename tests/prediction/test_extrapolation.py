@@ -85,6 +85,7 @@ HAZARDS = {
 }
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize(
     ("case", "period"), [*((x, (2, 9)) for x in HAZARDS), ("lognormal", (5, 5))]
 )

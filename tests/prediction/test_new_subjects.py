@@ -227,6 +227,7 @@ def test_start_stop_subjects_follow_their_own_paths_and_then_stay_as_they_were()
     np.testing.assert_allclose(flat(gain["ratio"]), np.exp(3 * (before - after)))
 
 
+@pytest.mark.slow(compile=False)
 def test_bambi_takes_a_data_frame(monkeypatch):
     bambi = pytest.importorskip("bambi")
     data = pd.DataFrame({"y": TIME, "status": np.where(EVENT, "none", "right"), "age": AGE})

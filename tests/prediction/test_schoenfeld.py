@@ -70,6 +70,8 @@ def test_e1690_flags_nodes():
     ],
 )
 def test_bad_covariates(kind, covariate, message):
-    model, fit = lm.example_fit("exponential")
+    with pm.Model() as model:
+        lm.TimeToEvent("t", pm.Exponential.dist(pm.LogNormal("rate")), **OUTCOME)
+    fit = fit_from(rate=np.array([0.01, 0.02]))
     with pytest.raises(ValueError, match=message):
         lm.residuals(fit, kind, model=model, covariate=covariate)

@@ -219,6 +219,7 @@ for name in ("poisson", "negativebinomial"):
     BAMBI[f"zero_inflated_{name}"] = with_zeros(name, hurdle=False)
 
 
+@pytest.mark.many
 @pytest.mark.filterwarnings("ignore:.*(R-hat|divergences)", "ignore::RuntimeWarning")
 @pytest.mark.filterwarnings("ignore:.*of L comes from")  # twenty steps do not fit the data
 @pytest.mark.parametrize(

@@ -170,6 +170,7 @@ def check(seed):
 CAUSES = "variance on the identity scale does not exist|integrates to"
 
 
+@pytest.mark.many
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "seed",

@@ -141,6 +141,7 @@ def test_models_of_t_and_of_log_t_compare_on_the_log_scale():
         assert table.loc[name, ["l", "lpml"]].tolist() == pytest.approx(scores(fit, of_t))
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 def test_real_and_thinned_fits(plain, sampler):
     model, _ = exponential_fit(TIME, EVENT)
@@ -154,6 +155,7 @@ def test_real_and_thinned_fits(plain, sampler):
         lm.l_measure(fit, model=other)
 
 
+@pytest.mark.slow(compile=False)
 def test_bambi_with_its_model_and_from_draws():
     bambi = pytest.importorskip("bambi")
     rng = np.random.default_rng(0)

@@ -135,6 +135,7 @@ def covariance(p):
     return np.diag(p) - np.outer(p, p)
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize("family", MANY)
 def test_equation_31_for_several_contrast_matrices(family):
     observe, probabilities = MANY[family]

@@ -36,6 +36,7 @@ def model_of(family, x, left, right, unit=1.0):
     return model
 
 
+@pytest.mark.slow(compile=False)
 @quick
 @given(seeds, families)
 def test_row_order(seed, family):
@@ -70,6 +71,7 @@ def test_time_unit(seed, family, log_unit):
     assert second.value == pytest.approx(first.value, rel=1e-6)
 
 
+@pytest.mark.slow(compile=False)
 @quick
 @given(seeds, families)
 def test_a_shrinking_interval_tends_to_the_exact_time(seed, family):

@@ -66,7 +66,13 @@ def scale_of(row):
 
 
 @pytest.mark.parametrize("censoring", CENSORING)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    "family",
+    [
+        pytest.param(x, marks=[pytest.mark.slow(compile=False)] if i > 1 else [])
+        for i, x in enumerate(FAMILIES)
+    ],
+)
 def test_lifetime_families_match_quadrature(family, censoring):
     (dist, pdf), outcome = FAMILIES[family], CENSORING[censoring]
     model, fit = regression(lambda a, s: lm.TimeToEvent("t", dist(a, s), **outcome))
@@ -232,6 +238,7 @@ def test_zero_inflated_and_hurdle():
     assert lm.l_measure(fit, model=model).value == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow(compile=False)
 def test_a_censored_count_is_at_least_its_bound():
     y = np.array([0, 3, 3, 1])
     model, fit = regression(

@@ -30,6 +30,7 @@ def saved(tmp_path):
     return lm.compare(fits)
 
 
+@pytest.mark.slow(compile=False)
 def test_the_table_survives_netcdf_and_a_new_process(saved, tmp_path):
     subprocess.run([sys.executable, "-c", READER], cwd=tmp_path, check=True)
     pd.testing.assert_frame_equal(

@@ -117,6 +117,7 @@ def logp(model):
     return model.compile_logp()({k: x + 0.3 for k, x in model.initial_point().items()})
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize("argument", ARGUMENTS)
 def test_an_argument_follows_set_data_or_is_refused(argument):
     write, before, after, follows = ARGUMENTS[argument]

@@ -64,6 +64,7 @@ def test_an_omitted_covariate_must_be_balanced():
     assert run(z_test(60, x[:30].repeat(2)), 1000, **options).summary()["success"].item() < 0.04
 
 
+@pytest.mark.slow(compile=False)
 @pytest.mark.parametrize("sides", [{"above": 0}, {"below": 2}, {"above": 0, "below": 2}])
 def test_a_threshold_of_one_in_a_million_is_resolved(sides):
     """The posterior has sd 0.2, so the bounds lie 5 of them from the truth."""

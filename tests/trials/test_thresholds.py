@@ -11,6 +11,7 @@ import pymc_lmeasure as lm
 QUIET, SLOW = {"progressbar": False}, pytest.mark.slow(compile=False)
 
 
+@pytest.mark.slow(compile=False)
 def test_the_threshold_of_a_binary_design():
     with pm.Model() as model:
         control, treated = pm.Beta("control", 1, 1), pm.Beta("treated", 1, 1)
