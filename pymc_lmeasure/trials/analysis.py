@@ -161,7 +161,7 @@ def _guard(own: Term, term: Variable, draws: dict[str, np.ndarray]) -> None:
     is_finite = np.isfinite(wanted).all(axis=1)
     if not endpoint.outcome.exact.all():  # PyMC takes a small probability as 1 less the cdf
         is_finite &= wanted.min(axis=1) > -15 * max(len(endpoint.outcome) // wanted.shape[1], 1)
-    gaps = (found - wanted.sum(axis=1))[is_finite]
+    gaps = found[is_finite] - wanted[is_finite].sum(axis=1)
     if len(gaps) and not np.ptp(gaps) <= 1e-4 + 1e-6 * np.abs(wanted[is_finite]).sum(axis=1).max():
         raise ValueError(
             f"the likelihood of {name!r} as read here differs from the model's own logp, so the "
