@@ -14,7 +14,7 @@ from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.simulation.subjects import Measured, SubjectDraws, up_to_start
 from pymc_lmeasure.summary.analysis import Analysis
-from pymc_lmeasure.summary.predictive import Draws, Predictive
+from pymc_lmeasure.summary.predictive import Draws, ModelPredictive
 from pymc_lmeasure.terms.endpoint import event_among
 
 _KEPT_DRAWS = 500  # of a fit, for a marker that the true model lacks
@@ -91,16 +91,18 @@ def _check_suits(analysis: Analysis, source: Analysis) -> None:
 class GivenVisits:
     """The predictive laws of a model whose subjects had these visits."""
 
-    plain: Predictive
+    plain: ModelPredictive
     whole: LawsByDraw
     makers: Sequence[Any]  # for each scored variable that is a part of the subjects
     visits: Visits | None = None
-    repeats: int = 1
-    is_noisy: bool = False
+
+    def __post_init__(self) -> None:
+        self.repeats, self.is_noisy = self.plain.repeats, self.plain.is_noisy
 
     def __call__(
         self, draws: Draws, positions: np.ndarray, seed: int, with_terms: bool
     ) -> tuple[list[Law], list[np.ndarray]]:
         laws = self.plain(draws, positions, seed, False)[0]
-        [whole], _ = self.whole({name: x[positions] for name, x in draws.items()})
+        chosen = {name: x[positions] for name, x in draws.items()}
+        [whole], _ = self.whole(self.plain.with_new_effects(chosen, positions, seed))
         return [make(whole, self.visits) if make else x for make, x in zip(self.makers, laws)], []

@@ -153,7 +153,8 @@ class Refitter:
             by_unit.append(counted)
             makers = [getattr(x, "law_given", None) for x in analysis.endpoints]
             whole = LawsByDraw(graph, [event.whole])
-            self._given_visits = GivenVisits(self._scorer.predictive, whole, makers)
+            plain: Any = self._scorer.predictive
+            self._given_visits = GivenVisits(plain, whole, makers)
         kept = log_densities(analysis.terms.besides(with_companions(analysis.endpoints)))
         self.density = Density(graph, graph.model.free_RVs, [*kept, *terms], inputs).prepare()
         self._engine = Engine(self.density)

@@ -54,19 +54,26 @@ def independent_units(ordered: Sequence[tuple[Summary, Any]], groups: Any) -> np
     """Rows that are dependent under any of the models, or by the user's word, are one unit."""
     partitions = [_clusters(summary)[order] for summary, order in ordered]
     if groups is not None:
-        sizes = [len(scored.unit_of_row) for scored in ordered[0][0].variables]
-        partitions.append(np.concatenate(codes_by_variable(groups, sizes)[0]))
+        partitions.append(np.concatenate(codes_by_variable(groups, ordered[0][0].variables)[0]))
     return joined(partitions)
 
 
-def codes_by_variable(groups: Any, sizes: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
-    """The codes of ``groups`` for variables with these numbers of rows, and the labels."""
+def codes_by_variable(groups: Any, variables: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:
+    """The codes of ``groups`` by variable and row, and the labels. Visits take their subject's."""
+    sizes = [len(x.unit_of_row) for x in variables]
     (codes, labels), ends = read_labels(groups, "groups"), np.cumsum(sizes)
-    by_variable = np.split(codes, ends[:-1]) if len(codes) == ends[-1] else [codes] * len(sizes)
-    if list(map(len, by_variable)) != list(sizes):
+    n_subjects = max((x.unit_of_row.max() + 1 for x in variables if x.is_by_subject), default=-1)
+    by_variable = np.split(codes, ends[:-1])
+    if len(codes) != ends[-1]:
+        is_alike = len(codes) == n_subjects
+        by_variable = [
+            codes[x.unit_of_row] if x.is_by_subject and is_alike else codes for x in variables
+        ]
+    if list(map(len, by_variable)) != sizes:
         raise ValueError(
             f"groups has {len(codes)} labels but {ends[-1]} rows are scored. Give one label per "
-            "row, with several variables end to end; for a shared frailty, pass the model too."
+            "row, with several variables end to end, or one per subject of a JointModel. For a "
+            "shared frailty, pass the model too."
         )
     return by_variable, labels
 

@@ -123,7 +123,8 @@ def cpo(
         Pareto-smoothed importance sampling as in ``az.loo``, or the plain harmonic mean.
     groups : array-like, optional
         One label per row. All the rows with one label are left out together. Several variables
-        take their labels end to end, or share one list if they have the same rows.
+        take their labels end to end, or share one list if they have the same rows. A
+        :class:`JointModel` takes one label per subject.
     refit : bool
         Where Pareto k is too high, refit the model without that unit, keeping any power prior.
         Its CPO is then exact but for Monte Carlo error, and its k is given as 0, as in ArviZ.
@@ -263,10 +264,11 @@ def _computed(
     else:
         analysis = read_analysis(idata, model, options)
         endpoints = analysis.endpoints
-        for x in (x for x in endpoints if x.dependents and groups is not None):
-            raise ValueError(
-                f"groups= takes {x.dependents[0].name!r} alone. Name it in var_names=."
-            )
+        own = tuple(x.name for x in endpoints)
+        rest = tuple(y.name for x in endpoints for y in x.dependents if y.name not in own)
+        if rest and groups is not None:
+            both = (replace(options, var_names=x) for x in (own + rest, rest))
+            return _over(*(_computed(idata, model, x, groups, method, refit) for x in both))
         n_draws, doubts = analysis.posterior.n_draws, analysis.doubts
         source = _stream(analysis)
         first = next(source)
@@ -284,12 +286,13 @@ def _computed(
         ]
     repeats, group_of_term = _EFFECT_DRAWS if options.marginalize else 1, None
     if groups is not None:
-        by_variable, labels = codes_by_variable(groups, [len(t.unit_of_row) for t in terms])
+        by_variable, labels = codes_by_variable(groups, terms)
         pairs = zip(terms, by_variable)
         gather = scipy.sparse.vstack([_membership(t, own, len(labels)) for t, own in pairs])
         source = ([_pooled(np.hstack(arrays) @ gather, repeats)] for arrays in source)
         group_of_term = (gather @ np.arange(len(labels))).astype(int)
-        terms = [_Units("groups", np.concatenate(by_variable))]
+        rows = [own for t, own in zip(terms, by_variable) if not t.has_dependents]
+        terms = [_Units("groups", np.concatenate(rows))]
     streams = [LeaveOutStream(int(t.unit_of_row.max()) + 1, n_draws) for t in terms]
     for arrays in source:
         for stream, array, described in zip(streams, arrays, terms):
@@ -297,7 +300,7 @@ def _computed(
             stream.add(array)
     left_out = [stream.result() for stream in streams]
     for i, endpoint in enumerate(endpoints):
-        if endpoint.dependents:
+        if endpoint.dependents and groups is None:
             left_out[i] = left_out_with_dependents(analysis.posterior, endpoint)
     left_out = mended(left_out, analysis, group_of_term) if refit else left_out
     notes = tuple(f"{x.name!r}: {x.note}" for x in endpoints if x.part)
@@ -309,6 +312,22 @@ def _computed(
         for name in ("pointwise", "pareto_k")
     }
     return replace(result, **by_group, unit="cluster")
+
+
+def _over(whole: CPO, part: CPO) -> CPO:
+    """Of the rest of each group's terms, which the part reads."""
+    pointwise = whole.pointwise - part.pointwise
+    lpml = float(pointwise.sum())
+    return replace(
+        whole,
+        lpml=lpml,
+        alpml=whole.alpml * lpml / whole.lpml,
+        se=float(standard_error(pointwise.to_numpy())),
+        pointwise=pointwise,
+        pareto_k=whole.pareto_k.copy(data=np.fmax(whole.pareto_k, part.pareto_k)),
+        warnings=tuple(dict.fromkeys(whole.warnings + part.warnings)),
+        notes=whole.notes[: -len(part.notes)],
+    )
 
 
 def _stream(analysis: Analysis) -> Iterator[list[np.ndarray]]:
@@ -336,5 +355,7 @@ def _membership(terms: _Units, codes: np.ndarray, n_groups: int) -> Any:
     """A (unit, group) matrix that adds up each group's terms."""
     units, owners = np.unique(np.column_stack([terms.unit_of_row, codes]), axis=0).T
     if len(units) > len(set(units)):
-        raise ValueError("groups splits a cluster whose rows share a frailty. Keep clusters whole.")
+        raise ValueError(
+            "groups splits a subject, or a cluster that shares a frailty. Keep them whole."
+        )
     return scipy.sparse.csr_array((np.ones(len(units)), (units, owners)), (len(units), n_groups))

@@ -50,7 +50,7 @@ def mended(
     shown: bool | None = None,
 ) -> list[LeftOut]:
     """A refitted unit gets a Pareto k of 0, as in ArviZ. By default each term is a unit."""
-    if any(x.dependents for x in analysis.endpoints):
+    if unit_of_term is None and any(x.dependents for x in analysis.endpoints):
         return _mended_subjects(left_out, analysis, shown)
     psis, harmonic, pareto_k = map(np.concatenate, zip(*left_out))
     units = np.flatnonzero(pareto_k > pareto_limit(analysis.posterior.n_draws))

@@ -117,7 +117,7 @@ def _is_duration(column: pd.Series) -> bool:
 
 
 def _in_days(column: pd.Series) -> pd.Series:
-    return pd.to_timedelta(column) / pd.Timedelta(days=1) if _is_duration(column) else column
+    return pd.to_timedelta(column) / np.timedelta64(1, "D") if _is_duration(column) else column
 
 
 def _events(column: pd.Series, labels: Any) -> np.ndarray:

@@ -52,7 +52,7 @@ class ModelPredictive:
         seeds = ((seed, int(position)) for position in positions)
         laws, terms = (self._both if with_terms else self._laws)(draws)
         if self._fresh is not None:
-            laws = self._laws(self._fresh(draws, seeds))[0]
+            laws = self._laws(self.with_new_effects(draws, positions, seed))[0]
         generators = [np.random.default_rng(seed) for seed in seeds] if self._simulators else []
         for index, simulate in self._simulators.items():
             values = [
@@ -61,6 +61,11 @@ class ModelPredictive:
             ]
             laws[index] = Atom(np.array(values, dtype=float))
         return laws, terms
+
+    def with_new_effects(self, draws: Draws, positions: np.ndarray, seed: int) -> Draws:
+        """From the draws at those positions alone."""
+        seeds = ((seed, int(position)) for position in positions)
+        return draws if self._fresh is None else self._fresh(draws, seeds)
 
 
 def seed_from(random_seed: object) -> int:

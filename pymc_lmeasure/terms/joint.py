@@ -13,6 +13,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._graph import Program
+from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.visits import Visits
 from pymc_lmeasure.distributions.joint import (
@@ -68,12 +69,12 @@ class _Part(Endpoint):
 
     def doubts(self, posterior: Posterior, marginalize: Sequence[str]) -> list[str]:
         """Set the integrals beside those with twice the nodes, at a few draws."""
-        if marginalize:
-            raise ValueError(
-                "a JointModel's own effects are integrated out already, and others cannot be "
-                "drawn anew. Leave out marginalize=."
-            )
         whole, seen = self.whole, self.follow_up.subjects
+        if known := [x for x in self.graph.used_by(whole.marker.parameters) if x in marginalize]:
+            raise ValueError(
+                f"the marker depends on {quoted(known)}, so its visits would be given and ignored "
+                "at once. marginalize= takes the effects that act on the hazard alone."
+            )
         usual, finer = (
             terms_of_events(replace(whole, refine=k * whole.refine), seen) for k in (1, 2)
         )

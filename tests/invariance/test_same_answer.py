@@ -61,7 +61,7 @@ def test_every_public_call_is_known_here():
 
 
 @pytest.mark.many
-@pytest.mark.parametrize("call, variation", cases())
+@pytest.mark.parametrize("call, variation", list(cases()))
 def test_the_same_answer(call, variation):
     if (call, variation) in REFUSED:
         with pytest.raises(ValueError, match=REFUSED[call, variation]):
