@@ -122,6 +122,7 @@ def enumerated():
 
 
 @pytest.mark.parametrize("search", ["leaps", "mc3"])
+@pytest.mark.slow(compile=False)
 def test_searches_agree_with_enumeration_on_14_terms(enumerated, search):
     assert len(enumerated) > 20
     pd.testing.assert_frame_equal(paper.liver(paper.FOURTEEN, search=search).models, enumerated)

@@ -5,6 +5,8 @@ import pymc as pm
 import pytest
 
 import pymc_lmeasure as lm
+from pymc_lmeasure.calibration.refitter import Refitter
+from pymc_lmeasure.calibration.replicates import Replicator
 from tests.helpers import fit_from
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Pareto k|extrapolation)")
@@ -34,6 +36,7 @@ def model_of(split, time=TIME, cure=False, sigma=0.7):
 
 
 @pytest.mark.parametrize("options", [{}, {"horizon": 12.0}, {"cure": True}])
+@pytest.mark.slow(compile=False)
 def test_every_split_scores_alike_row_by_row(options):
     cure, options = "cure" in options, {} if "cure" in options else options
     models = {name: model_of(name, cure=cure) for name in SPLITS}
@@ -51,6 +54,7 @@ def test_a_stored_summary_keeps_the_common_horizon():
         assert alone.horizon == TIME[rows].max()
 
 
+@pytest.mark.slow(compile=False)
 def test_ties_across_variables_are_paired_well_and_reported():
     tied = np.where(EVENT, TIME, 20.0)
     models = {name: model_of(name, tied, sigma=s) for name, s in (("whole", 0.7), ("by arm", 0.8))}
@@ -63,15 +67,16 @@ def test_ties_across_variables_are_paired_well_and_reported():
     np.testing.assert_allclose(table[["l_diff", "dse"]], known[["l_diff", "dse"]], rtol=0.01)
 
 
+@pytest.mark.slow(compile=False)
 def test_replicates_reach_the_right_rows_and_events_can_be_censored():
     models = {name: model_of(name) for name in ("by event", "whole", "by arm")}
     fit = lm.compute_predictive(FIT.copy(), model=models["whole"])
     options = {"models": models, "replicates": 4, "progressbar": False, "reference": "by event"}
     with pytest.MonkeyPatch.context() as patch:
-        made, simulate = [], lm.calibration.replicates.Replicator.__call__
+        made, simulate = [], Replicator.__call__
         record = lambda *x: made.append(simulate(*x)) or made[-1]  # noqa: E731
-        patch.setattr(lm.calibration.replicates.Replicator, "__call__", record)
-        patch.setattr(lm.calibration.refitter.Refitter, "fast_l_of_observed", lambda *_: np.nan)
+        patch.setattr(Replicator, "__call__", record)
+        patch.setattr(Refitter, "fast_l_of_observed", lambda *_: np.nan)
         result = lm.calibrate(dict.fromkeys(models, FIT) | {"whole": fit}, **options)
     assert np.ptp(result.replicates["l"].to_numpy(), axis=0).max() < 1e-4
     assert any(np.isinf(x.raw[1, : EVENT.sum()]).any() for x in made)

@@ -69,9 +69,8 @@ COMPOSED = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "competing")) for x in COMPOSED]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", COMPOSED)
 def test_scores_and_predictions_equal_a_weibulls(name):
     makers = {"ours": lambda *p: custom(weibull, *p), "peer": pm.Weibull.dist}
     models = {k: model_of(lambda *p, f=f: COMPOSED[name](f(*p))) for k, f in makers.items()}
@@ -99,6 +98,7 @@ def stepped(t, a, scale):
     return pt.log(pt.where(t > 1, a * 3, a) / scale)
 
 
+@pytest.mark.slow(compile=False)
 def test_a_jump_needs_its_break():
     fit = fit_from(**DRAWS)
     with pytest.warns(lm.LMeasureWarning, match="near the starting values.*breaks="):
@@ -197,6 +197,7 @@ def test_a_narrow_peak_needs_more_nodes():
     assert logp == pytest.approx(np.log(0.2) - exact[0], abs=1e-6)
 
 
+@pytest.mark.slow(compile=False)
 def test_a_hazard_that_dies_away_is_a_cure_model():
     def fading(t, a, scale):
         return pt.log(a / scale) - t / scale
@@ -259,6 +260,7 @@ def test_bad_input(make, message):
         model_of(make)
 
 
+@pytest.mark.slow(compile=False)
 def test_a_hazard_that_is_nan_under_some_draws():
     model = model_of(lambda a, s: custom(lambda t, a: pt.log(1 + (a - 0.5) * t), a))
     with pytest.raises(ValueError, match="log_hazard is NaN at time"):

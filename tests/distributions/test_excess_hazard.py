@@ -161,6 +161,7 @@ def test_the_l_measure(covariate, has_ratio, censoring, transform, horizon):
     ("covariate", "has_ratio", "given"),
     [("none", False, None), ("arms", True, TIME), ("continuous", False, 2.0)],
 )
+@pytest.mark.slow(compile=False)
 def test_the_mean_and_the_causes(covariate, has_ratio, given):
     x, start = COVARIATES[covariate], 0.0 if given is None else given
     at, times = curves(x, R if has_ratio else 1.0), [30, 5, np.inf]
@@ -233,6 +234,7 @@ def test_ages_and_groups_follow_their_data():
         model.observedlogp.eval(dict.fromkeys(model.value_vars[:2], 1.0))
 
 
+@pytest.mark.slow(compile=False)
 def test_start_stop_rows_give_what_whole_rows_do():
     def twice(values):
         return np.r_[values, values]

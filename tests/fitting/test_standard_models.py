@@ -187,6 +187,7 @@ def test_a_model_can_be_copied_and_extended():
     assert "spread ~ Normal(0, 0.75)" in model.str_repr()
 
 
+@pytest.mark.slow(compile=False)
 def test_what_holds_for_several_models_is_said_once():
     data = FEW.assign(
         years=FEW["years"].clip(upper=1.5), status=FEW["status"] * (FEW["years"] < 1.5)
@@ -213,6 +214,7 @@ def test_the_priors_serve_a_calibration():
 
 @pytest.mark.parametrize("family", ["exponential", "lognormal", "weibull_cure"])
 @pytest.mark.parametrize("labels", [("A", "B"), (0, 1)])
+@pytest.mark.slow(compile=False)
 def test_an_effect_moves_neither_the_controls_nor_the_prior_of_the_average(family, labels):
     lung = lm.datasets.load("veteran")
     lung["arm"] = np.where(lung["karno"] > 50, *labels[::-1])

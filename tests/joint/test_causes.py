@@ -96,6 +96,7 @@ def test_bad_causes(changes, message):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_lmeasure.LMeasureWarning")
+@pytest.mark.slow(compile=False)
 def test_a_likelihood_of_causes_is_not_set_against_one_without(model):
     rng, models = np.random.default_rng(0), {"causes": model, "any": joint_study.shared_model()}
     points = {"causes": np.r_[POINT, OTHER[8:]], "any": POINT}

@@ -174,6 +174,7 @@ def test_an_outcome_in_two_variables_is_one_and_a_cause_alone_warns():
         lm.predict(FIT, "rmst", **options)
 
 
+@pytest.mark.slow(compile=False)
 def test_arms_with_hazards_of_their_own_are_not_predicted_by_the_first_one_s():
     def arms(*formulas):
         with pm.Model() as model:

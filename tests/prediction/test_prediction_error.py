@@ -140,6 +140,7 @@ def test_ranking_by_neighbours_gives_what_all_pairs_give(effect, monkeypatch):
     np.testing.assert_allclose(near_ranks, ranks, atol=0.005)
 
 
+@pytest.mark.slow(compile=False)
 def test_many_times_take_little_memory_and_too_many_are_refused():
     time = np.random.default_rng(0).exponential(size=400)
     with pm.Model() as model:

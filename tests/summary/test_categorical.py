@@ -255,6 +255,7 @@ def test_the_eyes_of_the_visual_acuity_data_are_correlated():
     assert result.variance / len(people) == pytest.approx(6, rel=0.02)
 
 
+@pytest.mark.slow(compile=False)
 def test_dic_and_calibration_of_ordinal_models(monkeypatch):
     models = {name: model_of(MANY[name][0]) for name in ("logit", "softmax")}
     table = lm.compare(dict.fromkeys(models, FIT), models=models, dic=True, weight=0.5)

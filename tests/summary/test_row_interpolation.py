@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolation")
     "case", ["hazards piecewise", "promotion", "promotion piecewise", "gamma frailty"]
 )
 @pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.slow(compile=False)
 def test_interpolation_across_many_rows_changes_nothing(case, binary, monkeypatch):
     rng = np.random.default_rng(0)
     x, time = rng.normal(size=600), rng.exponential(2, 600)

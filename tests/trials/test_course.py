@@ -153,6 +153,7 @@ def test_the_smallest_size_is_that_of_the_normal_formula():
         lm.sample_size(build, [40], truth={"effect": 0.4}, success=rule, replicates=9, **QUIET)
 
 
+@pytest.mark.slow(compile=False)
 def test_an_ordinal_trial_has_the_power_of_whiteheads_formula():
     arm, cuts = np.arange(300) % 2, np.array([-1.0, 0.0, 1.0])
     with pm.Model() as model:

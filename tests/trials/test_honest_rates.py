@@ -36,6 +36,7 @@ def z_test(patients, x=None):
     return model
 
 
+@pytest.mark.slow(compile=False)
 def test_a_random_weight_has_no_true_value():
     model = single_arm(a0="random")
     with pytest.raises(ValueError, match="differ only in 'a0'.*learned in each trial"):
