@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_lmeasure as lm
+from pymc_lmeasure._compat import effective_size
 from pymc_lmeasure._graph import Program
 from tests.helpers import exponential_study, sample
 
@@ -143,7 +144,7 @@ def test_the_normalized_posterior_of_a0_is_exact_in_any_time_unit():
             )
         fit = sample(model, 3000, target_accept=0.9)
         a0 = fit["posterior"]["a0"].to_numpy()
-        assert abs(a0.mean() - exact) < 4 * a0.std() / lm._compat.effective_size(a0) ** 0.5
+        assert abs(a0.mean() - exact) < 4 * a0.std() / effective_size(a0) ** 0.5
     weights = lm.power_weights(fit, 0.4)
     expected = family.posterior(*(combined(family, 0.4) + extra))
     mean = float((weights.weights * fit["posterior"]["rate"]).sum()) * 365

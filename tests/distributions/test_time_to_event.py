@@ -7,6 +7,7 @@ from scipy import stats
 
 import pymc_lmeasure as lm
 from pymc_lmeasure._compat import ARVIZ_0
+from pymc_lmeasure.data.outcomes import read_outcome
 from tests.helpers import fit_from
 
 TIME, EVENT = [2.0, 3.0, 1.0, 5.0], [1, 0, 1, 0]
@@ -83,7 +84,7 @@ def test_outcomes_follow_pm_data():
     ],
 )
 def test_outcomes_as_people_keep_them(outcome):
-    read = lm.data.outcomes.read_outcome(**outcome)
+    read = read_outcome(**outcome)
     np.testing.assert_array_equal([read.left, read.right], [TIME, [2, np.inf, 1, np.inf]])
 
 

@@ -28,7 +28,7 @@ def test_filters_thread_limits_and_the_user_s_executor_survive(monkeypatch):
     )
     with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as pool:
         before = list(warnings.filters), threadpoolctl.threadpool_info()
-        monkeypatch.setattr(lm.calibration.study, "needed_effort", lambda *_: Effort(100))
+        monkeypatch.setattr("pymc_lmeasure.calibration.study.needed_effort", lambda *_: Effort(100))
         calibrate(cores=2)
         calibrate(executor=pool)
         assert (warnings.filters, threadpoolctl.threadpool_info()) == before

@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_lmeasure as lm
+from pymc_lmeasure.summary import stored
 from tests.helpers import exponential_fit, exponential_study, fit_from, quadrature_l
 
 A, B = np.array([0.8, 1.3, 2.1]), np.array([0.4, 0.1, 0.7])
@@ -82,7 +83,7 @@ def test_lifetime_families_match_quadrature(family, censoring):
             lambda t, row: pdf(t, A, scale_of(row)), **outcome, g=SCALES[scale], horizon=horizon
         )
         result = lm.compute_predictive(fit, model=model, transform=scale, horizon=horizon)
-        summary = lm.summary.stored.load(result).variables[0]
+        summary = stored.load(result).variables[0]
         assert summary.parts[0].sum(axis=1) @ [1, 0.5] == pytest.approx(expected, rel=2e-4)
 
 

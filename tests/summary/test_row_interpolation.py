@@ -30,6 +30,6 @@ def test_interpolation_across_many_rows_changes_nothing(case, binary, monkeypatc
     monkeypatch.setattr(quadratic, "has_pass", lambda *_: False)
     monkeypatch.setattr(grid, "at_rows", lambda *a: used.append(1) or at_rows(*a))
     fast = lm.l_measure(fit, model=model).pointwise
-    monkeypatch.setattr(lm.moments.general, "row_grids", lambda law: ())
+    monkeypatch.setattr("pymc_lmeasure.moments.general.row_grids", lambda law: ())
     np.testing.assert_allclose(fast, lm.l_measure(fit, model=model).pointwise, rtol=1e-5)
     assert used
