@@ -19,6 +19,9 @@ from pymc_lmeasure.laws.stepwise import steps_of
 from pymc_lmeasure.moments.excess import survival_integrals
 from pymc_lmeasure.moments.row_grid import RowGrid, row_grids
 from pymc_lmeasure.prediction.integral import running_integral
+from pymc_lmeasure.prediction.waning import WanedCauses
+
+ByCause = Earliest | Linked | WanedCauses
 
 _NODES = 24, 40, 64  # the first serves hazard ratios of up to about 100 between rows
 _TOLERANCE = 1e-5  # for any one row; their mean is then good to about 1e-7
@@ -126,7 +129,7 @@ class Population:
     def _incidence(self, times: np.ndarray) -> np.ndarray:
         """With each cause's times after those of the one before."""
         law = self.law
-        assert isinstance(law, Earliest | Linked)
+        assert isinstance(law, ByCause)
 
         def of(cause: int) -> np.ndarray:
             def density(t: np.ndarray) -> np.ndarray:

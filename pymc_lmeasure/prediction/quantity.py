@@ -13,11 +13,10 @@ from pymc_lmeasure.data.columns import read_column, read_finite
 from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.laws.excess import only
 from pymc_lmeasure.laws.hazard_operations import Earliest
-from pymc_lmeasure.laws.joint import Linked
 from pymc_lmeasure.prediction.by_draw import by_chain_and_draw, check_memory, over_draws
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import Lifetimes
-from pymc_lmeasure.prediction.population import Population
+from pymc_lmeasure.prediction.population import ByCause, Population
 from pymc_lmeasure.summary.predictive import seed_from
 
 LONG_NAMES = {
@@ -161,7 +160,7 @@ class Quantity:
 
     def _law(self, cohort: Cohort, positions: np.ndarray) -> Any:
         law = only(cohort(positions), "base") if self.is_net else cohort(positions)
-        if self.kind != "incidence" or isinstance(law, Earliest | Linked):
+        if self.kind != "incidence" or isinstance(law, ByCause):
             return law
         return Earliest(
             (only(law, "base"), only(law, "population")) if law.has_population else (law,)

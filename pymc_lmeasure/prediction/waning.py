@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,13 @@ class Waned(Law):
         at = np.full((1, 1), self.start)
         return self.treated.log_hazard(at) - self.control.log_hazard(at)
 
-    def _log_ratio_at(self, t: Array) -> Array:
+    def _share_left(self, t: Array) -> Array:
         if self.start == self.end:
             return 0.0
-        return self._log_ratio * np.clip((self.end - t) / (self.end - self.start), 0, 1)
+        return np.clip((self.end - t) / (self.end - self.start), 0, 1)
+
+    def _log_ratio_at(self, t: Array) -> Array:
+        return 0.0 if self.start == self.end else self._log_ratio * self._share_left(t)
 
     def _gained(self, low: float, high: Array) -> Array:
         """The cumulative hazard within a panel. By parts, so that a jump does no harm."""
@@ -88,6 +91,41 @@ class Waned(Law):
         return tuple(sorted({*super().kinks, self.start, self.end}))
 
 
+@dataclass(frozen=True, eq=False)
+class WanedCauses(Waned):
+    """A marker ties them, so each has a hazard among the survivors, but no law of its own."""
+
+    treated: Linked
+    control: Linked
+
+    causes = property(lambda self: self.control.causes)
+
+    @cached_property
+    def _log_ratios(self) -> list[Array]:
+        at = np.full((1, 1), self.start)
+        return [
+            self.treated.log_hazard_of(i, at) - self.control.log_hazard_of(i, at)
+            for i in range(len(self.causes))
+        ]
+
+    def _gained(self, low: float, high: Array) -> Array:
+        half = (high - low) / 2
+        t = low + np.multiply.outer(1 + _NODES, half)
+        more = sum(
+            np.exp(self.control.log_hazard_of(i, t)) * np.expm1(x * self._share_left(t))
+            for i, x in enumerate(self._log_ratios)
+        )
+        usual = self.control.cumhaz(high) - self.control.cumhaz(np.full((1, 1), low))
+        return usual + half * np.tensordot(_WEIGHTS, more, 1)
+
+    def log_hazard_of(self, cause: int, t: Array) -> Array:
+        later = self.control.log_hazard_of(cause, t) + self._log_ratios[cause] * self._share_left(t)
+        return np.where(t <= self.start, self.treated.log_hazard_of(cause, t), later)
+
+    def log_hazard(self, t: Array) -> Array:
+        return reduce(np.logaddexp, (self.log_hazard_of(i, t) for i in range(len(self.causes))))
+
+
 class WaningCohort:
     """The treated cohort, in which each subject comes to have its own hazard under control."""
 
@@ -103,10 +141,6 @@ class WaningCohort:
         treated, control = (cohort(positions) for cohort in self._cohorts)
         if steps_of(control) is not None:
             raise ValueError("waning= needs covariates that stay as they are. Give them in data=.")
-        if isinstance(control, Linked) and len(control.causes) > 1:
-            raise ValueError(
-                "waning= needs each cause's hazard alone, and a marker ties them. Leave it out."
-            )
         return _waned(treated, control, self._period)
 
 
@@ -115,6 +149,8 @@ def _waned(treated: Law, control: Law, period: tuple[float, float]) -> Law:
         return Earliest(tuple(_waned(*x, period) for x in zip(treated.causes, control.causes)))
     if isinstance(treated, Excess) and isinstance(control, Excess):
         return Excess(_waned(treated.base, control.base, period), treated.population)
+    if isinstance(treated, Linked) and isinstance(control, Linked) and len(control.causes) > 1:
+        return WanedCauses(treated, control, *period)
     return Waned(treated, control, *period)
 
 

@@ -2,7 +2,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy.integrate import simpson
+from scipy.integrate import simpson, solve_ivp
+from scipy.interpolate import CubicSpline
 
 import pymc_lmeasure as lm
 from benchmarks.figures.joint import bilirubin
@@ -39,9 +40,9 @@ def build(**changes):
     return model
 
 
-def brute_force(label, t, until=np.inf):
+def brute_force(label, t, until=np.inf, x=None):
     """Survival, and the density of each cause."""
-    both = Subject(POINT, label, until), Subject(OTHER, label, until, stepped)
+    both = Subject(POINT, label, until, x=x), Subject(OTHER, label, until, stepped, x)
     alive = both[0]._alive(t) * both[1]._alive(t) / np.maximum(both[0].weights, 1e-300)
     hazards = [
         (x.cumhaz(x.b, t) - x.cumhaz(x.b, t - 1e-7)) / 1e-7 * np.exp(x.b[8] * x.u0) * x._ratio(t)
@@ -79,6 +80,34 @@ def test_incidence_follows_the_visits(model):
         np.testing.assert_allclose(found.sel(subject=label).squeeze(), wanted, rtol=3e-3)
     alive = lm.predict(fit, "survival", model=model, given=2, times=5)[0, 0]
     np.testing.assert_allclose(found.sum("cause") + alive, 1, atol=1e-3)
+
+
+@pytest.mark.slow(compile=False)
+@pytest.mark.parametrize(("start", "end"), [(2.5, 4.5), (3, 3)])
+def test_each_cause_wanes(model, start, end):
+    """Against the equations of the three states, from 2.2 on."""
+    grid = np.linspace(2.2, 5.5, 12)
+    curves = np.array([[brute_force("e", t, x=x) for t in grid] for x in (1, 0)])
+    treated, control = (CubicSpline(grid, np.log(x[:, 1:] / x[:, :1])) for x in curves)
+
+    def change(t, state):
+        left = max(end - t, 0) / (end - start or 1)
+        later = control(t) + (treated(start) - control(start)) * left
+        flows = state[0] * np.exp(treated(t) if t <= start else later)
+        return -flows.sum(), *flows, state[0]
+
+    times = [2.4, 3.5, 5.5]
+    wanted = solve_ivp(change, (2.2, 5.5), [1, 0, 0, 0], t_eval=times, rtol=1e-8, atol=1e-10).y
+    fit = fit_from(b=np.tile(np.r_[POINT, OTHER[8:]], (2, 1)))
+    options = {"treated": {"x": 1}, "control": {"x": 0}, "waning": (start, end), "given": 2.2}
+
+    def ours(kind, **at):
+        return lm.contrast(fit, kind, model=model, **options, **at)["treated"][0, 0]
+
+    np.testing.assert_allclose(ours("incidence", times=times), wanted[1:3], rtol=2e-3)
+    np.testing.assert_allclose(ours("rmst", times=times), wanted[3], rtol=1e-3)
+    assert ours("quantile", q=1 - wanted[0, 1]) == pytest.approx(3.5, 1e-3)
+    assert ours("hazard", times=3.5).item() == pytest.approx(-change(3.5, [1])[0], 2e-3)
 
 
 @pytest.mark.parametrize(
