@@ -94,7 +94,10 @@ class JointEventRV(LawRV):
 
 
 class JointHistory(Mark):
-    """On a history's terms, with how far twice the nodes would move them."""
+    """On a history's terms, with how far twice the nodes would move them, and its parameters."""
+
+    def __init__(self, law: Joint, details: FollowUp) -> None:
+        self.skeleton, self.details = law.skeleton(), details
 
 
 @_logprob.register(MarkerRV)
@@ -235,7 +238,7 @@ class JointModel:
             terms_of_events(x, data.subjects) for x in (law, replace(law, refine=2 * law.refine))
         )
         terms = checked(law, usual + terms_of_markers(law.marker, data.subjects.visits))
-        return JointHistory()(terms, usual - finer)
+        return JointHistory(law, data)(terms, usual - finer, *map(pt.as_tensor, law.parameters))
 
 
 @extend_constant_data

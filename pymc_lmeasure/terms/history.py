@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,11 +145,21 @@ class History(Term):
     @cached_property
     def endpoint(self) -> Endpoint:
         node = self.variable.owner
+        terms, [weights] = node.inputs[3], self.graph.detach([node.inputs[4]])
         if (rows := node.op.rows(node)) is None:
-            raise ValueError("it has no rows, since lm.PowerPrior was not given its dist.")
-        value, weights = self.graph.detach([rows[1], node.inputs[4]])
-        found = read_rows(self.graph, self.name, rows[0], value)
+            found = rows_behind(getattr(terms.owner, "op", None), terms, self)
+        else:
+            found = read_rows(self.graph, self.name, rows[0], self.graph.detach([rows[1]])[0])
         return replace(found, weights=evaluate(weights) if weights.ndim else None)
+
+
+@singledispatch
+def rows_behind(op: object, terms: Variable, history: History) -> Endpoint:
+    """Of a history that came as a log-likelihood, by the operation that makes its terms."""
+    raise ValueError(
+        "it has no rows, since lm.PowerPrior was not given its dist. A joint model's "
+        "log_likelihood serves too, if it is passed just as it was made."
+    )
 
 
 def powered(a0: Variable, log_likelihood: Variable) -> Variable:

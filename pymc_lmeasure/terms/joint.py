@@ -29,11 +29,12 @@ from pymc_lmeasure.distributions.joint_arguments import FollowUp
 from pymc_lmeasure.laws.joint import Joint, Linked
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.marker import at_rows
+from pymc_lmeasure.moments.row_sums import weighted_sum
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.posterior import Posterior
 from pymc_lmeasure.terms.custom_hazards import LIKELIHOOD_ERROR
 from pymc_lmeasure.terms.endpoint import Endpoint
-from pymc_lmeasure.terms.history import History
+from pymc_lmeasure.terms.history import History, rows_behind
 from pymc_lmeasure.terms.term import Observed, kind_of
 
 CURVE_ERROR = 1e-3  # in any one probability
@@ -146,6 +147,25 @@ class EventRows(_Part):
     @cached_property
     def subject_terms(self) -> Variable:  # type: ignore[override]
         return terms_of_events(self.whole, self.follow_up.subjects)
+
+
+class EarlierSubjects(EventRows):
+    """A history, whose one term for each subject is of both its visits and its event."""
+
+    companions = property(lambda self: [])  # type: ignore[assignment]
+
+    def observed_log_likelihood(self, summed: bool = False) -> Variable:
+        terms = self.subject_terms + terms_of_markers(self.whole.marker, self.visits)
+        return weighted_sum(terms, self.weights) if summed else terms
+
+
+@rows_behind.register
+def _earlier_subjects(op: JointHistory, terms: Variable, history: History) -> Endpoint:
+    graph, seen = history.graph, op.details.subjects
+    latent, *parameters = graph.detach([terms, *terms.owner.inputs[2:]])
+    whole = op.skeleton.with_parameters(parameters)
+    rows = history.name, seen.outcome, whole, latent, True, False, seen.ends.shape
+    return EarlierSubjects(*rows, graph, terms, None, whole=whole, follow_up=op.details)
 
 
 @dataclass(frozen=True, eq=False)

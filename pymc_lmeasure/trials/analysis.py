@@ -25,6 +25,7 @@ from pymc_lmeasure.terms.term import Term, behind, log_densities
 from pymc_lmeasure.trials.generator import Protocol, SimulatedTrials, TrialGenerator
 from pymc_lmeasure.trials.likelihoods import ByExposure, TrialLikelihood, WithVisits, likelihood_for
 from pymc_lmeasure.trials.posteriors import Posteriors
+from pymc_lmeasure.trials.roles import as_drawn, with_markers
 from pymc_lmeasure.trials.rules import Rules
 from pymc_lmeasure.trials.scenarios import Scenario
 
@@ -54,7 +55,8 @@ class TrialAnalysis:
             ours[terms[x.name]] = self._current[-1]
         # What only an idle history informs is left out, since its prior may be flat.
         used = [x for x in terms.all if not (isinstance(x, History) and x.is_idle)]
-        markers = {y.name for x in generator.endpoints for y in x.companions}  # in their events'
+        events = {*self._read, *drawn}  # whose likelihoods hold those of their markers
+        markers = with_markers(terms, events) - events
         used = [x for x in used if x.name not in markers]
         again = generator.resampler.reweightings if generator.resampler else {}
         self._weights = {
@@ -64,9 +66,8 @@ class TrialAnalysis:
         }
         parts = {term: x.term for term, x in ours.items()}
         for term in (x for x in used if x.name in drawn or x.name in again):
-            rows = replace(
-                term.endpoint, weights=self._weights.get(term.name, term.endpoint.weights)
-            )
+            weights = self._weights.get(term.name, term.endpoint.weights)
+            rows = replace(as_drawn(term.endpoint), weights=weights)
             if term.name in drawn:
                 is_censored = not rows.outcome.exact.all()
                 ours[term] = self._drawn[term.name] = likelihood_for(rows, is_censored, False)
@@ -98,13 +99,19 @@ class TrialAnalysis:
 
     def data(self, block: SimulatedTrials, look: int, trials: np.ndarray) -> Data:
         seen = block.looks[look].seen
-        parts = [
-            x.data_with(seen.part(trials, rows), block.markers[endpoint.name].part(trials))
-            if isinstance(x, WithVisits)
-            else x.data(seen.part(trials, rows))
+        studies = [
+            (x, endpoint.name, seen.part(trials, rows))
             for x, rows, endpoint in zip(self._current, self._rows, self._endpoints)
         ]
-        parts += [x.data(block.histories[name].part(trials)) for name, x in self._drawn.items()]
+        studies += [
+            (x, name, block.histories[name].part(trials)) for name, x in self._drawn.items()
+        ]
+        parts = [
+            x.data_with(own, block.markers[name].part(trials))
+            if isinstance(x, WithVisits)
+            else x.data(own)
+            for x, name, own in studies
+        ]
         if self._open and block.patients is not None:
             parts.append(tuple(self._open(block.patients[trials]).values()))
         parts.append(tuple(block.weights[name][trials] for name in self._weights))

@@ -35,12 +35,14 @@ from pymc_lmeasure.trials.cells import arms
 from pymc_lmeasure.trials.course import CalendarCourse, Look, SequentialCourse, TrialData
 from pymc_lmeasure.trials.resampling import Resampler, read_arms
 from pymc_lmeasure.trials.roles import (
+    as_drawn,
     check_alike,
     check_changes,
     check_simulable,
     counterparts,
     runs_in_time,
     trial_rows,
+    with_markers,
 )
 from pymc_lmeasure.trials.scenarios import Scenario
 from pymc_lmeasure.trials.schedule import Schedule
@@ -80,7 +82,7 @@ class TrialGenerator:
     def __init__(self, terms: Terms, scenario: Scenario, protocol: Protocol) -> None:
         self._afresh = protocol.marginalize
         names = protocol.var_names or [x.name for x in terms.observed]
-        if not (names := [x for x in names if x not in scenario.drifts]):
+        if not (names := [x for x in names if x not in with_markers(terms, scenario.drifts)]):
             raise ValueError("every observed variable is named as a history, so there is no trial.")
         self.endpoints = trial_rows(terms, names)
         source = protocol.source or terms
@@ -120,6 +122,8 @@ class TrialGenerator:
         self._true = [_if_given(self._graph, _named(true, x), given) for x in protocol.labels]
         if scenario.declared:
             self._declare(for_scenario(terms, scenario, scenario.declared), scenario, protocol)
+        self.origins = {x.name: y for x, y in zip(self.endpoints, self.sources)}
+        self.origins |= {name: x.source for name, x in self._histories.items()}
         # Whatever a trial, or the truth that it is judged against, depends on.
         users: list[Any] = [*self._patients, *self._histories.values(), *filter(None, self._true)]
         priors = [self._graph.distribution_of(self._graph.model[x]) for x in self._afresh]
@@ -206,7 +210,9 @@ class TrialGenerator:
         for name, history in self._histories.items():
             with naming(name, "history"):
                 own = values | _picked(scenario.drifts[name], draws)
-                histories[name] = history(own, count, streams.pop())
+                histories[name], measured = history(own, count, streams.pop())
+            if measured is not None:
+                markers[name] = measured
         values = {"": np.empty(count)} | values | scenario.declared
         true = [np.nan if x is None else x(values)[1][0] for x in self._true]
         by_rule = np.column_stack([np.broadcast_to(x, count) for x in true])
@@ -246,12 +252,19 @@ class _RedrawnHistory:
             endpoint = for_scenario(source, scenario, scenario.values | drift)[name].endpoint
             if name not in [x.name for x in terms.all]:
                 raise ValueError("the analysis model has no study of this name.")
-            if (observed := terms[name].endpoint).part:
-                raise ValueError("a history with visits stays as observed. Leave out its @.")
+            if (observed := terms[name].endpoint).dependents:
+                raise ValueError(f"a marker is drawn with its event. Write @{observed.event.name}.")
             check_alike(observed, endpoint)
             check_simulable(observed)
             seen = observed.outcome.in_known_order()
-            self._patients = Patients(endpoint, InterimData.nothing(len(seen)))
+            self._last = observed.outcome.last_follow_up if observed.part else np.inf
+            if observed.part and self._last > latest(endpoint.outcome.last_follow_up):
+                raise ValueError("its times and visits in generate= end before its own do.")
+            self._patients = (
+                SubjectDraws(as_drawn(endpoint))
+                if endpoint.part
+                else Patients(endpoint, InterimData.nothing(len(seen)))
+            )
             if idle := [x for x in drift if x not in self._patients.names]:
                 raise ValueError(
                     f"its distribution follows from {quoted(self._patients.names)}, so "
@@ -259,18 +272,24 @@ class _RedrawnHistory:
                 )
         _check_given(name, self._patients.names, given | set(drift))
         self.names = [x for x in self._patients.names if x not in drift]
+        self.source = endpoint
         self._seen, self._designs = seen, dict[int, StudyDesign]()
         self._counts = patients_of(endpoint)
 
-    def __call__(self, values: Values, count: int, rng: np.random.Generator) -> TrialData:
-        outcomes = seen = self._patients(values, count, rng)
+    def __call__(
+        self, values: Values, count: int, rng: np.random.Generator
+    ) -> tuple[TrialData, Measured | None]:
+        drawn = self._patients(values, count, rng)
+        measured, outcomes = (drawn, drawn.times) if isinstance(drawn, Measured) else (None, drawn)
+        seen = outcomes if self._last == np.inf else outcomes.clip(max=self._last)  # as visits end
         if not self._seen.exact.all():
             if count not in self._designs:  # copies of a study, end to end, are censored as it is
                 self._designs[count] = StudyDesign(Outcome.joined([self._seen] * count), True)
             seen = self._designs[count].censor(outcomes.ravel(), rng)[0].reshape(outcomes.shape)
         if np.isinf(seen).any():
             raise ValueError("it has no censored row to show when follow-up ends for the cured.")
-        return TrialData(seen, seen == outcomes, np.broadcast_to(self._counts, seen.shape))
+        counts = np.broadcast_to(self._counts, seen.shape)
+        return TrialData(seen, seen == outcomes, counts), measured
 
 
 def _picked(values: Values, draws: np.ndarray) -> Values:

@@ -18,6 +18,7 @@ from pymc_lmeasure.laws.hazard_operations import Proportional
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.laws.piecewise import Piecewise
+from pymc_lmeasure.moments.row_sums import weighted_sum
 from pymc_lmeasure.simulation.patients import binomial_of, category_shares, is_plain, patients_of
 from pymc_lmeasure.simulation.subjects import Measured
 from pymc_lmeasure.terms.density import Data
@@ -190,7 +191,8 @@ class WithVisits(TrialLikelihood):
 
     def __init__(self, event: Any) -> None:
         self._open = OpenSubjects(event.law, len(event.outcome))
-        self.inputs, self.term = self._open.inputs, pt.add(*self._open.terms(event.law)).sum()
+        self.inputs = self._open.inputs
+        self.term = weighted_sum(pt.add(*self._open.terms(event.law)), event.weights)
 
     def data_with(self, seen: TrialData, measured: Measured) -> Data:
         return self._open.data([measured.seen(i, *own) for i, own in enumerate(zip(*seen))])

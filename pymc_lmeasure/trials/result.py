@@ -135,7 +135,8 @@ class Trials(Simulated):
             The patients who had entered, then any history that is drawn or weighted anew: the
             ``variable``, the model's ``row`` that each is or was drawn from, ``time`` and ``event``
             or ``value``, any ``weight``, and each ``pm.Data`` that has a value by row. A
-            joint model's visits follow its patients, and match them by ``subject``.
+            joint model's visits follow its patients, and match them by ``subject``; a power
+            prior's are named as in ``marker@earlier``.
         """
         if self._study is None:
             raise ValueError(

@@ -13,6 +13,7 @@ from pymc_lmeasure._graph import evaluate
 from pymc_lmeasure.refit.result import ROUTES
 from pymc_lmeasure.simulation.runner import Runner, Study
 from pymc_lmeasure.trials.course import TrialData
+from pymc_lmeasure.trials.generator import SimulatedTrials
 from pymc_lmeasure.trials.posteriors import COLUMNS, Posteriors, TrialBatch
 from pymc_lmeasure.trials.study import TrialStudy
 from pymc_lmeasure.trials.threshold import is_near
@@ -63,34 +64,39 @@ def rows_of(study: TrialStudy, scenario: int, trial: int, look: int) -> pd.DataF
                 resampler is None or pd.Series(values).groupby(resampler.arms).nunique().max() == 1
             )
             table[name] = values if stays else values[table["row"]]
-        visits = []
-        if (measured := block.markers.get(endpoint.name)) is not None:
-            _, causes, made = measured.seen(at, *(x[0] for x in seen))
-            source: Any = generator.sources[generator.endpoints.index(endpoint)]
-            if source.causes:
-                table["cause"] = np.array([*source.causes, None])[causes]
-            table["subject"] = np.arange(len(table))
-            own = table.loc[made.subjects, ["row", "subject"]].assign(
-                variable=source.companions[0].name, time=made.time, value=made.value
-            )
-            visits = [own.sort_values(["subject", "time"])]
+        visits = _visits(table, block, at, seen, generator.origins[endpoint.name])
         tables += [table[seen.patients[0] > 0], *visits]
     for term in terms.all:
         if term.name in block.histories or term.name in block.weights:
             drawn, old = block.histories.get(term.name), term.endpoint.outcome
             kept = TrialData(old.left[None], old.exact[None], np.ones((1, len(old)), int))
-            table = _table(
-                term.name,
-                kept if drawn is None else drawn.part(np.array([at])),
-                term.endpoint.timed,
-            )
+            seen = kept if drawn is None else drawn.part(np.array([at]))
+            table = _table(term.name, seen, term.endpoint.timed)
+            visits = _visits(table, block, at, seen, generator.origins.get(term.name))
             weights = (
                 block.weights[term.name][at]
                 if term.name in block.weights
                 else term.endpoint.weights
             )
-            tables.append(table if weights is None else table.assign(weight=weights))
+            tables += [table if weights is None else table.assign(weight=weights), *visits]
     return pd.concat(tables, ignore_index=True)
+
+
+def _visits(
+    table: pd.DataFrame, block: SimulatedTrials, at: int, seen: TrialData, source: Any
+) -> list[pd.DataFrame]:
+    """Those that were drawn, if any. It adds each row's subject and cause to the ``table``."""
+    if (measured := block.markers.get(name := table["variable"].iloc[0])) is None:
+        return []
+    _, causes, made = measured.seen(at, *(x[0] for x in seen))
+    if source.causes:
+        table["cause"] = np.array([*source.causes, None])[causes]
+    table["subject"] = np.arange(len(table))
+    # A history's marker often has the name of the trial's.
+    marker = next((x.name for x in source.companions), f"{source.follow_up.marker_name}@{name}")
+    own = table.loc[made.subjects, ["row", "subject"]]
+    own = own.assign(variable=marker, time=made.time, value=made.value)
+    return [own.sort_values(["subject", "time"])]
 
 
 def _table(name: str, seen: TrialData, is_timed: bool) -> pd.DataFrame:

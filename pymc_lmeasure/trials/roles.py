@@ -46,7 +46,7 @@ def check_changes(
 ) -> None:
     """A scenario may set some ``pm.Data``, and draw some histories anew."""
     model = terms.model
-    names = {x.name for x in with_companions([x.endpoint for x in trial])} | set(drawn)
+    names = with_markers(terms, [*(x.name for x in trial), *drawn])
     redrawn = [x for x in terms.observed if x.name in names]
     terms.check_replaceable([x.endpoint for x in redrawn], AS_OBSERVED)
     priors = [x for rv in model.free_RVs for x in rv.owner.inputs]
@@ -72,9 +72,18 @@ def check_changes(
 
 
 def trial_rows(terms: Terms, names: Sequence[str]) -> list[Endpoint]:
+    return list({x.name: x for x in map(as_drawn, terms.scored(names))}.values())
+
+
+def as_drawn(endpoint: Endpoint) -> Endpoint:
     """Subjects who have visits are the rows of their event, with the law of their whole model."""
-    found = (x if x.event is None else x.event.unseen for x in terms.scored(names))
-    return list({x.name: x for x in found}.values())
+    return endpoint if endpoint.event is None else endpoint.event.unseen
+
+
+def with_markers(terms: Terms, names: Collection[str]) -> set[str]:
+    """A marker is drawn with its event."""
+    own = [x.endpoint for x in terms.observed if x.name in names]
+    return {*names, *(x.name for x in with_companions(own))}
 
 
 def counterparts(
