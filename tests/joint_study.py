@@ -38,12 +38,16 @@ def weibull_cumhaz(b, t):
     return (t * b[12]) ** b[11]
 
 
-def build(baseline=weibull, **changes):
+def usual_mean(b, x):
+    return [b[0], b[1] + b[3] * x, b[2]]
+
+
+def build(baseline=weibull, mean=usual_mean, **changes):
     with pm.Model() as model:
         b, x = pm.Normal("b", POINT, 0.02), pm.Data("x", PEOPLE["x"])
         keywords = {
             "time": PEOPLE["time"], "event": PEOPLE["event"], "subject": PEOPLE.index,
-            "marker": "y", "visits": VISITS, "mean": [b[0], b[1] + b[3] * x, b[2]],
+            "marker": "y", "visits": VISITS, "mean": mean(b, x),
             "sd": pt.abs(b[4:6]), "corr": b[6], "sigma": b[7],
             "current_value": b[8], "current_slope": b[9],
         }  # fmt: skip

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,9 @@ import numpy as np
 from pymc_lmeasure._messages import naming, warn
 from pymc_lmeasure.data.visits import Visits
 from pymc_lmeasure.laws.law import Law
-from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.simulation.subjects import Measured, SubjectDraws, up_to_start
 from pymc_lmeasure.summary.analysis import Analysis
-from pymc_lmeasure.summary.predictive import Draws, ModelPredictive
+from pymc_lmeasure.summary.predictive import Draws, LawsGivenVisits, ModelPredictive
 from pymc_lmeasure.terms.endpoint import event_among
 
 _KEPT_DRAWS = 500  # of a fit, for a marker that the true model lacks
@@ -92,8 +91,7 @@ class GivenVisits:
     """The predictive laws of a model whose subjects had these visits."""
 
     plain: ModelPredictive
-    whole: LawsByDraw
-    makers: Sequence[Any]  # for each scored variable that is a part of the subjects
+    given: LawsGivenVisits
     visits: Visits | None = None
 
     def __post_init__(self) -> None:
@@ -104,5 +102,5 @@ class GivenVisits:
     ) -> tuple[list[Law], list[np.ndarray]]:
         laws = self.plain(draws, positions, seed, False)[0]
         chosen = {name: x[positions] for name, x in draws.items()}
-        [whole], _ = self.whole(self.plain.with_new_effects(chosen, positions, seed))
-        return [make(whole, self.visits) if make else x for make, x in zip(self.makers, laws)], []
+        anew = self.plain.with_new_effects(chosen, positions, seed)
+        return self.given(laws, anew, self.visits, self.repeats), []

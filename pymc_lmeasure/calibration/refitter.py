@@ -19,10 +19,10 @@ from pymc_lmeasure.data.scales import ArrayFunction
 from pymc_lmeasure.data.visits import Subjects
 from pymc_lmeasure.laws.likelihood import Censoring
 from pymc_lmeasure.moments.compiled.lanes import WIDTH
-from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.refit.engine import Engine
 from pymc_lmeasure.refit.result import ROUTES, thinned
 from pymc_lmeasure.summary.analysis import Analysis
+from pymc_lmeasure.summary.predictive import LawsGivenVisits
 from pymc_lmeasure.summary.route import NEGLIGIBLE_WEIGHT, Scorer, total_l
 from pymc_lmeasure.terms.density import Data, Density, pick
 from pymc_lmeasure.terms.endpoint import event_among, with_companions
@@ -151,10 +151,8 @@ class Refitter:
             inputs += self._parts.open.inputs
             counted, less = self._parts.left_out(*both)
             by_unit.append(counted)
-            makers = [getattr(x, "law_given", None) for x in analysis.endpoints]
-            whole = LawsByDraw(graph, [event.whole])
             plain: Any = self._scorer.predictive
-            self._given_visits = GivenVisits(plain, whole, makers)
+            self._given_visits = GivenVisits(plain, LawsGivenVisits(analysis))
         kept = log_densities(analysis.terms.besides(with_companions(analysis.endpoints)))
         self.density = Density(graph, graph.model.free_RVs, [*kept, *terms], inputs).prepare()
         self._engine = Engine(self.density)

@@ -19,7 +19,7 @@ from pymc_lmeasure._messages import check_choice, naming, warn
 from pymc_lmeasure.criteria.between_studies import codes_by_variable, standard_error
 from pymc_lmeasure.criteria.exact import NEEDS_MODEL_TO_REFIT, mended, pareto_doubts, with_exact_cpo
 from pymc_lmeasure.criteria.labels import joined_labels, labelled
-from pymc_lmeasure.reading.laws_by_draw import chunks
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.posterior import resolve_model
 from pymc_lmeasure.reading.row_labels import in_fitted_order
@@ -251,7 +251,7 @@ def _computed(
     method: str,
     refit: bool,
 ) -> CPO:
-    endpoints: list[Endpoint] = []
+    endpoints, given = list[Endpoint](), list[Endpoint]()
     if model is None:
         refuse_without_model(idata)
         names = options.var_names or list(map(str, get_group(idata, "log_likelihood") or ()))
@@ -270,7 +270,10 @@ def _computed(
             both = (replace(options, var_names=x) for x in (own + rest, rest))
             return _over(*(_computed(idata, model, x, groups, method, refit) for x in both))
         n_draws, doubts = analysis.posterior.n_draws, analysis.doubts
-        source = _stream(analysis)
+        # Visits that are not scored still say something about a new effect.
+        given = [y for x in endpoints for y in x.companions if y.dependents and y.name not in own]
+        given = given if options.marginalize else []
+        source = _stream(analysis, given)
         first = next(source)
         source = chain([first], source)
         terms = [
@@ -289,7 +292,17 @@ def _computed(
         by_variable, labels = codes_by_variable(groups, terms)
         pairs = zip(terms, by_variable)
         gather = scipy.sparse.vstack([_membership(t, own, len(labels)) for t, own in pairs])
-        source = ([_pooled(np.hstack(arrays) @ gather, repeats)] for arrays in source)
+        by_subject = [
+            _membership(t, x, len(labels)) for t, x in zip(terms, by_variable) if t.is_by_subject
+        ]
+
+        def of_groups(arrays: list[np.ndarray]) -> list[np.ndarray]:
+            if not given:
+                return [_pooled(np.hstack(arrays) @ gather, repeats)]
+            own, known = np.hstack(arrays[:-1]) @ gather, arrays[-1] @ by_subject[0]
+            return [_pooled(own + known, repeats) - _pooled(known + np.zeros(own.shape), repeats)]
+
+        source = map(of_groups, source)
         group_of_term = (gather @ np.arange(len(labels))).astype(int)
         rows = [own for t, own in zip(terms, by_variable) if not t.has_dependents]
         terms = [_Units("groups", np.concatenate(rows))]
@@ -330,10 +343,12 @@ def _over(whole: CPO, part: CPO) -> CPO:
     )
 
 
-def _stream(analysis: Analysis) -> Iterator[list[np.ndarray]]:
+def _stream(analysis: Analysis, given: list[Endpoint]) -> Iterator[list[np.ndarray]]:
+    """The scored variables' terms, then those of each subject in the ones that are given."""
     posterior, names = analysis.posterior, analysis.options.marginalize
     graph = posterior.graph
     kernel = LawsAndTerms(posterior, analysis.terms, analysis.endpoints)
+    known = given and LawsByDraw(graph, [], [x.subject_terms for x in given])
     fresh = NewClusters(graph, names, _EFFECT_DRAWS) if names else None
     seed = seed_from(analysis.options.random_seed)
     n_rows = sum(len(endpoint.outcome) for endpoint in analysis.endpoints) * (
@@ -343,7 +358,7 @@ def _stream(analysis: Analysis) -> Iterator[list[np.ndarray]]:
         draws = {name: values[chunk] for name, values in posterior.draws.items()}
         if fresh:
             draws = fresh(draws, ((seed, i) for i in range(chunk.start, chunk.stop)))
-        yield kernel(draws)[1]
+        yield kernel(draws)[1] + (known(draws)[1] if known else [])
 
 
 def _pooled(log_likelihood: np.ndarray, repeats: int) -> np.ndarray:

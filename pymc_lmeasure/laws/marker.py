@@ -80,14 +80,30 @@ class Trajectory(Law):
         own = self.intercept_sd * self.xp.sqrt(1 - self.corr**2)
         return own, self.intercept_sd * self.corr, self.slope_sd
 
-    def effects(self, seen: VisitSums) -> Effects:
-        first, second = (
-            seen.products[k] - sum(b * seen.powers[j + k] for j, b in enumerate(self.mean))
-            for k in (0, 1)
+    def _residual_sum(self, seen: VisitSums, power: int) -> Array:
+        fitted = sum(b * seen.powers[j + power] for j, b in enumerate(self.mean))
+        return seen.products[power] - fitted
+
+    def _standardized(self, seen: VisitSums) -> tuple[Array, Array, Array, Array, Array]:
+        (count, times, squares), sums = (
+            seen.powers[:3],
+            (self._residual_sum(seen, k) for k in (0, 1)),
         )
-        (own, shared, slope_sd), (count, times, squares) = self.factor(), seen.powers[:3]
-        of_z, across, of_x, z, x = standardized(
-            own, shared, slope_sd, self.sigma**-2, count, times, squares, first, second
+        return standardized(*self.factor(), self.sigma**-2, count, times, squares, *sums)
+
+    def log_density(self, seen: VisitSums) -> np.ndarray:
+        """Of a numeric marker's visits, but for a constant."""
+        of_z, _, of_x, z, x = self._standardized(seen)
+        squares = seen.squares - sum(
+            b * (seen.products[k] + self._residual_sum(seen, k)) for k, b in enumerate(self.mean)
+        )
+        scale = seen.powers[0] * np.log(self.sigma) + np.log(of_z * of_x)
+        return (z**2 + x**2 - squares / self.sigma**2) / 2 - scale
+
+    def effects(self, seen: VisitSums) -> Effects:
+        (own, shared, slope_sd), (of_z, across, of_x, z, x) = (
+            self.factor(),
+            self._standardized(seen),
         )
         own, slope_sd = own / of_z, slope_sd / of_x
         shared = (shared - own * across) / of_x

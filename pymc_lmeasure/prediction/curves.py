@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_lmeasure.prediction.by_draw import over_draws
-from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import Lifetimes
 from pymc_lmeasure.prediction.population import Population
+from pymc_lmeasure.prediction.visits import fitted_cohort
 
 _DRAWS, _TIMES = 400, 81  # for a plot: ten draws beyond each end of a 95% band, and 80 steps
 
@@ -22,7 +22,7 @@ class Curves:
 
 def survival_curves(lifetimes: Lifetimes, codes: np.ndarray) -> Curves:
     """With delayed entry a group's curve starts at its first entry, as Kaplan-Meier's does."""
-    seen, cohort = lifetimes.outcome, Cohort(lifetimes, laws=lifetimes.marginal_laws)
+    seen, cohort = lifetimes.outcome, fitted_cohort(lifetimes)
     times = np.linspace(min(0.0, seen.last_seen.min()), seen.last_follow_up, _TIMES)
     groups = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
 

@@ -12,10 +12,9 @@ from pymc_lmeasure._messages import warn
 from pymc_lmeasure._progress import progress
 from pymc_lmeasure._threads import available_cores, in_threads
 from pymc_lmeasure.criteria.exact import pareto_limit
-from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import Lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
-from pymc_lmeasure.prediction.visits import cohort_at
+from pymc_lmeasure.prediction.visits import cohort_at, fitted_cohort
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw, chunks
 from pymc_lmeasure.reading.priors import advice_on_effects
 from pymc_lmeasure.summary.leave_one_out import LeaveOutStream
@@ -91,7 +90,7 @@ class LeftOutSubjects:
         if landmark is not None and lifetimes.endpoints[0].visits is not None:
             cohort, own = cohort_at(lifetimes, landmark, own), np.arange(len(own))
         else:
-            cohort = Cohort(lifetimes, laws=lifetimes.marginal_laws)  # type: ignore[assignment]
+            cohort = fitted_cohort(lifetimes)  # type: ignore[assignment]
         quantity = Quantity.read(lifetimes, "survival", times, 0.5, landmark, False)
         count, n_kept = len(rows), 1 if landmark is None else len(times)
         wanted = int(min(_PAIR_BUDGET / count, _MOST_KEPT) / (count * n_kept))

@@ -30,6 +30,7 @@ from pymc_lmeasure.prediction.schoenfeld import (
     trend,
     under_any_law,
 )
+from pymc_lmeasure.prediction.visits import fitted_cohort
 from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
 from pymc_lmeasure.reading.new_values import column_named
@@ -169,20 +170,19 @@ def _schoenfeld(idata: Fit, model: pm.Model, hazards: _Hazards, given: Any) -> x
 
 
 def _of_lifetimes(lifetimes: Lifetimes, draws_frailties: bool, seed: int) -> _Hazards:
-    posterior, seen, laws = lifetimes.analysis.posterior, lifetimes.outcome, lifetimes.marginal_laws
+    posterior, seen = lifetimes.analysis.posterior, lifetimes.outcome
     check_memory(posterior.n_draws * len(seen), "Check a sample of the rows")
     frailties = None
     if draws_frailties and (
         shared := [x.law for x in lifetimes.endpoints if isinstance(x.law, Clustered)]
     ):
-        if len(laws) > 1 or not isinstance(shared[0].frailty, IntegratedFrailty):
+        if len(lifetimes.endpoints) > 1 or not isinstance(shared[0].frailty, IntegratedFrailty):
             raise ValueError(
                 "latent residuals draw the frailties of one GammaFrailty or LogNormalFrailty. "
                 'Use "normal" here.'
             )
-        laws = [shared[0]]
         frailties = draw_frailties(posterior, shared[0], seen, (seed, 2))[:, shared[0].codes]
-    cohort = Cohort(lifetimes, laws=laws)
+    cohort = fitted_cohort(lifetimes) if frailties is None else Cohort(lifetimes, laws=shared[:1])
     ends = np.array([seen.left, seen.last_seen][: 1 + seen.bracketed.any()])[:, None]
 
     def at_ends(some: np.ndarray) -> np.ndarray:

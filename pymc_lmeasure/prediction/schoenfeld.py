@@ -15,9 +15,9 @@ from pymc_lmeasure.data.nonparametric import survival_at
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.risk_sets import RiskSets, risk_sets
 from pymc_lmeasure.data.times import earliest
-from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import Lifetimes
 from pymc_lmeasure.prediction.population import Population
+from pymc_lmeasure.prediction.visits import fitted_cohort
 
 _VALUES_AT_ONCE = 500_000
 
@@ -66,7 +66,7 @@ def in_proportion(sets: RiskSets, log_ratios: Callable[[np.ndarray], np.ndarray]
 
 
 def under_any_law(lifetimes: Lifetimes) -> AtRisk:
-    seen, cohort = lifetimes.outcome.with_ties(), Cohort(lifetimes, laws=lifetimes.marginal_laws)
+    seen, cohort = lifetimes.outcome.with_ties(), fitted_cohort(lifetimes)
     if seen.bracketed.any():
         raise ValueError(
             f"the time is known only to an interval in {some_rows(seen.bracketed)}, so nobody "

@@ -17,6 +17,7 @@ from pymc_lmeasure.data.times import latest
 from pymc_lmeasure.data.visits import Visits, read_subjects, read_visits
 from pymc_lmeasure.distributions.joint import visit_sums
 from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.laws.new_effects import TOO_FEW, are_too_few, given_visits
 from pymc_lmeasure.prediction.cohort import Cohort
 from pymc_lmeasure.prediction.lifetimes import Lifetimes
 from pymc_lmeasure.prediction.quantity import Quantity
@@ -40,9 +41,24 @@ class MarkedCohort(Cohort):
         self.sums = visit_sums(self._whole.marker, visits, used=visits.up_to(self.start))
 
     def __call__(self, positions: np.ndarray) -> Law:
-        law = super().__call__(positions).given(self.sums)  # type: ignore[attr-defined]
-        law = law.take(slice(None), self.rows)
+        whole: Any = super().__call__(positions)
+        whole = given_visits(whole, whole.marker, self.sums, self.repeats)
+        law = whole.given(self.sums).take(slice(None), self.rows)
         return replace(law, load=law.cumhaz(self.start).clip(max=30)) if self.start.any() else law
+
+    def has_too_few_effects(self, positions: np.ndarray) -> bool:
+        if self.repeats == 1:
+            return False
+        whole: Any = super().__call__(positions)
+        return are_too_few(whole.marker, self.sums, self.repeats)
+
+
+def fitted_cohort(lifetimes: Lifetimes) -> Cohort:
+    """As they were at time 0, knowing of their clusters only that all lived to enter."""
+    if (visits := lifetimes.endpoints[0].visits) is None:
+        return Cohort(lifetimes, laws=lifetimes.marginal_laws)
+    (cohort := MarkedCohort(lifetimes, None)).see(visits)
+    return cohort
 
 
 def by_subject_label(lifetimes: Lifetimes, data: Any, table: Any) -> Any:
@@ -129,7 +145,9 @@ def _check_scale(new: Visits, fitted: Visits) -> None:
 
 
 def _check_curves(cohort: MarkedCohort, lifetimes: Lifetimes) -> None:
-    law: Any = cohort(lifetimes.analysis.posterior.spread_out(CURVE_DRAWS))
+    law: Any = cohort(picks := lifetimes.analysis.posterior.spread_out(CURVE_DRAWS))
+    if TOO_FEW not in lifetimes.analysis.doubts and cohort.has_too_few_effects(picks):
+        warn(TOO_FEW)
     times = cohort.start + law.last * np.array([0, 0.05, 0.2, 0.6])[:, None, None]
     if (error := curve_error(law, times)) > CURVE_ERROR:
         warn(

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from pymc_lmeasure.laws.combinations import Atom
 from pymc_lmeasure.laws.law import Law
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.new_clusters import NewClusters, Simulator
 from pymc_lmeasure.summary.analysis import Analysis
 from pymc_lmeasure.terms.by_draw import LawsAndTerms
+from pymc_lmeasure.terms.endpoint import event_among
 
 Draws = Mapping[str, np.ndarray]
 
@@ -24,6 +26,19 @@ class Predictive(Protocol):
         self, draws: Draws, positions: np.ndarray, seed: int, with_terms: bool
     ) -> tuple[list[Law], list[np.ndarray]]:
         """At some of the draws. Whatever is simulated depends on seed and position alone."""
+
+
+class LawsGivenVisits:
+    """Those of the variables that are parts of subjects, for any visits."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._makers = [getattr(x, "law_given", None) for x in analysis.endpoints]
+        self._whole = LawsByDraw(analysis.posterior.graph, [event_among(analysis.endpoints).whole])
+
+    def __call__(self, laws: list[Law], draws: Draws, visits: Any, repeats: int) -> list[Law]:
+        """The other variables keep their ``laws``."""
+        [whole], _ = self._whole(draws)
+        return [make(whole, visits, repeats) if make else x for make, x in zip(self._makers, laws)]
 
 
 class ModelPredictive:
@@ -44,6 +59,9 @@ class ModelPredictive:
         laws = [scaled.law for scaled in analysis.scaled_endpoints]
         self._both = LawsAndTerms(analysis.posterior, analysis.terms, analysis.endpoints, laws)
         self._laws = self._both.laws_alone
+        event = event_among(analysis.endpoints) if self._fresh else None
+        self._given_visits = event and LawsGivenVisits(analysis)
+        self._visits = event and event.visits
 
     def __call__(
         self, draws: Draws, positions: np.ndarray, seed: int, with_terms: bool
@@ -52,7 +70,9 @@ class ModelPredictive:
         seeds = ((seed, int(position)) for position in positions)
         laws, terms = (self._both if with_terms else self._laws)(draws)
         if self._fresh is not None:
-            laws = self._laws(self.with_new_effects(draws, positions, seed))[0]
+            laws = self._laws(anew := self.with_new_effects(draws, positions, seed))[0]
+            if self._given_visits:
+                laws = self._given_visits(laws, anew, self._visits, self.repeats)
         generators = [np.random.default_rng(seed) for seed in seeds] if self._simulators else []
         for index, simulate in self._simulators.items():
             values = [

@@ -13,7 +13,6 @@ from pytensor.graph.traversal import toposort
 
 from pymc_lmeasure._compat import Fit, get_group
 from pymc_lmeasure._graph import Program
-from pymc_lmeasure._messages import quoted
 from pymc_lmeasure.data.outcomes import Outcome
 from pymc_lmeasure.data.visits import Visits
 from pymc_lmeasure.distributions.joint import (
@@ -29,8 +28,11 @@ from pymc_lmeasure.distributions.joint_arguments import FollowUp
 from pymc_lmeasure.laws.joint import Joint, Linked
 from pymc_lmeasure.laws.law import Law
 from pymc_lmeasure.laws.marker import at_rows
+from pymc_lmeasure.laws.new_effects import TOO_FEW, are_too_few, given_visits
 from pymc_lmeasure.moments.row_sums import weighted_sum
+from pymc_lmeasure.reading.laws_by_draw import LawsByDraw
 from pymc_lmeasure.reading.model_graph import ModelGraph
+from pymc_lmeasure.reading.new_clusters import NewClusters
 from pymc_lmeasure.reading.posterior import Posterior
 from pymc_lmeasure.terms.custom_hazards import LIKELIHOOD_ERROR
 from pymc_lmeasure.terms.endpoint import Endpoint
@@ -69,13 +71,20 @@ class _Part(Endpoint):
         return super().model_logp()[: self.subject_of_row.max() + 1]  # type: ignore[union-attr]
 
     def doubts(self, posterior: Posterior, marginalize: Sequence[str]) -> list[str]:
+        return [*self._coarse_integrals(posterior), *self._few_effects(posterior, marginalize)]
+
+    def _few_effects(self, posterior: Posterior, marginalize: Sequence[str]) -> list[str]:
+        if set(marginalize).isdisjoint(self.graph.used_by(self.whole.marker.parameters)):
+            return []
+        picks, fresh = posterior.spread_out(CURVE_DRAWS), NewClusters(self.graph, marginalize)
+        draws = fresh({k: x[picks] for k, x in posterior.draws.items()}, picks[:, None].tolist())
+        marker: Any = LawsByDraw(self.graph, [self.whole.marker])(draws)[0][0]
+        seen = visit_sums(marker, self.visits)
+        return [TOO_FEW] if are_too_few(marker, seen, fresh.REPEATS) else []
+
+    def _coarse_integrals(self, posterior: Posterior) -> list[str]:
         """Set the integrals beside those with twice the nodes, at a few draws."""
         whole, seen = self.whole, self.follow_up.subjects
-        if known := [x for x in self.graph.used_by(whole.marker.parameters) if x in marginalize]:
-            raise ValueError(
-                f"the marker depends on {quoted(known)}, so its visits would be given and ignored "
-                "at once. marginalize= takes the effects that act on the hazard alone."
-            )
         usual, finer = (
             terms_of_events(replace(whole, refine=k * whole.refine), seen) for k in (1, 2)
         )
@@ -106,12 +115,11 @@ class MarkerRows(_Part):
     dependents = property(lambda self: self.companions)  # type: ignore[assignment]
 
     @staticmethod
-    def law_given(whole: Joint, visits: Visits) -> Law:
+    def law_given(whole: Joint, visits: Visits, repeats: int = 1) -> Law:
         """Each visit's, given the earlier ones. ``whole`` is numeric."""
         path = whole.marker.take(slice(None), visits.subjects)
-        return path.next_visit(
-            visits.time, path.sums(visits.time, visits.value, visits.before_each)
-        )
+        earlier = path.sums(visits.time, visits.value, visits.before_each)
+        return given_visits(path, path, earlier, repeats).next_visit(visits.time, earlier)
 
     @cached_property
     def subject_terms(self) -> Variable:  # type: ignore[override]
@@ -140,9 +148,10 @@ class EventRows(_Part):
         return firsts[codes] if self.causes else None
 
     @staticmethod
-    def law_given(whole: Joint, visits: Visits) -> Law:
+    def law_given(whole: Joint, visits: Visits, repeats: int = 1) -> Law:
         """Given those up to time 0."""
-        return whole.given(visit_sums(whole.marker, visits, used=visits.up_to(0.0)))
+        seen = visit_sums(whole.marker, visits, used=visits.up_to(0.0))
+        return given_visits(whole, whole.marker, seen, repeats).given(seen)
 
     @cached_property
     def subject_terms(self) -> Variable:  # type: ignore[override]

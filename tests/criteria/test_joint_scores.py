@@ -164,7 +164,6 @@ REFUSALS = {
     "without a horizon": [lambda fit, m: lm.l_measure(fit, horizon=None)],
     "alone": [lambda fit, m: lm.predict(fit, "survival", model=m, var_names="y")],
     "groups splits": [lambda fit, m: lm.cpo(fit, model=m, groups=range(16))],
-    "the marker depends on 'b'": [lambda fit, m: lm.l_measure(fit, model=m, marginalize="b")],
     "Give finite times": [lambda fit, m: predict("rmst", times=np.inf)],
     "not followed to the given": [lambda fit, m: predict("survival", given=2, average=True)],
     "other table lacks": [lambda fit, m: predict("survival", data={"x": [1]}, visits=VISITS)],
