@@ -42,12 +42,12 @@ def usual_mean(b, x):
     return [b[0], b[1] + b[3] * x, b[2]]
 
 
-def build(baseline=weibull, mean=usual_mean, **changes):
+def build(baseline=weibull, mean_of=usual_mean, **changes):
     with pm.Model() as model:
         b, x = pm.Normal("b", POINT, 0.02), pm.Data("x", PEOPLE["x"])
         keywords = {
             "time": PEOPLE["time"], "event": PEOPLE["event"], "subject": PEOPLE.index,
-            "marker": "y", "visits": VISITS, "mean": mean(b, x),
+            "marker": "y", "visits": VISITS, "mean": mean_of(b, x),
             "sd": pt.abs(b[4:6]), "corr": b[6], "sigma": b[7],
             "current_value": b[8], "current_slope": b[9],
         }  # fmt: skip

@@ -23,7 +23,7 @@ def stepped(b, t):
     return b[11] * np.minimum(t, 2) + b[12] * np.maximum(t - 2, 0)
 
 
-def build(mean=joint_study.usual_mean, **changes):
+def build(mean_of=joint_study.usual_mean, **changes):
     with pm.Model() as model:
         b, x = pm.Normal("b", np.r_[POINT, OTHER[8:]], 0.02), pm.Data("x", PEOPLE["x"])
         dists = {
@@ -32,7 +32,7 @@ def build(mean=joint_study.usual_mean, **changes):
         }
         keywords = {
             "time": PEOPLE["time"], "event": EVENTS, "subject": PEOPLE.index, "marker": "y",
-            "visits": VISITS, "mean": mean(b, x), "sd": pt.abs(b[4:6]),
+            "visits": VISITS, "mean": mean_of(b, x), "sd": pt.abs(b[4:6]),
             "corr": b[6], "sigma": b[7], "current_value": {"transplant": b[13], "death": b[8]},
             "current_slope": {"death": b[9], "transplant": b[14]},
         }  # fmt: skip

@@ -30,7 +30,7 @@ def with_centres(sd=SD, build=joint_study.build):
         first, *rest = joint_study.usual_mean(b, x)
         return [first + pm.Normal("effect", 0, sd, shape=3)[pm.Data("centre", CENTRE)], *rest]
 
-    return build(mean=mean)
+    return build(mean_of=mean)
 
 
 def wider(point, sd=SD):

@@ -196,6 +196,24 @@ def test_an_effect_that_ends():
     np.testing.assert_allclose(found["treated"], np.e + (np.e - 1) + 1)
 
 
+@SLOW
+@makes("WanedCauses")
+def test_effects_that_end_on_causes_with_a_marker():
+    """With no link there is a closed form. tests/joint checks it with one."""
+    with pm.Model() as model:
+        ratio = pt.exp(pm.Normal("b") * pm.Data("x", [0.0, 1.0]))
+        dists = {"up": pm.Exponential.dist(ratio / 10), "down": pm.Exponential.dist(0.1 / ratio)}
+        lm.JointModel(
+            "t", dists, time=[1, 4], event={"up": [1, 0], "down": [0, 1]}, subject=[0, 1],
+            marker="y", visits={"subject": [0, 1], "time": [0, 0], "y": [0.1, 0.4]},
+            mean=0.0, sd=1.0, sigma=1.0, current_value={"up": 0.0, "down": 0.0},
+        )  # fmt: skip
+    arms = {"treated": {"x": 1}, "control": {"x": 0}, "waning": (2, 3)}
+    found = lm.contrast(fit_from(b=np.ones(2)), "cumulative_hazard", model=model, times=4, **arms)
+    expected = sum(2 * np.exp(b) + np.expm1(b) / b + 1 for b in (1, -1)) / 10
+    np.testing.assert_allclose(found["treated"], expected, rtol=1e-6)
+
+
 @makes("Joint", "Association", "CauseGivenVisits", "Linked", "Trajectory")
 def test_joint_model():
     """Its L and CPO are checked against the same brute force in tests/criteria."""
